@@ -1,0 +1,3 @@
+from powerbandit.cli import main
+
+main()

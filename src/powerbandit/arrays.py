@@ -1,0 +1,39 @@
+"""Array types, and the decorator that compiles a loop over a batch."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+
+TILE = 256
+"""Kernels pass over a batch in tiles of this many members, so that their scratch rows stay in the first cache."""
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first call, without the GIL.
+
+    Arithmetic is strict IEEE, so a member's result does not depend on its place in a batch.
+    """
+    try:
+        return cast(Function, numba.njit(nogil=True, error_model="numpy", cache=True)(function))
+    except RuntimeError:  # neither the install folder nor the user's cache folder can be written
+        return cast(Function, numba.njit(nogil=True, error_model="numpy")(function))
+
+
+def inline(function: Function) -> Function:
+    """Compile a small helper into each kernel that calls it."""
+    return cast(Function, numba.njit(inline="always", error_model="numpy")(function))
+
+
+@inline
+def span(start: int, stop: int) -> range:
+    """An unsigned range. Numba vectorises a loop over it, as no index can be negative."""
+    return range(np.uint64(start), np.uint64(stop))

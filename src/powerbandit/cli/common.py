@@ -1,0 +1,43 @@
+"""Options and output that the commands share."""
+
+import json
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    from powerbandit.results import Result
+
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+Settings = Annotated[
+    list[str] | None, typer.Option("--set", metavar="TABLE.KEY=VALUE", help="Change a study key. Repeatable.")
+]
+Trials = Annotated[int, typer.Option(help="Number of simulated trials.")]
+Seed = Annotated[int, typer.Option(help="The same seed gives the same result, for any --jobs.")]
+Jobs = Annotated[int | None, typer.Option(help="Threads. By default, one for each core.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on the Dask cluster at this address.")]
+
+
+def show(result: "Result", as_json: bool, *, closing: str = "", **extra: Any) -> None:
+    """Print a result, with its warnings on standard error. `extra` joins the JSON; `closing` ends the text."""
+    for warning in result.warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
+    if as_json:
+        print(json.dumps(result.to_dict() | extra, allow_nan=False))
+    else:
+        print(f"{result}\n\n{closing}".rstrip())
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
+    """A function of (stage, done, total) that draws a bar on standard error, if that is a terminal."""
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+    with Progress(*columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as bar:
+        task = bar.add_task("Preparing", total=None)
+        yield lambda stage, done, total: bar.update(task, description=stage, completed=done, total=total)

@@ -1,0 +1,1 @@
+"""The closed form: power, sample size and bounds, as array mathematics."""

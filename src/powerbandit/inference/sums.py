@@ -1,0 +1,105 @@
+"""Weighted sums of products, from which every least-squares test is computed.
+
+Rows come in blocks of shape (steps, k + 1, lanes): k regressors and then the outcome. A lane holds consecutive rows
+of one participant. Lanes lie innermost so that the loops vectorise across them.
+"""
+
+import numpy as np
+
+from powerbandit.arrays import TILE, Flags, Floats, kernel, span
+
+
+def empty_sums(k: int, lanes: int) -> Floats:
+    """Room for each lane's lower triangle of X'WX, row by row, followed by X'Wy."""
+    return np.zeros((k * (k + 3) // 2, lanes))
+
+
+@kernel
+def add_products(sums: Floats, rows: Floats, weights: Floats) -> None:
+    """Add a block of rows, with weights of shape (steps, lanes). A row of weight 0 must still be finite."""
+    steps, width, lanes = rows.shape
+    weighted = np.empty((2, TILE))
+    for start in range(0, lanes, TILE):
+        stop, first = min(start + TILE, lanes), np.uint64(start)
+        for step in range(0, steps, 2):  # two steps at a time halves the traffic to `sums`
+            other = min(step + 1, steps - 1)
+            share = 1.0 if other > step else 0.0
+            at = 0
+            for i in range(width):
+                for lane in span(start, stop):
+                    weighted[0, lane - first] = weights[step, lane] * rows[step, i, lane]
+                    weighted[1, lane - first] = share * weights[other, lane] * rows[other, i, lane]
+                for j in range(min(i + 1, width - 1)):
+                    for lane in span(start, stop):
+                        sums[at, lane] += (
+                            weighted[0, lane - first] * rows[step, j, lane]
+                            + weighted[1, lane - first] * rows[other, j, lane]
+                        )
+                    at += 1
+
+
+@kernel
+def squared_scores(rows: Floats, weights: Floats, coefficients: Floats) -> Floats:
+    """(weight × residual)² for a block. `coefficients` has shape (k, lanes)."""
+    steps, width, lanes = rows.shape
+    result = np.empty((steps, lanes))
+    for step in range(steps):
+        for lane in range(lanes):
+            result[step, lane] = rows[step, width - 1, lane]
+        for i in range(width - 1):
+            for lane in range(lanes):
+                result[step, lane] -= coefficients[i, lane] * rows[step, i, lane]
+        for lane in range(lanes):
+            result[step, lane] = (weights[step, lane] * result[step, lane]) ** 2
+    return result
+
+
+@kernel
+def centered_rows(
+    controls: Floats,
+    moderators: Floats,
+    action: Floats,
+    prob: Floats,
+    outcome: Floats,
+    used: Flags,
+    rows: Floats,
+    weights: Floats,
+) -> None:
+    """Fill `rows` with [B, (A − π)Z, Y] and `weights` with 1 / (π(1 − π)), or with 0 where a row cannot be used."""
+    q, p, size = len(controls), len(moderators), len(action)
+    for lane in range(size):
+        variance = prob[lane] * (1.0 - prob[lane])
+        weights[lane] = 1.0 / variance if used[lane] & (variance > 0.0) else 0.0
+    for lane in range(size):
+        rows[q + p, lane] = outcome[lane] if used[lane] else 0.0
+    for i in range(q):
+        for lane in range(size):
+            rows[i, lane] = controls[i, lane]
+    for i in range(p):
+        for lane in range(size):
+            rows[q + i, lane] = (action[lane] - prob[lane]) * moderators[i, lane]
+
+
+def arm_rows(
+    controls: Floats,
+    moderators: Floats,
+    action: Floats,
+    prob: Floats,
+    outcome: Floats,
+    used: Flags,
+    rows: Floats,
+    weights: Floats,
+) -> None:
+    """`centered_rows` for several arms. `prob` has shape (arms, size) with control first, and `action` is the arm.
+
+    Weighting by 1 / π of the arm given makes every arm equally likely, so each indicator is centred at 1 / arms. The
+    contrast of arm a with control then has variance proportional to 1 / π_a + 1 / π_0.
+    """
+    arms, q, p = len(prob), len(controls), len(moderators)
+    given = np.take_along_axis(prob, action.astype(np.intp)[None], axis=0)[0]
+    weights[:] = 0.0
+    np.divide(1.0, given, out=weights, where=used & (prob.min(axis=0) > 0))
+    rows[:q] = controls
+    for arm in range(1, arms):
+        np.multiply((action == arm) - 1 / arms, moderators, out=rows[q + (arm - 1) * p : q + arm * p])
+    rows[-1] = np.where(used, outcome, 0.0)

@@ -1,0 +1,29 @@
+"""The joint test that a set of effects is zero."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from powerbandit.arrays import Floats
+from powerbandit.inference.least_squares import Variance
+
+
+def joint_test(effects: Floats, covariance: Floats, df: Any, variance: Variance) -> tuple[Floats, Floats]:
+    """The statistic and p-value for each trial, NaN where there is no test.
+
+    `effects` is (trials, p) and `df` is N − k. The statistic is F(p, df) for `cluster`, and otherwise χ²(p).
+    """
+    p = effects.shape[1]
+    with np.errstate(all="ignore"):
+        scale = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
+        correlation = covariance / (scale[:, :, None] * scale[:, None, :])
+        finite = np.isfinite(correlation).all(axis=(1, 2))
+        values, vectors = np.linalg.eigh(np.where(finite[:, None, None], correlation, np.eye(p)))
+        wald = (np.einsum("ti,tij->tj", effects / scale, vectors) ** 2 / values).sum(axis=1)
+        wald = np.where(finite & (values[:, 0] > 1e-14), wald, np.nan)
+        if variance != "cluster":
+            return wald, special.chdtrc(p, wald)
+        df = np.where(np.asarray(df) > 0, df, np.nan)
+        statistic = wald * df / (p * (df + p - 1))
+        return statistic, special.fdtrc(p, df, statistic)

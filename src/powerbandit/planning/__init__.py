@@ -1,0 +1,1 @@
+"""From a study to a protocol: the closed form, and the search for bounds that hold in simulation."""

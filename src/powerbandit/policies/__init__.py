@@ -1,0 +1,1 @@
+"""Learners, and the wrappers that hold them within bounds."""

@@ -1,0 +1,74 @@
+"""What every HTML page shares: the template environment, and figures that travel inside the page."""
+
+import base64
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+COLORS = ("#1f5fa8", "#d1600a", "#1b8a6b", "#9a4fa0", "#8a6d1b", "#3aa0c9", "#c23b52", "#667085")
+
+_STYLE = {
+    "font.size": 10.5,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "grid.color": "#e6e8ec",
+    "legend.frameon": False,
+    "svg.hashsalt": "powerbandit",
+    "text.parse_math": False,  # users' names stay text
+}
+
+
+def _number(value: float | None, digits: int = 3) -> str:
+    return "–" if value is None or value != value else f"{value:,.{digits}f}".replace("-", "−")
+
+
+def _significant(value: float | None, digits: int = 3) -> str:
+    if value is None or value != value:
+        return "–"
+    return _number(value, 0) if abs(value) >= 10**digits else f"{value:.{digits}g}".replace("-", "−")
+
+
+def _percent(value: float | None, digits: int = 1) -> str:
+    return "–" if value is None or value != value else _number(100 * value, digits) + "%"
+
+
+_templates = jinja2.Environment(
+    loader=jinja2.PackageLoader("powerbandit.report"),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_templates.filters.update(number=_number, significant=_significant, percent=_percent)
+
+
+def render(template: str, **values: Any) -> str:
+    """Fill a template. Every value is escaped."""
+    return _templates.get_template(template).render(version=version("powerbandit"), **values)
+
+
+@contextmanager
+def new_figure(width: float = 7.2, height: float = 3.6) -> Iterator["Figure"]:
+    """A figure in the house style. Draw on it, and call `embed`, inside the block."""
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    style: Any = _STYLE | {"axes.prop_cycle": matplotlib.rcsetup.cycler(color=COLORS)}
+    with matplotlib.rc_context(style):
+        yield Figure(figsize=(width, height), layout="constrained")
+
+
+def embed(figure: "Figure") -> str:
+    """The figure as an address for an <img> that needs no other file."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()

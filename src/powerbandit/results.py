@@ -1,0 +1,54 @@
+"""What every result record offers."""
+
+import html
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+class Result(ABC):
+    """Base of the result records. Declare each with `@dataclass(frozen=True, repr=False, eq=False)`."""
+
+    warnings: tuple[str, ...]
+
+    @abstractmethod
+    def headline(self) -> str:
+        """The answer in a sentence or two."""
+
+    @abstractmethod
+    def tidy(self) -> pd.DataFrame:
+        """The result as one table."""
+
+    @abstractmethod
+    def to_dict(self) -> dict[str, Any]:
+        """The result as the command's `--json` prints it."""
+
+    def __str__(self) -> str:
+        return f"{self.headline()}\n\n{self.tidy().to_string(index=False, float_format=_figure, na_rep='')}"
+
+    def __repr__(self) -> str:
+        return "\n".join([str(self), *(f"Warning: {warning}" for warning in self.warnings)])
+
+    def _repr_html_(self) -> str:
+        notes = "".join(f"<p><b>Warning:</b> {html.escape(warning)}</p>" for warning in self.warnings)
+        table = self.tidy().to_html(index=False, float_format=_figure, na_rep="", border=0)
+        return f"<p>{html.escape(self.headline())}</p>{table}{notes}"
+
+
+def _figure(value: float) -> str:
+    return f"{value:.5g}"
+
+
+def plain(value: Any) -> Any:
+    """`value` in JSON's own types, with None for a number that is undefined."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

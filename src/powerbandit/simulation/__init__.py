@@ -1,0 +1,1 @@
+"""Environments, and the one runner that owns time and trials."""

@@ -1,0 +1,47 @@
+"""The rule for a lag that does not exist yet, shared by the simulator, the live trial and the analysis.
+
+`lag(outcome)` is the participant's latest recorded outcome from an earlier decision, available or not. With a delay
+of d, the last d decisions are too recent to count. Where there is no such outcome:
+
+- a control that uses it is 0, and one extra control marks those rows and so gives them a mean of their own. That
+  marker is not counted in k.
+- a moderator that uses it is undefined, so the row is left out of the test.
+
+`lag(action)` is the action at the participant's previous decision, and 0 at the first.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from powerbandit.study.expression import Values
+from powerbandit.study.formula import Column, matrix
+
+LAG_OUTCOME = "lag(outcome)"
+LAG_ACTION = "lag(action)"
+NO_LAG = "(no lagged outcome)"
+
+
+class Terms:
+    """Coded columns, ready to evaluate. `values[NO_LAG]` is true where `values[LAG_OUTCOME]` is a stand-in."""
+
+    def __init__(self, columns: Sequence[Column], *, controls: bool) -> None:
+        self.columns = tuple(columns)
+        self.names = tuple(column.name for column in columns)
+        self.variables = frozenset().union(*(column.variables for column in columns))
+        self._lagged = [row for row, column in enumerate(columns) if LAG_OUTCOME in column.variables]
+        self.lagged = bool(self._lagged)
+        self.marked = controls and self.lagged
+        self.width = len(self.names) + self.marked
+
+    def __call__(self, values: Values, size: int) -> NDArray[np.float64]:
+        """The model matrix, with shape (width, size)."""
+        if not self.marked:
+            return matrix(self.columns, values, size)
+        result = matrix([*self.columns, Column(NO_LAG)], values, size)
+        result[-1] = absent = values[NO_LAG]
+        if np.any(absent):
+            for row in self._lagged:
+                np.copyto(result[row], 0.0, where=absent)
+        return result
