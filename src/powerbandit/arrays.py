@@ -37,3 +37,13 @@ def inline(function: Function) -> Function:
 def span(start: int, stop: int) -> range:
     """An unsigned range. Numba vectorises a loop over it, as no index can be negative."""
     return range(np.uint64(start), np.uint64(stop))
+
+
+def item(value: Any, lane: Any) -> float:
+    """`value[lane]`, or `value` itself if it is one number for the whole batch."""
+    return float(value[lane] if np.ndim(value) else value)
+
+
+@numba.extending.overload(item, inline="always")
+def _compiled_item(value, lane):  # type: ignore[no-untyped-def]  # Numba wants the signatures to match exactly
+    return (lambda value, lane: value[lane]) if isinstance(value, numba.types.Array) else (lambda value, lane: value)

@@ -72,11 +72,11 @@ class Formula:
         self.terms = _terms(text)
         self.variables = frozenset().union(*(factor.expression.variables for term in self.terms for factor in term))
 
-    def columns(self, sample: Values | Callable[[frozenset[str]], Values]) -> tuple[Column, ...]:
-        """Code the terms. Levels come from `sample`: data, or a function that gives data for a set of variables."""
+    def columns(self, sample: Values | Callable[[Factor], Values]) -> tuple[Column, ...]:
+        """Code the terms. Levels come from `sample`: data, or a function that gives data for one factor."""
         factors = {factor.label: factor for term in self.terms for factor in term}
         levels = {
-            label: _levels(factor, sample(factor.expression.variables) if callable(sample) else sample)
+            label: _levels(factor, sample(factor) if callable(sample) else sample)
             for label, factor in factors.items()
         }
         spanned: set[frozenset[str]] = set()

@@ -1,0 +1,120 @@
+"""Bounds on the probability of treatment, and the widest constant ones that keep the power (Theorems 2 and 3)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from powerbandit.arrays import Floats
+from powerbandit.design.power import Target
+from powerbandit.errors import InputError
+
+SMALLEST = 1e-9
+
+Demand = tuple[Target, float]
+"""A test, and the noncentrality that each participant must add to it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    """The least probability of each arm, control first: one row, or one row for each decision."""
+
+    floors: Floats
+
+    @classmethod
+    def of(cls, pi_min: Any, arms: int = 2) -> "Bounds":
+        """The same floor for every arm. `pi_min` is a number, or one number for each decision."""
+        values = np.atleast_1d(np.asarray(pi_min, dtype=float))
+        if values.ndim != 1 or not ((values > 0) & (values <= 1 / arms + 1e-12)).all():
+            raise InputError(f"pi_min must be above 0 and at most {1 / arms:.4g}, not {pi_min}. It is the lower bound.")
+        return cls(np.repeat(values[:, None], arms, axis=1))
+
+    @property
+    def scheduled(self) -> bool:
+        return len(self.floors) > 1
+
+    @property
+    def ceilings(self) -> Floats:
+        """The most that each arm can get while the others keep their floors."""
+        if self.floors.shape[1] == 2:
+            return 1 - self.floors[:, ::-1]
+        return 1 - (self.floors.sum(axis=1, keepdims=True) - self.floors)
+
+    @property
+    def pi_min(self) -> float:
+        """The least probability of a treatment at any decision."""
+        return float(self.floors[:, 1:].min())
+
+    @property
+    def pi_max(self) -> float:
+        return float(self.ceilings[:, 1:].max())
+
+    def at(self, index: Any, size: int) -> tuple[Floats, Floats]:
+        """π_min and π_max for a batch at its decisions. With several arms, every arm's: (size, arms)."""
+        rows = np.broadcast_to(index if self.scheduled else 0, size)
+        if self.floors.shape[1] == 2:
+            return self.floors[rows, 1], 1 - self.floors[rows, 0]
+        return np.asfortranarray(self.floors[rows]), np.asfortranarray(self.ceilings[rows])
+
+    def rounded(self, digits: int = 3) -> "Bounds":
+        """Rounded inward, so that the power still holds."""
+        floors = np.ceil(np.round(self.floors * 10**digits, 6)) / 10**digits
+        return Bounds(floors) if (floors.sum(axis=1) <= 1 + 1e-12).all() else self
+
+    def worst_case(self, target: Target) -> float:
+        """The noncentrality that each participant adds with every probability on a bound."""
+        arm, control = self.floors[:, target.arm], self.floors[:, 0]
+        if self.floors.shape[1] > 2:
+            return target.noncentrality(arm, control)
+        return min(target.noncentrality(arm, 1 - arm), target.noncentrality(1 - control, control))
+
+    def describe(self, arm_names: Sequence[str]) -> str:
+        if len(arm_names) > 2:
+            floors = ", ".join(f"{name} {floor:.4g}" for name, floor in zip(arm_names, self.floors[0], strict=True))
+            return f"each arm's probability at or above its floor ({floors})"
+        if self.scheduled:
+            narrowest = self.floors[:, 1].max()
+            return (
+                f"the probability of treatment within the schedule, which runs from {self.pi_min:.4g}–{self.pi_max:.4g} "
+                f"at its widest to {narrowest:.4g}–{1 - narrowest:.4g} at its narrowest"
+            )
+        return f"the probability of treatment between {self.pi_min:.4g} and {self.pi_max:.4g}"
+
+
+def widest(demands: Sequence[Demand], arms: int, floor: float = SMALLEST) -> Bounds | None:
+    """The widest constant bounds that meet every demand, or None if no policy can."""
+    if arms > 2:
+        return _arm_floors(demands, arms, floor)
+
+    def slack(pi_min: float) -> float:
+        return min(Bounds.of(pi_min).worst_case(target) / each for target, each in demands) - 1
+
+    pi_min = least(slack, floor, 0.5)
+    return None if pi_min is None else Bounds.of(pi_min)
+
+
+def least(slack: Any, low: float, high: float) -> float | None:
+    """The least value in the range at which an increasing function is not negative."""
+    if slack(high) < 0:
+        return None
+    return low if slack(low) >= 0 else float(optimize.brentq(slack, low, high, xtol=1e-12))
+
+
+def _arm_floors(demands: Sequence[Demand], arms: int, floor: float) -> Bounds | None:
+    """The floors of least sum, which leave the learner the most to allocate. Control's floor serves every contrast."""
+
+    def slack(arm: int | None, treated: float, control: float) -> float:
+        ratios = (target.noncentrality(treated, control) / each for target, each in demands if arm in (None, target.arm))
+        return min(ratios) - 1
+
+    def floors(control: float) -> list[float]:
+        return [control, *(least(lambda x, a=arm: slack(a, x, control), floor, 1.0) or 1.0 for arm in range(1, arms))]
+
+    lowest = least(lambda control: slack(None, 1.0, control), floor, 1.0)
+    if lowest is None:
+        return None
+    best = optimize.minimize_scalar(lambda x: sum(floors(x)), bounds=(lowest, 1.0), options={"xatol": 1e-7})
+    result = min(floors(best.x), floors(lowest), key=sum)
+    return Bounds(np.array([result])) if sum(result) <= 1 else None

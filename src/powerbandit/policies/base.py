@@ -1,0 +1,79 @@
+"""The protocol that every policy follows, built in or not.
+
+Arrays have one row for each member of a batch: many trials' participants in the simulator, one participant in a live
+trial. A policy never draws the action and never loops over time. It keeps everything that it learns in its state.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from powerbandit.arrays import Flags, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """What the plan expects, for a policy to take its scales from. It is never the simulated truth."""
+
+    decisions: int
+    arms: int
+    """Counting control."""
+    coefficients: Floats
+    """The planned effect of each treatment, (arms − 1, p)."""
+    moderator_moments: Floats
+    """E[ZZ'] over available decisions."""
+    control_moments: Floats
+    """E[BB'] over available decisions."""
+    outcome_mean: float
+    outcome_sd: float
+    noise_sd: float
+    """The sd that the controls leave."""
+    between_sd: float
+    habituation_levels: int
+    """1 where the study has no habituation."""
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Decision:
+    """What is known when a decision is made."""
+
+    index: Ints
+    """Each participant's own decision number, from 0."""
+    moderators: Floats
+    """(batch, p)."""
+    controls: Floats
+    """(batch, q), the primary analysis's. With a lagged outcome, a last column marks the rows that have none."""
+    context: Mapping[str, Any]
+    """Arrays by name. A text context is given as positions in its levels."""
+    pi_min: Floats
+    """What a proposal of 0 becomes, as far as the learner can tell. With several arms, (batch, arms) floors."""
+    pi_max: Floats
+    pooled: Floats | None = None
+    """For a policy with a `contribution` method: its sum over each trial, (trials, m). Trials split the batch evenly."""
+    advantage: Floats | None = None
+    """The true gain from each treatment, (batch, arms − 1). For oracles; None in a live trial."""
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Feedback:
+    """What the wrapper tells the learner about a decision. Rows that are not `seen` must change nothing."""
+
+    action: Floats
+    prob: Floats
+    """P(action = 1) for the action told. With several arms, (batch, arms)."""
+    outcome: Floats
+    seen: Flags
+    """False where the participant was unavailable, the outcome is missing, or the wrapper withholds the row."""
+
+
+class Policy(Protocol):
+    """A learner. To learn across participants, add `contribution(state)`, giving (batch, m) numbers to be summed."""
+
+    def start(self, setting: Setting, size: int) -> Any:
+        """The state of `size` participants who have seen nothing."""
+
+    def probability(self, state: Any, decision: Decision) -> Any:
+        """P(treat) for each member; with several arms, (batch, arms) with control first. It must not learn."""
+
+    def update(self, state: Any, decision: Decision, feedback: Feedback) -> None:
+        """Learn from an earlier decision's outcome, changing `state` in place."""

@@ -1,0 +1,92 @@
+"""A policy under a wrapper: the one step from features to an action, for the simulator and the live trial alike."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from powerbandit.arrays import Floats, kernel
+from powerbandit.errors import InputError, suggest
+from powerbandit.policies.arm_wrappers import ARM_WRAPPERS
+from powerbandit.policies.base import Decision, Policy
+from powerbandit.policies.wrappers import WRAPPERS, Assignment, Wrapper
+
+
+@dataclass(frozen=True)
+class Randomizer:
+    policy: Policy
+    wrapper: str | Wrapper
+    arms: int
+
+    def __post_init__(self) -> None:
+        if isinstance(self.wrapper, str) and self.wrapper not in WRAPPERS:
+            raise InputError(f"There is no wrapper '{self.wrapper}'. {suggest(self.wrapper, WRAPPERS)}")
+        if isinstance(self.policy, type):
+            raise InputError(f"Give an instance of the policy, as in {self.policy.__name__}().")
+        for method in ("start", "probability", "update"):
+            if not callable(getattr(self.policy, method, None)):
+                raise InputError(f"A policy needs start, probability and update methods; this one lacks {method}.")
+
+    @property
+    def pools(self) -> bool:
+        return hasattr(self.policy, "contribution")
+
+    def contribution(self, state: Any) -> Floats:
+        return np.asarray(self.policy.contribution(state), dtype=float)  # type: ignore[attr-defined]
+
+    def apparent_bounds(self, pi_min: Floats, pi_max: Floats) -> tuple[Floats, Floats]:
+        """The bounds as the learner experiences them. Only `clip` lets it see that it is constrained."""
+        if self.wrapper in ("drop", "flip", "none"):
+            return np.zeros_like(pi_min), np.ones_like(pi_max)
+        return pi_min, pi_max
+
+    def propose(self, state: Any, decision: Decision) -> Floats:
+        """The policy's probabilities, checked. Clipping would hide a broken learner, so a bad one is an error."""
+        size, name = len(decision.index), type(self.policy).__name__
+        shape = (size,) if self.arms == 2 else (size, self.arms)
+        answer = self.policy.probability(state, decision)
+        try:
+            proposal = np.asarray(answer, dtype=float)
+            if proposal.shape != shape:
+                proposal = np.broadcast_to(proposal, shape).copy()
+        except (TypeError, ValueError):
+            raise InputError(f"{name}.probability must return numbers of shape {shape}.") from None
+        if not _are_probabilities(proposal.ravel(order="K")):
+            bad = proposal[~((proposal >= 0) & (proposal <= 1))][0]
+            raise InputError(f"{name}.probability returned {bad}. A probability must be a number from 0 to 1.")
+        if self.arms > 2 and not (abs(proposal.sum(axis=1) - 1) < 1e-9).all():
+            raise InputError(f"{name}.probability returned probabilities of the arms that do not sum to 1.")
+        return proposal
+
+    def assign(self, proposal: Floats, pi_min: Floats, pi_max: Floats, uniform: Floats) -> Assignment:
+        wrapper = self.wrapper
+        if isinstance(wrapper, str):
+            wrapper = (WRAPPERS if self.arms == 2 else ARM_WRAPPERS)[wrapper]
+        return wrapper(proposal, pi_min, pi_max, uniform)
+
+
+@kernel
+def _are_probabilities(values: Floats) -> bool:
+    good = 0
+    for at in range(len(values)):
+        good += (values[at] >= 0.0) & (values[at] <= 1.0)
+    return good == len(values)
+
+
+@kernel
+def pool(contributions: Floats, trials: int) -> Floats:
+    """Sum (m, batch) contributions over each trial's participants, giving (m, trials)."""
+    members = contributions.shape[1] // trials
+    totals = np.zeros((len(contributions), trials))
+    for row in range(len(contributions)):
+        for trial in range(trials):
+            first, a, b, c, d = np.uint64(trial * members), 0.0, 0.0, 0.0, 0.0
+            for at in range(np.uint64(0), np.uint64(members - members % 4), np.uint64(4)):
+                a += contributions[row, first + at]
+                b += contributions[row, first + at + np.uint64(1)]
+                c += contributions[row, first + at + np.uint64(2)]
+                d += contributions[row, first + at + np.uint64(3)]
+            for at in range(np.uint64(members - members % 4), np.uint64(members)):
+                a += contributions[row, first + at]
+            totals[row, trial] = (a + b) + (c + d)
+    return totals

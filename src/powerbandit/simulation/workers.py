@@ -1,0 +1,143 @@
+"""Cutting trials into chunks, and running them on threads or on a Dask cluster."""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from powerbandit.errors import InputError, require
+from powerbandit.simulation.runner import Job, Tally, run_chunk
+from powerbandit.study.model import Model
+
+BATCH = 12_288
+"""Participants stepped together: enough that Python's share of a step is small, and few enough to stay in cache."""
+BATCH_NUMBERS = 16_000_000
+MAX_TRIAL_NUMBERS = 250_000_000
+MAX_TRIAL_DECISIONS = 20_000_000
+MAX_RUN_DECISIONS = 200_000_000_000
+MAX_JOBS = 256
+
+Progress = Callable[[str, int, int], None]
+"""Called with the stage's name, the trials done and the trials to do."""
+
+
+def _numbers_held(model: Model, logged: bool) -> int:
+    """About how many numbers one participant needs in memory."""
+    study = model.study
+    each_step = sum(analysis.k + 3 for analysis in model.analyses if analysis.variance == "martingale")
+    each_step += 2 * (5 + model.arms + len(model.supports)) * logged
+    steps = (study.trial.days + study.trial.entry_days) * study.trial.decisions_per_day
+    waiting = study.outcome.delay * (model.analyses[0].k + len(model.supports) + 8)
+    return steps * each_step + waiting + sum(2 * (analysis.k + 4) ** 2 for analysis in model.analyses)
+
+
+def check_size(model: Model, trials: int, *, logged: bool = False, runs: int = 1) -> None:
+    """Refuse, before any work, what could not finish or would not fit in memory."""
+    if type(trials) is not int or trials < 1:
+        raise InputError(f"The number of trials must be a whole number of at least 1, not {trials}.")
+    decisions = model.participants * model.decisions
+    if decisions > MAX_TRIAL_DECISIONS:
+        raise InputError(
+            f"One trial has {decisions:,} decisions; the limit for simulation is {MAX_TRIAL_DECISIONS:,}. "
+            "Use fewer participants or days, or the closed form (design)."
+        )
+    if (numbers := model.participants * _numbers_held(model, logged)) > MAX_TRIAL_NUMBERS:
+        raise InputError(
+            f"One trial needs {numbers * 8e-9:.1f} GB of memory; the limit is {MAX_TRIAL_NUMBERS * 8e-9:.0f} GB. "
+            "Use fewer participants, days or terms."
+        )
+    if decisions * trials * runs > MAX_RUN_DECISIONS:
+        raise InputError(
+            f"This would simulate {decisions * trials * runs:,} decisions; the limit is {MAX_RUN_DECISIONS:,}. "
+            "Use fewer trials, or a smaller study."
+        )
+
+
+def chunks(job: Job, trials: int) -> Iterator[tuple[int, int]]:
+    """(first trial, count) for each chunk. They depend on the job alone, so sums round the same way on any workers."""
+    members = min(BATCH, BATCH_NUMBERS // _numbers_held(job.model, job.collect is not None))
+    count = -(-trials // max(1, members // job.model.participants))
+    count = min(trials, count + count % 2)
+    for chunk in range(count):
+        first = trials * chunk // count
+        yield first, trials * (chunk + 1) // count - first
+
+
+@dataclass(frozen=True)
+class Workers:
+    """Where chunks run. Get one from `workers`."""
+
+    submit: Callable[[Job], Callable[[int, int], Any]]
+    ahead: int
+    progress: Progress | None
+
+    def run(self, job: Job, trials: int, stage: str = "Simulating") -> Tally:
+        """Results are added in the order of the chunks, and only a few wait at a time, so memory stays level."""
+        check_size(job.model, trials, logged=job.collect is not None)
+        start, unstarted = self.submit(job), chunks(job, trials)
+        running: deque[Any] = deque()
+        total: Tally | None = None
+        while True:
+            while len(running) < self.ahead and (chunk := next(unstarted, None)):
+                running.append(start(*chunk))
+            if self.progress:
+                self.progress(stage, total.returns.trials if total else 0, trials)
+            if total is not None and not running:
+                return total
+            tally = running.popleft().result()
+            total = tally if total is None else total + tally
+
+
+@contextmanager
+def workers(jobs: int | None = None, scheduler: str | None = None, progress: Progress | None = None) -> Iterator[Workers]:
+    if jobs is not None and not 1 <= jobs <= MAX_JOBS:
+        raise InputError(f"jobs must be from 1 to {MAX_JOBS}, not {jobs}.")
+    if scheduler is not None:
+        with _cluster(scheduler) as client:
+            yield Workers(lambda job: _remote(client, job), 8 * max(8, sum(client.nthreads().values())), progress)
+        return
+    jobs = jobs or (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
+    np.empty(3_000_000)  # once glibc has freed a block this large, it stops returning each step's arrays to the system
+    stop = threading.Event()
+    with ThreadPoolExecutor(jobs) as pool:
+        try:
+            yield Workers(lambda job: lambda *chunk: pool.submit(run_chunk, job, *chunk, stop), 4 * jobs, progress)
+        finally:
+            stop.set()
+            pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def _cluster(address: str) -> Iterator[Any]:
+    distributed = require("distributed", "dask", "--scheduler")
+    try:
+        client = distributed.Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(f"Cannot reach a Dask scheduler at '{address}' ({error}). Check the address.") from None
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=60)
+            _check_versions(client)
+            yield client
+        except (distributed.KilledWorker, distributed.CancelledError, TimeoutError) as error:
+            raise InputError(f"The Dask cluster at '{address}' could not do the work: {error!r}. Check its workers.") from None
+
+
+def _check_versions(client: Any) -> None:
+    from importlib.metadata import version
+
+    for worker, found in client.run(version, "powerbandit", on_error="return").items():
+        if found != (own := version("powerbandit")):
+            raise InputError(f"The Dask worker {worker} does not have powerbandit {own}. Install that version there.")
+
+
+def _remote(client: Any, job: Job) -> Callable[[int, int], Any]:
+    """The job is a task of its own, not scattered data, so the scheduler can restore it if its worker dies."""
+    held = client.submit(lambda: job, pure=False)
+    return lambda *chunk: client.submit(run_chunk, held, *chunk, pure=False)

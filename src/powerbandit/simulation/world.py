@@ -1,0 +1,192 @@
+"""The environment that a study describes, with or without a pilot to resample, and under any scenario."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from powerbandit.arrays import Floats, Ints
+from powerbandit.errors import InputError
+from powerbandit.simulation.draws import Draws
+from powerbandit.simulation.environment import Situation
+from powerbandit.study.model import INDEX, Model
+from powerbandit.study.spec import ContextTable, Scenario
+from powerbandit.study.terms import LAG_ACTION, LAG_OUTCOME
+
+TOLERATED_SHARE = 0.02
+"""A probability that depends on a context may leave [0, 1] for this share of participants, and is then clipped."""
+
+
+@dataclass(frozen=True, eq=False)
+class PilotSample:
+    """A pilot's participants laid over the planned trial. Each table is (decisions, pilot participants)."""
+
+    context: dict[str, Floats]
+    available: Floats
+    missing: Floats
+    baseline: Floats
+    noise: Floats
+    """In units of `sd`. For a binary outcome, a latent normal that gives back the outcome seen."""
+    sd: float
+
+
+@dataclass(eq=False)
+class WorldState:
+    traits: dict[str, Floats]
+    personal: Any
+    source: Ints | None
+    habituation: Floats
+    noise: Floats
+    sd: Any = 1.0
+    pilot_rows: tuple[Any, Any] = field(default=(0, 0))
+
+
+class World:
+    """`effect_scale` multiplies the mean effect; personal deviations stay. `strict` refuses impossible values."""
+
+    def __init__(
+        self,
+        model: Model,
+        pilot: PilotSample | None = None,
+        scenario: Scenario | None = None,
+        effect_scale: float = 1.0,
+        strict: bool = False,
+    ) -> None:
+        study, scenario = model.study, scenario or Scenario()
+        self.model, self.pilot, self.effect_scale, self.strict = model, pilot, effect_scale, strict
+        self.binary = study.outcome.type == "binary"
+        self.between_sd = study.effect.between_sd if scenario.between_sd is None else scenario.between_sd
+        self.real_noise = pilot is not None and study.outcome.autocorrelation is None
+        self.persistence = study.outcome.autocorrelation or 0.0
+        given = {"trial.availability": study.trial.availability}
+        given |= {f"outcome.{key}": getattr(study.outcome, key) for key in ("baseline", "sd", "missing")}
+        self.given = {key: model.quantity(value, key) for key, value in given.items() if value is not None}
+        changes = scenario.model_dump(exclude_none=True, exclude={"between_sd"})
+        self.changes = {key: model.quantity(value, key, ["hidden"]) for key, value in changes.items()}
+        if self.binary and "noise_scale" in changes:
+            raise InputError("A binary outcome's noise follows from its probability, so noise_scale cannot be set.")
+        parts: list[Any] = [*self.given.values(), *self.changes.values()]
+        parts += [terms for analysis in model.analyses for terms in (analysis.controls, analysis.moderators)]
+        self.variables: frozenset[str] = frozenset().union(*(part.variables for part in parts))
+        self.remembers = bool(self.variables & {LAG_OUTCOME, LAG_ACTION}) or study.habituation is not None
+
+    def start(self, draws: Draws) -> WorldState:
+        contexts, source = self.model.study.context, None
+        traits = {name: _draw(name, table, draws) for name, table in contexts.items() if table.per == "participant"}
+        if self.pilot is not None:
+            source = (draws.uniform("pilot participant") * self.pilot.noise.shape[1]).astype(np.int64)
+        personal = self.between_sd * draws.normal("personal effect") if self.between_sd else None
+        noise = draws.normal("noise") if self.persistence else np.zeros(draws.size)
+        return WorldState(traits, personal, source, np.zeros(draws.size), noise)
+
+    def observe(self, state: WorldState, known: Mapping[str, Any], draws: Draws) -> Situation:
+        state.pilot_rows = known[INDEX], state.source
+        context = self._context(state, draws)
+        values = {**known, **self.model.typed(context)}
+        if "hidden" in self.variables:
+            values["hidden"] = draws.normal("hidden moderator")
+        baseline = self._value("outcome.baseline", values, state, "baseline", 0.0)
+        if "extra_baseline" in self.changes:
+            baseline = baseline + self.changes["extra_baseline"](values)
+        effects = self._effects(state, values)
+        if self.binary:
+            baseline = self._probability("outcome.baseline", baseline, values)
+            effects = [self._probability("The baseline plus the effect", baseline + e, values) - baseline for e in effects]
+        else:
+            state.sd = self.given["outcome.sd"](values) if "outcome.sd" in self.given else self.pilot.sd  # type: ignore[union-attr]
+            if self.strict and not np.all(state.sd > 0):
+                raise InputError(f"outcome.sd must be above 0, but is {np.min(state.sd):g} at decision {values[INDEX]}.")
+            if "noise_scale" in self.changes:
+                state.sd = state.sd * self.changes["noise_scale"](values)
+        availability = self._value("trial.availability", values, state, "available", 1.0)
+        missing = self._value("outcome.missing", values, state, "missing", 0.0)
+        if self.strict:
+            availability = self._probability("trial.availability", availability, values)
+            missing = self._probability("outcome.missing", missing, values)
+        effect = effects[0] if len(effects) == 1 else np.stack([np.broadcast_to(e, draws.size) for e in effects]).T
+        return Situation(baseline, effect, context, availability, missing)
+
+    def respond(self, state: WorldState, situation: Situation, action: Floats, draws: Draws) -> Floats:
+        if self.real_noise:
+            state.noise = self.pilot.noise[state.pilot_rows]  # type: ignore[union-attr]
+        elif self.persistence:
+            fresh = draws.normal("noise")
+            state.noise = self.persistence * state.noise + np.sqrt(1 - self.persistence**2) * fresh
+        else:
+            state.noise = draws.normal("noise")
+        if self.model.study.habituation:
+            step, (up, down) = draws.uniform("habituation"), self.moves(state.habituation)
+            state.habituation = state.habituation + np.where(action > 0, step < up, -1.0 * (step < down))
+        if self.model.arms == 2:
+            mean = situation.baseline + action * situation.effect
+        else:
+            mean = situation.baseline + sum((action == arm + 1) * e for arm, e in enumerate(situation.effect.T))
+        return np.asarray(1.0 * (special.ndtr(state.noise) < mean) if self.binary else mean + state.sd * state.noise)
+
+    def moves(self, level: Floats) -> tuple[Floats, Floats]:
+        """The chance that habituation rises after treatment, and that it falls after none."""
+        table = self.model.study.habituation
+        assert table is not None
+        return table.rise * (level < table.levels - 1), table.recovery * (level > 0)
+
+    def spread(self, state: WorldState, situation: Situation) -> list[tuple[Any, Any]]:
+        """For each arm: the part of the coming noise that the past determines, and the variance of the rest."""
+        effects = [situation.effect] if self.model.arms == 2 else situation.effect.T
+        carried = self.persistence if self.remembers else 0.0
+        if self.real_noise:
+            centre, width = self.pilot.noise[state.pilot_rows], 0.0  # type: ignore[union-attr]
+        else:
+            centre, width = carried * state.noise, np.sqrt(1 - carried**2)
+        if not self.binary:
+            return [(state.sd * centre, (state.sd * width) ** 2)] * self.model.arms
+        means = [situation.baseline + effect for effect in (0.0, *effects)]
+        chances = [special.ndtr((special.ndtri(mean) - centre) / max(width, 1e-12)) for mean in means]
+        return [(chance - mean, chance * (1 - chance)) for mean, chance in zip(means, chances, strict=True)]
+
+    def _context(self, state: WorldState, draws: Draws) -> dict[str, Floats]:
+        context = {name: table[state.pilot_rows] for name, table in self.pilot.context.items()} if self.pilot else {}
+        for name, table in self.model.study.context.items():
+            context[name] = state.traits[name] if name in state.traits else _draw(name, table, draws)
+        if self.model.study.habituation:
+            context["habituation"] = state.habituation
+        return context
+
+    def _value(self, key: str, values: Mapping[str, Any], state: WorldState, table: str, default: float) -> Any:
+        """What the study says, or else what the pilot saw, or else the default."""
+        if key in self.given:
+            return self.given[key](values)
+        return default if self.pilot is None else getattr(self.pilot, table)[state.pilot_rows]
+
+    def _effects(self, state: WorldState, values: Mapping[str, Any]) -> list[Any]:
+        columns = [column(values) for column in self.model.moderators.columns]
+        effects = []
+        for coefficients in self.model.coefficients * self.effect_scale:
+            effect = sum(coefficient * column for coefficient, column in zip(coefficients, columns, strict=True))
+            if "effect_scale" in self.changes:
+                effect = effect * self.changes["effect_scale"](values)
+            if "extra_effect" in self.changes:
+                effect = effect + self.effect_scale * self.changes["extra_effect"](values)
+            effects.append(effect if state.personal is None else effect + state.personal)
+        return effects
+
+    def _probability(self, name: str, value: Any, values: Mapping[str, Any]) -> Any:
+        fitted = self.pilot is not None and "outcome.baseline" not in self.given and name.startswith("The")
+        if self.strict and not fitted and np.mean(outside := ~(abs(value - np.float64(0.5)) <= 0.5 + 1e-9)) > TOLERATED_SHARE:
+            raise InputError(
+                f"{name} is a probability, but comes to {np.asarray(value)[outside].flat[0]:.4g} at decision "
+                f"{values[INDEX]}. Keep it between 0 and 1."
+            )
+        return np.clip(value, 0.0, 1.0)
+
+
+def _draw(name: str, table: ContextTable, draws: Draws) -> Floats:
+    stream = f"context {name}"
+    if table.distribution == "normal":
+        return table.mean + table.sd * draws.normal(stream)
+    if table.distribution == "bernoulli":
+        return 1.0 * (draws.uniform(stream) < table.p)
+    count = len(table.levels or ())
+    edges = np.cumsum(table.probabilities or [1 / count] * count)[:-1]
+    return np.searchsorted(edges, draws.uniform(stream), side="right").astype(float)

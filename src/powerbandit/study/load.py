@@ -1,0 +1,128 @@
+"""Reading a study from a TOML file, a protocol or a dictionary."""
+
+import copy
+import json
+import os
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from powerbandit.data.encoding import decode, read_bytes
+from powerbandit.errors import InputError
+from powerbandit.study.spec import FORMAT, Study
+
+MAX_STUDY_BYTES = 1_000_000
+MAX_PROTOCOL_BYTES = 20_000_000
+
+StudySource = str | os.PathLike[str] | Mapping[str, Any] | Study
+
+
+def load_study(source: StudySource, changes: Mapping[str, Any] | None = None) -> Study:
+    """Read and check a study: a TOML file, a protocol, a dictionary of tables, or another study.
+
+    `changes` maps dotted keys to new values, as in `{"trial.participants": 40}`. None removes a key.
+    """
+    if isinstance(source, Study) and not changes:
+        return source
+    folder = Path()
+    if isinstance(source, Study):
+        tables = source.to_dict()
+    elif isinstance(source, Mapping):
+        tables = copy.deepcopy(dict(source))
+    else:
+        folder, tables = Path(source).parent, read_document(Path(source))
+        if is_protocol(tables):
+            tables = tables["study"]
+    for key, value in (changes or {}).items():
+        _assign(tables, key, value)
+    check_format(tables.get("format", FORMAT), FORMAT, "study")
+    if isinstance(pilot := tables.get("pilot"), dict) and isinstance(pilot.get("file"), str):
+        pilot["file"] = str((folder / pilot["file"]).absolute())
+    try:
+        return Study.model_validate(tables)
+    except ValidationError as error:
+        raise InputError(describe(error, "study")) from None
+
+
+def is_protocol(document: Mapping[str, Any]) -> bool:
+    return document.get("kind") == "powerbandit protocol" and isinstance(document.get("study"), dict)
+
+
+def read_document(path: Path) -> dict[str, Any]:
+    """The contents of a study file (TOML) or a protocol (JSON)."""
+    text = decode(read_bytes(path, MAX_PROTOCOL_BYTES), path).replace("\r\n", "\n").replace("\r", "\n")
+    if text.lstrip().startswith("{"):
+        try:
+            document: dict[str, Any] = json.loads(text)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"'{path}' is not valid JSON ({error}). Restore it, or run plan again.") from None
+        if not is_protocol(document):
+            raise InputError(f"'{path}' is not a protocol. Give the protocol.json that plan wrote, or a TOML study.")
+        return document
+    if len(text) > MAX_STUDY_BYTES:
+        raise InputError(f"'{path}' is too large for a study file; the limit is {MAX_STUDY_BYTES:,} bytes.")
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        remedy = "Use straight quotes." if re.search("[“”‘’]", text) else "Text and formulas go in double quotes."
+        raise InputError(f"'{path}' is not valid TOML: {error}. {remedy}") from None
+
+
+def check_format(found: Any, supported: int, kind: str) -> None:
+    if type(found) is not int or found < 1:
+        raise InputError(f"The {kind}'s format version is {found!r}. It should be a whole number, such as {supported}.")
+    if found > supported:
+        raise InputError(f"The {kind} has format {found}, and this release reads up to {supported}. Upgrade powerbandit.")
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value, or else a bare string."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return text.strip()
+
+
+def parse_changes(assignments: Iterable[str] | None) -> dict[str, Any]:
+    """The changes that `--set table.key=value` options ask for."""
+    changes = {}
+    for assignment in assignments or ():
+        key, equals, value = assignment.partition("=")
+        if not equals or "." not in key:
+            raise InputError(f"Cannot read --set '{assignment}'. Write table.key=value, as in trial.participants=40.")
+        changes[key.strip()] = parse_value(value)
+    return changes
+
+
+def _assign(tables: dict[str, Any], key: str, value: Any) -> None:
+    parts = key.split(".")
+    if parts[0] in ("context", "arm", "secondary", "scenario") and len(parts) > 3:  # a dotted name
+        parts = [parts[0], ".".join(parts[1:-1]), parts[-1]]
+    for part in parts[:-1]:
+        tables = tables.setdefault(part, {})
+        if not isinstance(tables, dict):
+            raise InputError(f"Cannot set '{key}': '{part}' is not a table. Write table.key=value.")
+    if value is None:
+        tables.pop(parts[-1], None)
+    else:
+        tables[parts[-1]] = value.tolist() if hasattr(value, "tolist") else value
+
+
+def describe(error: ValidationError, kind: str) -> str:
+    """The first fault, as one message."""
+    fault = error.errors()[0]
+    place = ".".join(str(part) for part in fault["loc"] if isinstance(part, str))
+    if fault["type"] == "missing":
+        return f"The {kind} lacks '{place}'. Add it."
+    if fault["type"] in ("model_type", "dict_type"):
+        reason = "it must be a table of keys"
+    elif fault["type"] == "value_error":
+        reason = str(fault["ctx"]["error"])
+    else:
+        reason = f"{fault['msg'].replace('Input', 'it').replace('List', 'it')}, not {repr(fault['input'])[:60]}"
+    where = f"In the {kind}, at '{place}'" if place else f"In the {kind}"
+    return f"{where}: {reason}{'' if reason.endswith(('.', '?')) else '.'}"
