@@ -17,15 +17,24 @@ TILE = 256
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+def _compile(function: Function, nogil: bool) -> Function:
+    try:
+        return cast(Function, numba.njit(nogil=nogil, error_model="numpy", cache=True)(function))
+    except RuntimeError:  # neither the install folder nor the user's cache folder can be written
+        return cast(Function, numba.njit(nogil=nogil, error_model="numpy")(function))
+
+
 def kernel(function: Function) -> Function:
-    """Compile on first call, without the GIL.
+    """Compile on first call, to run without the GIL.
 
     Arithmetic is strict IEEE, so a member's result does not depend on its place in a batch.
     """
-    try:
-        return cast(Function, numba.njit(nogil=True, error_model="numpy", cache=True)(function))
-    except RuntimeError:  # neither the install folder nor the user's cache folder can be written
-        return cast(Function, numba.njit(nogil=True, error_model="numpy")(function))
+    return _compile(function, nogil=True)
+
+
+def brief_kernel(function: Function) -> Function:
+    """A kernel so short that handing the GIL over and back would cost more than it takes."""
+    return _compile(function, nogil=False)
 
 
 def inline(function: Function) -> Function:

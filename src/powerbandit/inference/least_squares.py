@@ -5,8 +5,9 @@ from typing import Literal
 
 import numpy as np
 
-from powerbandit.arrays import Floats, Ints, inline, kernel
-from powerbandit.inference.sums import add_products, empty_sums, squared_scores
+from powerbandit.arrays import Floats, Ints, kernel, span
+from powerbandit.inference.cholesky import back_substitute, diagonal, factor
+from powerbandit.inference.sums import add_products, empty_sums, squared_scores, sum_by_trial
 
 Variance = Literal["cluster", "martingale", "asymptotic"]
 
@@ -22,23 +23,28 @@ def fit_sums(
     `sums` has one lane for each participant, trial after trial. The first q regressors are controls. `blocks` are
     the rows and weights that were summed; only the `martingale` covariance reads them again.
     """
-    theta, bread, covariance = _solve(sums, k, q, trials, variance == "cluster")
+    totals, members, p = sum_by_trial(sums, trials), sums.shape[1] // trials, k - q
+    least = PIVOT_TOLERANCE * totals[diagonal(k)]
+    theta = _solve(totals.copy(), k, q, 0, least)
     if variance == "martingale":
-        coefficients = np.nan_to_num(theta).T
-        meat = np.zeros((len(sums), trials))
-        squares = None
-        for rows, weights in blocks:
-            if squares is None:
-                squares = empty_sums(k, rows.shape[2])
-                coefficients = np.ascontiguousarray(np.repeat(coefficients, rows.shape[2] // trials, axis=1))
-            add_products(squares, rows, squared_scores(rows, weights, coefficients))
-        if squares is not None:
-            meat = squares.reshape(len(sums), trials, -1).sum(axis=2)
-        middle = np.empty((trials, k, k))
-        lower, upper = np.tril_indices(k)
-        middle[:, lower, upper] = middle[:, upper, lower] = meat[: len(lower)].T
-        covariance = bread @ middle @ bread.transpose(0, 2, 1)
-    return theta[:, q:], covariance
+        return theta[q:].T, _martingale(totals, theta, q, least, blocks)
+    systems = _influence_systems(sums, totals, np.repeat(theta, members, axis=1), float(variance == "cluster"))
+    influence = _solve(systems, k, q, q, np.repeat(least, members, axis=1)).reshape(p, trials, members)
+    return theta[q:].T, np.einsum("itn,jtn->tij", influence, influence)
+
+
+def _martingale(totals: Floats, theta: Floats, q: int, least: Floats, blocks: Iterable[tuple[Floats, Floats]]) -> Floats:
+    k, trials = theta.shape
+    squares = coefficients = np.empty(0)
+    for rows, weights in blocks:
+        if not squares.size:
+            squares, coefficients = empty_sums(k, rows.shape[2]), np.repeat(theta, rows.shape[2] // trials, axis=1)
+        add_products(squares, rows, squared_scores(rows, weights, coefficients))
+    middle, (lower, upper) = np.empty((trials, k, k)), np.tril_indices(k)
+    middle[:, lower, upper] = middle[:, upper, lower] = sum_by_trial(squares, trials)[:-k].T
+    units = (np.vstack([totals[:-k], np.repeat(unit[:, None], trials, axis=1)]) for unit in np.eye(k)[q:])
+    bread = np.array([_solve(system, k, q, 0, least) for system in units]).transpose(2, 0, 1)
+    return np.asarray(bread @ middle @ bread.transpose(0, 2, 1))
 
 
 def fit_rows(rows: Floats, weights: Floats, counts: Ints, q: int, variance: Variance) -> tuple[Floats, Floats]:
@@ -70,88 +76,29 @@ def _fold(rows: Floats, weights: Floats, counts: Ints, block: Floats, block_weig
         lane += (count + steps - 1) // steps
 
 
-@inline
-def _factor(packed: Floats, scale: Floats, q: int, lower: Floats) -> bool:
-    """Cholesky, with reciprocals on the diagonal. A control that adds nothing is skipped; such an effect is fatal."""
-    at = 0
-    for i in range(len(lower)):
-        for j in range(i + 1):
-            total = packed[at]
-            at += 1
-            for m in range(j):
-                total -= lower[i, m] * lower[j, m]
-            if j < i:
-                lower[i, j] = total * lower[j, j]
-            elif total > PIVOT_TOLERANCE * scale[i]:
-                lower[i, i] = 1.0 / np.sqrt(total)
-            elif i < q:
-                lower[i, i] = 0.0
-            else:
-                return False
-    return True
-
-
-@inline
-def _substitute(lower: Floats, vector: Floats) -> None:
-    k = len(vector)
-    for i in range(k):
-        total = vector[i]
-        for j in range(i):
-            total -= lower[i, j] * vector[j]
-        vector[i] = total * lower[i, i]
-    for i in range(k - 1, -1, -1):
-        total = vector[i]
-        for j in range(i + 1, k):
-            total -= lower[j, i] * vector[j]
-        vector[i] = total * lower[i, i]
+def _solve(packed: Floats, k: int, q: int, first: int, least: Floats) -> Floats:
+    """Solve in place. A control that adds nothing is skipped; an effect that adds nothing makes the answer NaN."""
+    factor(packed, k, least)
+    return np.where(packed[diagonal(k)[q:]].all(axis=0), back_substitute(packed, k, first), np.nan)
 
 
 @kernel
-def _solve(sums: Floats, k: int, q: int, trials: int, corrected: bool) -> tuple[Floats, Floats, Floats]:
-    """θ̂, the effects' rows of G⁻¹, and Σ j j' with j = G⁻¹u, or (G − G_n)⁻¹u when `corrected`."""
-    participants, packed, p = sums.shape[1] // trials, k * (k + 1) // 2, k - q
-    theta, bread = np.full((trials, k), np.nan), np.full((trials, p, k), np.nan)
-    covariance = np.full((trials, p, p), np.nan)
-    total, rest, scale = np.empty(len(sums)), np.empty(packed), np.empty(k)
-    lower, vector, outer = np.empty((k, k)), np.empty(k), np.empty((p, p))
-    for trial in range(trials):
-        first = trial * participants
-        for at in range(len(sums)):
-            total[at] = 0.0
-            for lane in range(first, first + participants):
-                total[at] += sums[at, lane]
-        for i in range(k):
-            scale[i] = total[i * (i + 3) // 2]
-        if not _factor(total, scale, q, lower):
-            continue
-        for column in range(p + 1):
-            for i in range(k):
-                vector[i] = total[packed + i] if column == p else 1.0 * (i == q + column)
-            _substitute(lower, vector)
-            for i in range(k):
-                if column == p:
-                    theta[trial, i] = vector[i]
-                else:
-                    bread[trial, column, i] = vector[i]
-        outer.fill(0.0)
-        for lane in range(first, first + participants):
-            at = 0
-            for i in range(k):
-                vector[i] = sums[packed + i, lane]
-                for j in range(i + 1):
-                    rest[at] = total[at] - sums[at, lane]
-                    vector[i] -= sums[at, lane] * theta[trial, j]
-                    if j < i:
-                        vector[j] -= sums[at, lane] * theta[trial, i]
-                    at += 1
-            if corrected and not _factor(rest, scale, q, lower):
-                outer.fill(np.nan)
-                break
-            _substitute(lower, vector)
-            for i in range(p):
-                for j in range(p):
-                    outer[i, j] += vector[q + i] * vector[q + j]
-        for i in range(p):
-            for j in range(p):
-                covariance[trial, i, j] = outer[i, j]
-    return theta, bread, covariance
+def _influence_systems(sums: Floats, totals: Floats, theta: Floats, leave_out: float) -> Floats:
+    """For each participant, the system (G − leave_out × G_n) j = u_n. `theta` has one column for each of them."""
+    k, members = len(theta), sums.shape[1] // totals.shape[1]
+    result, right = sums.copy(), len(sums) - k
+    at = 0
+    for i in range(k):
+        for j in range(i + 1):
+            own, rest, score, other = sums[at], result[at], result[right + i], result[right + j]
+            for lane in range(len(own)):
+                score[lane] -= own[lane] * theta[j, lane]
+            if j < i:
+                for lane in range(len(own)):
+                    other[lane] -= own[lane] * theta[i, lane]
+            for trial in range(totals.shape[1]):
+                total = totals[at, trial]
+                for lane in span(trial * members, (trial + 1) * members):
+                    rest[lane] = total - leave_out * own[lane]
+            at += 1
+    return result

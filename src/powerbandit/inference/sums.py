@@ -18,23 +18,28 @@ def empty_sums(k: int, lanes: int) -> Floats:
 def add_products(sums: Floats, rows: Floats, weights: Floats) -> None:
     """Add a block of rows, with weights of shape (steps, lanes). A row of weight 0 must still be finite."""
     steps, width, lanes = rows.shape
-    weighted = np.empty((2, TILE))
+    weighted, second, live = np.empty(TILE), np.empty(TILE), np.empty(width, dtype=np.bool_)
     for start in range(0, lanes, TILE):
         stop, first = min(start + TILE, lanes), np.uint64(start)
         for step in range(0, steps, 2):  # two steps at a time halves the traffic to `sums`
             other = min(step + 1, steps - 1)
-            share = 1.0 if other > step else 0.0
             at = 0
             for i in range(width):
+                nonzero = 0
                 for lane in span(start, stop):
-                    weighted[0, lane - first] = weights[step, lane] * rows[step, i, lane]
-                    weighted[1, lane - first] = share * weights[other, lane] * rows[other, i, lane]
+                    one, two = weights[step, lane] * rows[step, i, lane], weights[other, lane] * rows[other, i, lane]
+                    weighted[lane - first], second[lane - first] = one, two
+                    nonzero += (one != 0.0) | (two != 0.0)
+                live[i] = nonzero > 0  # an indicator is often 0 throughout
                 for j in range(min(i + 1, width - 1)):
-                    for lane in span(start, stop):
-                        sums[at, lane] += (
-                            weighted[0, lane - first] * rows[step, j, lane]
-                            + weighted[1, lane - first] * rows[other, j, lane]
-                        )
+                    if live[i] and live[j] and other > step:
+                        for lane in span(start, stop):
+                            sums[at, lane] += (
+                                weighted[lane - first] * rows[step, j, lane] + second[lane - first] * rows[other, j, lane]
+                            )
+                    elif live[i] and live[j]:
+                        for lane in span(start, stop):
+                            sums[at, lane] += weighted[lane - first] * rows[step, j, lane]
                     at += 1
 
 
@@ -103,3 +108,22 @@ def arm_rows(
     for arm in range(1, arms):
         np.multiply((action == arm) - 1 / arms, moderators, out=rows[q + (arm - 1) * p : q + arm * p])
     rows[-1] = np.where(used, outcome, 0.0)
+
+
+@kernel
+def sum_by_trial(sums: Floats, trials: int) -> Floats:
+    """From (m, lanes) to (m, trials). Four running totals keep the adder busy."""
+    members = sums.shape[1] // trials
+    totals = np.zeros((len(sums), trials))
+    for row in range(len(sums)):
+        for trial in range(trials):
+            first, a, b, c, d = np.uint64(trial * members), 0.0, 0.0, 0.0, 0.0
+            for at in range(np.uint64(0), np.uint64(members - members % 4), np.uint64(4)):
+                a += sums[row, first + at]
+                b += sums[row, first + at + np.uint64(1)]
+                c += sums[row, first + at + np.uint64(2)]
+                d += sums[row, first + at + np.uint64(3)]
+            for at in range(np.uint64(members - members % 4), np.uint64(members)):
+                a += sums[row, first + at]
+            totals[row, trial] = (a + b) + (c + d)
+    return totals

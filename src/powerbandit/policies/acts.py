@@ -24,23 +24,32 @@ class Acts:
         return *ridge.predict(state, len(z), z), self.sigma
 
     def probability(self, state: Floats, decision: Decision) -> Floats:
-        return chance_positive(*self.belief(state, decision))
+        return _probability(state, ridge.lanes(decision.moderators), self.sigma)
 
     def update(self, state: Floats, decision: Decision, feedback: Feedback) -> None:
-        ridge.learn(state, ridge.lanes(decision.moderators), *centred_terms(feedback, expected=True))
+        learn_centred(state, decision, feedback, expected=True)
 
 
-def centred_terms(feedback: Feedback, *, expected: bool) -> tuple[Floats, Floats]:
-    """The weight (A − π)², or its expectation π(1 − π), and the target (A − π)R."""
-    return _centred_terms(feedback.action, feedback.prob, feedback.outcome, feedback.seen, expected)
+def learn_centred(state: Floats, decision: Decision, feedback: Feedback, *, expected: bool) -> None:
+    """b += (A − π)RZ, and V += (A − π)²ZZ' or, if `expected`, π(1 − π)ZZ'."""
+    z = ridge.lanes(decision.moderators)
+    _learn_centred(state, z, feedback.action, feedback.prob, feedback.outcome, feedback.seen, expected)
 
 
 @kernel
-def _centred_terms(action: Floats, prob: Floats, outcome: Floats, seen: Flags, expected: bool) -> tuple[Floats, Floats]:
+def _probability(state: Floats, z: Floats, sigma: float) -> Floats:
+    mean, variance = ridge.predict(state, len(z), z)
+    return chance_positive(mean, variance, sigma)
+
+
+@kernel
+def _learn_centred(
+    state: Floats, z: Floats, action: Floats, prob: Floats, outcome: Floats, seen: Flags, expected: bool
+) -> None:
     weight, target = np.empty(len(prob)), np.empty(len(prob))
     for lane in range(len(prob)):
         centred = action[lane] - prob[lane]
         square, product = prob[lane] * (1.0 - prob[lane]) if expected else centred * centred, centred * outcome[lane]
         weight[lane] = square if seen[lane] else 0.0
         target[lane] = product if seen[lane] else 0.0
-    return weight, target
+    ridge.learn(state, z, weight, target)

@@ -34,7 +34,7 @@ def _clipped(proposal: Floats, floors: Floats) -> Floats:
 
 def none(proposal: Floats, pi_min: Floats, pi_max: Floats, uniform: Floats) -> Assignment:
     action = draw_arm(proposal, uniform)[0]
-    return Assignment(action, proposal, action, proposal, np.ones(len(action), dtype=bool))
+    return Assignment(action, proposal, action, proposal)
 
 
 def clip(proposal: Floats, pi_min: Floats, pi_max: Floats, uniform: Floats) -> Assignment:
@@ -55,7 +55,7 @@ def flip(proposal: Floats, pi_min: Floats, pi_max: Floats, uniform: Floats) -> A
     action, left = draw_arm(prob, uniform)
     floor = _of(pi_min, action)
     own = np.where(left < floor, draw_arm(proposal, left / floor)[0], action)  # within a floor, the two are independent
-    return Assignment(action, prob, own, proposal, np.ones(len(action), dtype=bool))
+    return Assignment(action, prob, own, proposal)
 
 
 ARM_WRAPPERS: dict[str, Wrapper] = {"clip": clip, "drop": drop, "flip": flip, "none": none}

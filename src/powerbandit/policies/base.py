@@ -50,8 +50,8 @@ class Decision:
     pi_max: Floats
     pooled: Floats | None = None
     """For a policy with a `contribution` method: its sum over each trial, (trials, m). Trials split the batch evenly."""
-    advantage: Floats | None = None
-    """The true gain from each treatment, (batch, arms − 1). For oracles; None in a live trial."""
+    advantage: Any = None
+    """For oracles: the true gain from treatment, shaped like `Situation.effect`. None in a live trial."""
 
 
 @dataclass(frozen=True, eq=False, slots=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from powerbandit.arrays import Floats, kernel
 from powerbandit.policies import ridge
-from powerbandit.policies.acts import centred_terms
+from powerbandit.policies.acts import learn_centred
 from powerbandit.policies.base import Decision, Feedback, Setting
 
 
@@ -24,7 +24,7 @@ class Bose:
         return _commit(*ridge.predict(state, len(z), z), self.eta)
 
     def update(self, state: Floats, decision: Decision, feedback: Feedback) -> None:
-        ridge.learn(state, ridge.lanes(decision.moderators), *centred_terms(feedback, expected=False))
+        learn_centred(state, decision, feedback, expected=False)
 
 
 @kernel

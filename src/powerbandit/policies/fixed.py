@@ -39,7 +39,7 @@ class Oracle(Unlearning):
     def probability(self, state: Setting, decision: Decision) -> Floats:
         gains = decision.moderators @ state.coefficients.T if decision.advantage is None else decision.advantage
         if state.arms == 2:
-            return (gains[:, 0] <= 0 if self.contrary else gains[:, 0] > 0).astype(float)
+            return np.full(len(decision.index), (np.ravel(gains) > 0) != self.contrary, dtype=float)
         values = np.column_stack([np.zeros(len(gains)), gains])
         return np.asarray(np.eye(state.arms)[(-values if self.contrary else values).argmax(axis=1)])
 

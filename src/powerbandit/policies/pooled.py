@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from powerbandit.arrays import Floats, kernel, span
+from powerbandit.inference import cholesky
 from powerbandit.inference.sums import add_products, empty_sums
 from powerbandit.policies import ridge
 from powerbandit.policies.base import Decision, Feedback, Setting
@@ -41,7 +42,7 @@ class PooledThompson(BayesianLearner):
     def belief(self, state: PooledState, decision: Decision) -> tuple[Floats, Floats, float]:
         assert decision.pooled is not None
         totals = ridge.lanes(decision.pooled + state.prior)
-        _factor(totals, state.k)
+        cholesky.factor(totals, state.k, np.zeros((state.k, totals.shape[1])))
         mean, variance = _posterior(totals, state.sums, ridge.lanes(decision.moderators), state.k, state.shrinkage)
         return mean, variance, self.temperature * state.setting.noise_sd
 
@@ -70,26 +71,6 @@ def _without_deviation(sums: Floats, k: int, shrinkage: float) -> Floats:
                 result[at, lane] = sums[at, lane] - share[lane] * sums[cross + j, lane]
             at += 1
     return result
-
-
-@kernel
-def _factor(totals: Floats, k: int) -> None:
-    """For each trial, turn the precision into its Cholesky factor L, and X'y into L⁻¹X'y. Diagonals are inverted."""
-    trials = totals.shape[1]
-    for i in range(k + 1):
-        row = i * (i + 1) // 2
-        for j in range(min(i + 1, k)):
-            other = j * (j + 1) // 2
-            for m in range(j):
-                for trial in range(trials):
-                    totals[row + j, trial] -= totals[row + m, trial] * totals[other + m, trial]
-            if j < i:
-                for trial in range(trials):
-                    totals[row + j, trial] *= totals[other + j, trial]
-            else:
-                for trial in range(trials):
-                    pivot = totals[row + j, trial]
-                    totals[row + j, trial] = 0.0 if pivot <= 0.0 else 1.0 / np.sqrt(pivot)
 
 
 @kernel

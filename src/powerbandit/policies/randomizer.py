@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from powerbandit.arrays import Floats, kernel
+from powerbandit.arrays import Floats, brief_kernel
 from powerbandit.errors import InputError, suggest
 from powerbandit.policies.arm_wrappers import ARM_WRAPPERS
 from powerbandit.policies.base import Decision, Policy
@@ -65,28 +65,9 @@ class Randomizer:
         return wrapper(proposal, pi_min, pi_max, uniform)
 
 
-@kernel
+@brief_kernel
 def _are_probabilities(values: Floats) -> bool:
     good = 0
     for at in range(len(values)):
         good += (values[at] >= 0.0) & (values[at] <= 1.0)
     return good == len(values)
-
-
-@kernel
-def pool(contributions: Floats, trials: int) -> Floats:
-    """Sum (m, batch) contributions over each trial's participants, giving (m, trials)."""
-    members = contributions.shape[1] // trials
-    totals = np.zeros((len(contributions), trials))
-    for row in range(len(contributions)):
-        for trial in range(trials):
-            first, a, b, c, d = np.uint64(trial * members), 0.0, 0.0, 0.0, 0.0
-            for at in range(np.uint64(0), np.uint64(members - members % 4), np.uint64(4)):
-                a += contributions[row, first + at]
-                b += contributions[row, first + at + np.uint64(1)]
-                c += contributions[row, first + at + np.uint64(2)]
-                d += contributions[row, first + at + np.uint64(3)]
-            for at in range(np.uint64(members - members % 4), np.uint64(members)):
-                a += contributions[row, first + at]
-            totals[row, trial] = (a + b) + (c + d)
-    return totals

@@ -18,7 +18,8 @@ class Assignment(NamedTuple):
     prob: Floats
     told_action: Floats
     told_prob: Floats
-    told: Flags
+    told: Flags | None = None
+    """None where the learner gets every row."""
 
 
 Wrapper = Callable[[Floats, Floats, Floats, Floats], Assignment]
@@ -28,13 +29,13 @@ Wrapper = Callable[[Floats, Floats, Floats, Floats], Assignment]
 def none(proposal: Floats, pi_min: Floats, pi_max: Floats, uniform: Floats) -> Assignment:
     """No bounds, and so no guarantee."""
     action = (uniform < proposal).astype(float)
-    return Assignment(action, proposal, action, proposal, np.ones(len(action), dtype=bool))
+    return Assignment(action, proposal, action, proposal)
 
 
 def clip(proposal: Floats, pi_min: Floats, pi_max: Floats, uniform: Floats) -> Assignment:
     """Clip the proposal to the bounds, and tell the learner the truth."""
     action, prob = _clip(proposal, pi_min, pi_max, uniform)
-    return Assignment(action, prob, action, prob, np.ones(len(action), dtype=bool))
+    return Assignment(action, prob, action, prob)
 
 
 def drop(proposal: Floats, pi_min: Floats, pi_max: Floats, uniform: Floats) -> Assignment:
@@ -46,7 +47,7 @@ def drop(proposal: Floats, pi_min: Floats, pi_max: Floats, uniform: Floats) -> A
 def flip(proposal: Floats, pi_min: Floats, pi_max: Floats, uniform: Floats) -> Assignment:
     """Treat with π_max where the learner draws 1 and with π_min where it draws 0, and tell it its own draw."""
     action, prob, own = _flip(proposal, pi_min, pi_max, uniform)
-    return Assignment(action, prob, own, proposal, np.ones(len(action), dtype=bool))
+    return Assignment(action, prob, own, proposal)
 
 
 @kernel

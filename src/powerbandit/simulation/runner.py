@@ -11,8 +11,9 @@ import numpy as np
 from powerbandit.arrays import Flags, Floats
 from powerbandit.design.bounds import Bounds
 from powerbandit.errors import InputError
+from powerbandit.inference.sums import sum_by_trial
 from powerbandit.policies.base import Decision, Feedback, Setting
-from powerbandit.policies.randomizer import Randomizer, pool
+from powerbandit.policies.randomizer import Randomizer
 from powerbandit.simulation.cohort import History, entry_steps, retention
 from powerbandit.simulation.draws import KeyedDraws
 from powerbandit.simulation.environment import Environment, Situation
@@ -75,6 +76,7 @@ class _Batch:
         self.entries = np.tile(self.entry, trials) if self.entry.any() else None
         self.steps = model.decisions + int(self.entry.max())
         self.everyone = np.ones(self.size, dtype=bool)
+        self.indices = np.broadcast_to(np.arange(self.steps)[:, None], (self.steps, self.size))
         self.draws = KeyedDraws(job.seed, first, trials, self.entry)
         self.last = None
         if model.study.trial.dropout:
@@ -101,9 +103,8 @@ class _Batch:
         controls, moderators = model.controls(values, self.size), model.moderators(values, self.size)
         pi_min, pi_max, *apparent = self._limits(index)
         advantages = self._advantages(situation, index)
-        advantage = np.broadcast_to(np.transpose(advantages[2]), (model.arms - 1, self.size)).T
-        indices = np.broadcast_to(index, self.size)
-        decision = Decision(indices, moderators.T, controls.T, context, *apparent, self._pooled(), advantage)  # type: ignore[call-arg]
+        indices = self.indices[step] if self.entries is None else index
+        decision = Decision(indices, moderators.T, controls.T, context, *apparent, self._pooled(), advantages[2])  # type: ignore[call-arg]
 
         uniform = draws.uniform("action") if job.uniforms is None else job.uniforms[np.arange(self.size), index]
         given = job.randomizer.assign(job.randomizer.propose(self.state, decision), pi_min, pi_max, uniform)
@@ -123,11 +124,11 @@ class _Batch:
         if model.arms == 2:
             add_returns(self.totals, _dense(baseline), _dense(situation.effect), advantages, given.prob, available, pi_min, pi_max)
         else:
-            add_arm_returns(self.totals, baseline, advantage, given.prob, available, pi_min)
+            add_arm_returns(self.totals, baseline, np.broadcast_to(situation.effect, (self.size, model.arms - 1)), given.prob, available, pi_min)
         if job.collect is not None:
             self.log.append((present, available, given.prob, action, np.where(recorded, outcome, np.nan), context))
 
-        seen = self._both(used, given.told)
+        seen = used if given.told is None else self._both(used, given.told)
         told_outcome = outcome if recorded is self.everyone else np.where(recorded, outcome, 0.0)
         self.untold.append((decision, Feedback(given.told_action, given.told_prob, told_outcome, seen)))
         if len(self.untold) > model.study.outcome.delay:
@@ -158,7 +159,7 @@ class _Batch:
         return {name: each if each.ndim else np.full(self.size, each) for name, each in arrays.items()}
 
     def _narrow(self, present: Flags, chance: Any, stream: str) -> Flags:
-        if np.ndim(chance) == 0 and chance >= 1:
+        if isinstance(chance, float | int) and chance >= 1:
             return present
         return self._both(present, self.draws.uniform(stream) < chance)
 
@@ -182,9 +183,9 @@ class _Batch:
     def _pooled(self) -> Floats | None:
         if not self.job.randomizer.pools:
             return None
-        return pool(np.ascontiguousarray(self.job.randomizer.contribution(self.state).T), self.trials).T
+        return sum_by_trial(np.ascontiguousarray(self.job.randomizer.contribution(self.state).T), self.trials).T
 
 
 def _dense(value: Any) -> Any:
     """A float, or an array of floats."""
-    return np.asarray(value, dtype=float) if np.ndim(value) else float(value)
+    return float(value) if isinstance(value, float) or not np.ndim(value) else np.asarray(value, dtype=float)

@@ -4,6 +4,7 @@ import numpy as np
 
 from powerbandit.arrays import Flags, Floats
 from powerbandit.errors import InputError
+from powerbandit.inference.cholesky import diagonal
 from powerbandit.inference.least_squares import fit_sums
 from powerbandit.inference.sums import add_products, arm_rows, centered_rows, empty_sums
 from powerbandit.inference.wald import joint_test
@@ -46,7 +47,7 @@ class RunningAnalysis:
             raise InputError("A simulated outcome or term was not a finite number. Check the study's arithmetic.")
         blocks = ((self.rows[at : at + 8], self.weights[at : at + 8]) for at in range(0, len(self.rows), 8))
         effects, covariance = fit_sums(self.sums, k, analysis.controls.width, self.trials, analysis.variance, blocks)
-        took_part = self.sums[[i * (i + 3) // 2 for i in range(k)]].any(axis=0)
+        took_part = self.sums[diagonal(k)].any(axis=0)
         df = took_part.reshape(self.trials, -1).sum(axis=1) - analysis.k
         return {
             name: np.where(df > 0, joint_test(effects[:, at], covariance[:, at][:, :, at], df, analysis.variance)[1], np.nan)

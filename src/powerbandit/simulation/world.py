@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from powerbandit.arrays import Floats, Ints
+from powerbandit.arrays import Floats, Ints, kernel
 from powerbandit.errors import InputError
 from powerbandit.simulation.draws import Draws
 from powerbandit.simulation.environment import Situation
-from powerbandit.study.model import INDEX, Model
+from powerbandit.study.model import Model
 from powerbandit.study.spec import ContextTable, Scenario
-from powerbandit.study.terms import LAG_ACTION, LAG_OUTCOME
+from powerbandit.study.terms import INDEX, LAG_ACTION, LAG_OUTCOME
 
 TOLERATED_SHARE = 0.02
 """A probability that depends on a context may leave [0, 1] for this share of participants, and is then clipped."""
@@ -44,7 +44,10 @@ class WorldState:
 
 
 class World:
-    """`effect_scale` multiplies the mean effect; personal deviations stay. `strict` refuses impossible values."""
+    """`effect_scale` multiplies the mean effect; personal deviations stay. 
+
+    A `strict` world is for the closed form: it refuses impossible values, and compiles nothing.
+    """
 
     def __init__(
         self,
@@ -63,6 +66,8 @@ class World:
         given = {"trial.availability": study.trial.availability}
         given |= {f"outcome.{key}": getattr(study.outcome, key) for key in ("baseline", "sd", "missing")}
         self.given = {key: model.quantity(value, key) for key, value in given.items() if value is not None}
+        self.coefficients, table = model.coefficients * effect_scale, model.moderators.table
+        self.effect_by_time = np.zeros((model.arms - 1, model.decisions)) if table is None else self.coefficients @ table
         changes = scenario.model_dump(exclude_none=True, exclude={"between_sd"})
         self.changes = {key: model.quantity(value, key, ["hidden"]) for key, value in changes.items()}
         if self.binary and "noise_scale" in changes:
@@ -109,21 +114,17 @@ class World:
         return Situation(baseline, effect, context, availability, missing)
 
     def respond(self, state: WorldState, situation: Situation, action: Floats, draws: Draws) -> Floats:
-        if self.real_noise:
-            state.noise = self.pilot.noise[state.pilot_rows]  # type: ignore[union-attr]
-        elif self.persistence:
-            fresh = draws.normal("noise")
-            state.noise = self.persistence * state.noise + np.sqrt(1 - self.persistence**2) * fresh
-        else:
-            state.noise = draws.normal("noise")
         if self.model.study.habituation:
             step, (up, down) = draws.uniform("habituation"), self.moves(state.habituation)
             state.habituation = state.habituation + np.where(action > 0, step < up, -1.0 * (step < down))
-        if self.model.arms == 2:
-            mean = situation.baseline + action * situation.effect
-        else:
-            mean = situation.baseline + sum((action == arm + 1) * e for arm, e in enumerate(situation.effect.T))
-        return np.asarray(1.0 * (special.ndtr(state.noise) < mean) if self.binary else mean + state.sd * state.noise)
+        effect = situation.effect
+        if self.model.arms > 2:
+            effect, action = sum((action == arm + 1) * each for arm, each in enumerate(effect.T)), np.sign(action)
+        fresh = self.pilot.noise[state.pilot_rows] if self.pilot and self.real_noise else draws.normal("noise")
+        combine = _combine.py_func if self.strict else _combine  # type: ignore[attr-defined]
+        sd = 0.0 if self.binary else state.sd
+        state.noise, outcome = combine(state.noise, fresh, self.persistence, situation.baseline, action, effect, sd)
+        return np.asarray(1.0 * (special.ndtr(state.noise) < outcome) if self.binary else outcome)
 
     def moves(self, level: Floats) -> tuple[Floats, Floats]:
         """The chance that habituation rises after treatment, and that it falls after none."""
@@ -160,10 +161,12 @@ class World:
         return default if self.pilot is None else getattr(self.pilot, table)[state.pilot_rows]
 
     def _effects(self, state: WorldState, values: Mapping[str, Any]) -> list[Any]:
-        columns = [column(values) for column in self.model.moderators.columns]
+        columns = [(row, column(values)) for row, column in self.model.moderators.varying]
         effects = []
-        for coefficients in self.model.coefficients * self.effect_scale:
-            effect = sum(coefficient * column for coefficient, column in zip(coefficients, columns, strict=True))
+        for coefficients, by_time in zip(self.coefficients, self.effect_by_time, strict=True):
+            effect = by_time[values[INDEX]]
+            for row, column in columns:
+                effect = effect + coefficients[row] * column
             if "effect_scale" in self.changes:
                 effect = effect * self.changes["effect_scale"](values)
             if "extra_effect" in self.changes:
@@ -179,6 +182,15 @@ class World:
                 f"{values[INDEX]}. Keep it between 0 and 1."
             )
         return np.clip(value, 0.0, 1.0)
+
+
+@kernel
+def _combine(
+    noise: Floats, fresh: Floats, persistence: float, baseline: Any, action: Floats, effect: Any, sd: Any
+) -> tuple[Floats, Floats]:
+    """The next AR(1) noise, of variance 1, and the outcome."""
+    noise = persistence * noise + np.sqrt(1 - persistence**2) * fresh
+    return noise, baseline + action * effect + sd * noise
 
 
 def _draw(name: str, table: ContextTable, draws: Draws) -> Floats:

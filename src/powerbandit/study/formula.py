@@ -13,7 +13,6 @@ from typing import Any
 
 import formulaic
 import numpy as np
-from numpy.typing import NDArray
 
 from powerbandit.errors import InputError
 from powerbandit.study.expression import Categorical, Expression, Values
@@ -54,14 +53,6 @@ class Column:
                 part = np.where(np.isnan(value), np.nan, value == level)
             product = part if product is None else product * part
         return 1.0 if product is None else product
-
-
-def matrix(columns: Sequence[Column], values: Values, size: int) -> NDArray[np.float64]:
-    """The columns evaluated on `size` rows, with shape (columns, size)."""
-    result = np.empty((len(columns), size))
-    for row, column in zip(result, columns, strict=True):
-        row[:] = column(values)
-    return result
 
 
 class Formula:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,11 +13,9 @@ from powerbandit.study import shapes
 from powerbandit.study.expression import Categorical, Expression, Values
 from powerbandit.study.formula import Column, Formula
 from powerbandit.study.spec import SecondaryTable, Study, VarianceName
-from powerbandit.study.terms import LAG_ACTION, LAG_OUTCOME, Terms
+from powerbandit.study.terms import INDEX, LAG_ACTION, LAG_OUTCOME, Terms
 
 MAX_TERMS = 50
-INDEX = "(index)"
-"""The variable that holds the decision's number as an integer."""
 
 Support = Sequence[str] | Sequence[float] | None
 """The values that a context can take: its levels if it is text, a few numbers, or None for any number."""
@@ -51,11 +49,12 @@ class PlannedAnalysis:
         return len(self.controls.names) + len(self.hypotheses) * len(self.moderators.names)
 
 
+@dataclass(frozen=True, eq=False)
 class Tabulated:
-    """A column or expression of time alone, worked out once for every decision."""
+    """An expression of time alone, worked out once for every decision."""
 
-    def __init__(self, name: str, variables: frozenset[str], table: NDArray[np.float64]) -> None:
-        self.name, self.variables, self.table = name, variables, table
+    variables: frozenset[str]
+    table: NDArray[np.float64]
 
     def __call__(self, values: Values) -> Any:
         return self.table[values[INDEX]]
@@ -138,7 +137,7 @@ class Model:
                 f"'{name}' is not a finite number at decision {np.argmin(np.isfinite(table))}. "
                 "Days and decisions count from 0, so write log(day + 1), for example."
             )
-        return Tabulated(name, source.variables, table)
+        return Tabulated(source.variables, table)
 
     def _grid(self, variables: frozenset[str], continuous_ok: bool) -> Values:
         """Every combination of the values that these variables can take."""
@@ -161,7 +160,8 @@ class Model:
         columns = formula.columns(lambda factor: self._grid(factor.expression.variables, not factor.categorical))
         if not columns and not controls:
             raise InputError(f"The moderators '{text}' have no terms. Write 1 for an effect that is constant.")
-        return Terms([cast(Column, self._tabulate(column, column.name) or column) for column in columns], controls=controls)
+        tables = {row: found.table for row, column in enumerate(columns) if (found := self._tabulate(column, column.name))}
+        return Terms(columns, controls=controls, tables=tables)
 
     def _analysis(self, name: str, table: Any) -> PlannedAnalysis:
         moderators, controls = self._terms(table.moderators, controls=False), self._terms(table.controls, controls=True)

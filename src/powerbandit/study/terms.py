@@ -10,14 +10,17 @@ of d, the last d decisions are too recent to count. Where there is no such outco
 `lag(action)` is the action at the participant's previous decision, and 0 at the first.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from powerbandit.study.expression import Values
-from powerbandit.study.formula import Column, matrix
+from powerbandit.study.formula import Column
 
+INDEX = "(index)"
+"""The variable that holds the decision's number as an integer."""
 LAG_OUTCOME = "lag(outcome)"
 LAG_ACTION = "lag(action)"
 NO_LAG = "(no lagged outcome)"
@@ -26,7 +29,8 @@ NO_LAG = "(no lagged outcome)"
 class Terms:
     """Coded columns, ready to evaluate. `values[NO_LAG]` is true where `values[LAG_OUTCOME]` is a stand-in."""
 
-    def __init__(self, columns: Sequence[Column], *, controls: bool) -> None:
+    def __init__(self, columns: Sequence[Column], *, controls: bool, tables: Mapping[int, Any] | None = None) -> None:
+        """`tables` gives the columns of time alone at every decision, by position, to look up by `values[INDEX]`."""
         self.columns = tuple(columns)
         self.names = tuple(column.name for column in columns)
         self.variables = frozenset().union(*(column.variables for column in columns))
@@ -34,14 +38,19 @@ class Terms:
         self.lagged = bool(self._lagged)
         self.marked = controls and self.lagged
         self.width = len(self.names) + self.marked
+        self.varying = [(row, column) for row, column in enumerate(columns) if row not in (tables or {})]
+        self.table = np.zeros((self.width, len(next(iter(tables.values()))))) if tables else None
+        for row, column_table in (tables or {}).items():
+            self.table[row] = column_table  # type: ignore[index]
 
     def __call__(self, values: Values, size: int) -> NDArray[np.float64]:
         """The model matrix, with shape (width, size)."""
-        if not self.marked:
-            return matrix(self.columns, values, size)
-        result = matrix([*self.columns, Column(NO_LAG)], values, size)
-        result[-1] = absent = values[NO_LAG]
-        if np.any(absent):
+        result = np.empty((self.width, size))
+        result[:] = 0.0 if self.table is None else self.table[:, values[INDEX]].reshape(self.width, -1)
+        for row, column in self.varying:
+            result[row] = column(values)
+        if self.marked and (absent := values[NO_LAG]) is not False:
+            result[-1] = absent
             for row in self._lagged:
                 np.copyto(result[row], 0.0, where=absent)
         return result
