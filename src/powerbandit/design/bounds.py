@@ -83,6 +83,12 @@ class Bounds:
         return f"the probability of treatment between {self.pi_min:.4g} and {self.pi_max:.4g}"
 
 
+def narrowest_bounds(arms: int) -> Bounds:
+    """The allocation with the most power for equal contrasts: control gets √(treatments) times each one's share."""
+    control = 1 / (1 + np.sqrt(arms - 1))
+    return Bounds(np.array([[control, *[(1 - control) / (arms - 1)] * (arms - 1)]]))
+
+
 def widest(demands: Sequence[Demand], arms: int, floor: float = SMALLEST) -> Bounds | None:
     """The widest constant bounds that meet every demand, or None if no policy can."""
     if arms > 2:

@@ -27,3 +27,9 @@ def joint_test(effects: Floats, covariance: Floats, df: Any, variance: Variance)
         df = np.where(np.asarray(df) > 0, df, np.nan)
         statistic = wald * df / (p * (df + p - 1))
         return statistic, special.fdtrc(p, df, statistic)
+
+
+def t_tests(estimates: Floats, errors: Floats, df: float, alpha: float) -> tuple[Floats, Floats, Floats]:
+    """The interval's two ends and the two-sided p-value. An infinite `df` gives the normal distribution."""
+    half = -special.stdtrit(df, alpha / 2) * errors
+    return estimates - half, estimates + half, 2 * special.stdtr(df, -abs(estimates / errors))

@@ -30,7 +30,7 @@ class EvenDraws:
     def __init__(self, world: World) -> None:
         model = world.model
         varied = world.remembers or world.pilot or model.study.context or world.between_sd or "hidden" in world.variables
-        self.size = int(np.clip(2 ** int(np.log2(2**21 / model.decisions)), 512, 8192)) if varied else 1
+        self.size = int(np.clip(2 ** int(np.log2(2**21 / model.decisions)), 512, 2048 if world.remembers else 8192)) if varied else 1
         self._points = _sobol(self.size, len(model.study.context) + 12)
         self._columns: dict[str, Floats] = {}
         self._normals = [np.ones(self.size)]
@@ -84,6 +84,8 @@ class Population:
     """The value of lag(outcome) where there is none: the expected first outcome."""
     stakes: Floats
     """τ E|effect| at each decision: the regret for each unit of π_min."""
+    signal: Floats
+    """τ E[effect²] at each decision, summed over the treatments."""
     mean_effects: Floats
     """(arms − 1, decisions)."""
     one_sign: bool
@@ -168,16 +170,17 @@ class _Sums:
     def targets(self) -> Iterator[Target]:
         analysis = self.analysis
         personal = self.model.study.effect.between_sd**2 * np.outer(self.z, self.z)
-        for hypothesis in analysis.hypotheses:
-            effects, terms = self.effects[hypothesis.arm - 1], list(hypothesis.terms)
-            sizes, planned = abs(effects) * np.sqrt(np.diag(self.zz)), self.model.coefficients[hypothesis.arm - 1]
+        names = list(analysis.tests())
+        for arm, name in enumerate(names[-len(analysis.treatments) :], start=1):
+            effects, terms = self.effects[arm - 1], list(analysis.terms)
+            sizes, planned = abs(effects) * np.sqrt(np.diag(self.zz)), self.model.coefficients[arm - 1]
             if not planned.any() or not sizes[terms].max() > 1e-9 * sizes.max():
                 raise InputError(
-                    f"The effect that the test '{hypothesis.name}' looks for is zero, so no design can detect it. "
+                    f"The effect that the test '{name}' looks for is zero, so no design can detect it. "
                     "Give the effect you hope for. To simulate the null, use --effect-scale 0."
                 )
             yield Target(
-                hypothesis.name, hypothesis.arm, effects, hypothesis.terms, self.zz, self.left[hypothesis.arm],
+                name, arm, effects, analysis.terms, self.zz, self.left[arm],
                 self.left[0], personal, analysis.k, analysis.variance, analysis.alpha, analysis.power,
             )  # fmt: skip
 
@@ -188,19 +191,21 @@ def survey(model: Model, pilot: PilotSample | None, prob: float = 0.5) -> Popula
     guess = 0.5 if world.binary else 1.0
     stand_in = float(next(_walk(world, prob, guess)).baseline.mean())
     sums = [_Sums(analysis, model) for analysis in model.analyses]
-    outcome, stakes, means, signs = np.zeros(3), [], [], set()
-    for moment in _walk(world, prob, stand_in):
+    outcome, stakes, signal, means, signs = np.zeros(3), [], [], [], set()
+    moments = list(_walk(world, prob, stand_in)) if model.decisions * (len(model.supports) + 8) < 10_000 else None
+    for moment in moments or _walk(world, prob, stand_in):
         for each in sums:
             each.project(moment)
         foreseen, variance = moment.spread[0]
         centred = moment.baseline + foreseen - stand_in
         outcome += [moment.weight.sum(), moment.weight @ centred, moment.weight @ (centred**2 + variance)]
         stakes.append(moment.weight @ abs(moment.effects[0]))
+        signal.append(moment.weight @ (moment.effects**2).sum(axis=0))
         means.append(np.average(moment.effects, axis=1, weights=moment.weight + 1e-300))
         signs |= {bool(moment.effects.min() > 0), bool(moment.effects.max() > 0)}
     for each in sums:
         each.solve()
-    for index, moment in enumerate(_walk(world, prob, stand_in)):
+    for index, moment in enumerate(moments or _walk(world, prob, stand_in)):
         for each in sums:
             each.remainder(index, moment)
     primary, (_, mean, square), study = sums[0], outcome / outcome[0], model.study
@@ -220,4 +225,4 @@ def survey(model: Model, pilot: PilotSample | None, prob: float = 0.5) -> Popula
     )
     targets = tuple(target for each in sums for target in each.targets())
     one_sign = len(signs) == 1 and not study.effect.between_sd
-    return Population(targets, setting, stand_in, np.array(stakes), np.array(means).T, one_sign, float(primary.weight))
+    return Population(targets, setting, stand_in, np.array(stakes), np.array(signal), np.array(means).T, one_sign, float(primary.weight))

@@ -87,6 +87,7 @@ class _Batch:
         self.untold: deque[tuple[Decision, Feedback]] = deque()
         self.analyses = [RunningAnalysis(analysis, trials, self.size, self.steps) for analysis in model.analyses]
         self.totals = np.zeros((len(MEASURES), self.size))
+        self.oracle = 1 if job.randomizer.wrapper == "none" else 2
         self.limits: tuple[Floats, ...] = ()
         self.log: list[tuple[Any, ...]] = []
 
@@ -104,7 +105,7 @@ class _Batch:
         pi_min, pi_max, *apparent = self._limits(index)
         advantages = self._advantages(situation, index)
         indices = self.indices[step] if self.entries is None else index
-        decision = Decision(indices, moderators.T, controls.T, context, *apparent, self._pooled(), advantages[2])  # type: ignore[call-arg]
+        decision = Decision(indices, moderators.T, controls.T, context, *apparent, self._pooled(), advantages[self.oracle])  # type: ignore[call-arg]
 
         uniform = draws.uniform("action") if job.uniforms is None else job.uniforms[np.arange(self.size), index]
         given = job.randomizer.assign(job.randomizer.propose(self.state, decision), pi_min, pi_max, uniform)

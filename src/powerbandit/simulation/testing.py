@@ -13,15 +13,6 @@ from powerbandit.study.model import PlannedAnalysis
 BUFFERED_STEPS = 2
 
 
-def tested_effects(analysis: PlannedAnalysis) -> dict[str, list[int]]:
-    """Each test by name, with the positions of its effects. With several arms, the test of them all comes first."""
-    p = len(analysis.moderators.names)
-    tests = {h.name: [(h.arm - 1) * p + term for term in h.terms] for h in analysis.hypotheses}
-    if len(tests) == 1:
-        return tests
-    return {f"{analysis.name}: all arms": [at for positions in tests.values() for at in positions], **tests}
-
-
 class RunningAnalysis:
     def __init__(self, analysis: PlannedAnalysis, trials: int, size: int, steps: int) -> None:
         self.analysis, self.trials = analysis, trials
@@ -51,5 +42,5 @@ class RunningAnalysis:
         df = took_part.reshape(self.trials, -1).sum(axis=1) - analysis.k
         return {
             name: np.where(df > 0, joint_test(effects[:, at], covariance[:, at][:, :, at], df, analysis.variance)[1], np.nan)
-            for name, at in tested_effects(analysis).items()
+            for name, at in analysis.tests().items()
         }

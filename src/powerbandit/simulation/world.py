@@ -73,9 +73,12 @@ class World:
         if self.binary and "noise_scale" in changes:
             raise InputError("A binary outcome's noise follows from its probability, so noise_scale cannot be set.")
         parts: list[Any] = [*self.given.values(), *self.changes.values()]
-        parts += [terms for analysis in model.analyses for terms in (analysis.controls, analysis.moderators)]
+        parts += [analysis.moderators for analysis in model.analyses]
         self.variables: frozenset[str] = frozenset().union(*(part.variables for part in parts))
-        self.remembers = bool(self.variables & {LAG_OUTCOME, LAG_ACTION}) or study.habituation is not None
+        lags = {LAG_OUTCOME, LAG_ACTION}
+        self.steerable = bool(self.variables & lags) or study.habituation is not None
+        """Whether earlier actions change what later decisions can show."""
+        self.remembers = self.steerable or any(analysis.controls.variables & lags for analysis in model.analyses)
 
     def start(self, draws: Draws) -> WorldState:
         contexts, source = self.model.study.context, None

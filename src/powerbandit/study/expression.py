@@ -1,24 +1,13 @@
 """Arithmetic on columns of data. Only the functions listed here can be called, so no expression runs code."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from powerbandit.data.categorical import Categorical
 from powerbandit.errors import InputError, suggest
 from powerbandit.study.syntax import Node, Parser
-
-
-@dataclass(frozen=True)
-class Categorical:
-    """A column of text, held as positions in `levels`. The first level is the reference."""
-
-    codes: Any
-    levels: tuple[str, ...]
-
-    def labels(self) -> Any:
-        return np.asarray(self.levels, dtype=object)[self.codes]
 
 
 Values = Mapping[str, Any]

@@ -4,9 +4,10 @@ formulaic expands the terms. It would evaluate them as Python, so it sees only p
 evaluates what they stand for.
 """
 
+import copy
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -14,8 +15,9 @@ from typing import Any
 import formulaic
 import numpy as np
 
+from powerbandit.data.categorical import Categorical
 from powerbandit.errors import InputError
-from powerbandit.study.expression import Categorical, Expression, Values
+from powerbandit.study.expression import Expression, Values
 from powerbandit.study.syntax import Parser
 
 MAX_COLUMNS = 200
@@ -62,6 +64,15 @@ class Formula:
         self.text = text
         self.terms = _terms(text)
         self.variables = frozenset().union(*(factor.expression.variables for term in self.terms for factor in term))
+
+    def without(self, variables: Iterable[str]) -> "Formula":
+        """The terms that use none of these variables."""
+        unwanted = set(variables)
+        kept = [term for term in self.terms if not any(factor.expression.variables & unwanted for factor in term)]
+        smaller = copy.copy(self)
+        smaller.terms = tuple(kept) or ((),)
+        smaller.variables = frozenset().union(*(factor.expression.variables for term in kept for factor in term))
+        return smaller
 
     def columns(self, sample: Values | Callable[[Factor], Values]) -> tuple[Column, ...]:
         """Code the terms. Levels come from `sample`: data, or a function that gives data for one factor."""

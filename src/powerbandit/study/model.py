@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from powerbandit.data.categorical import Categorical
 from powerbandit.errors import InputError, suggest
 from powerbandit.study import shapes
-from powerbandit.study.expression import Categorical, Expression, Values
+from powerbandit.study.expression import Expression, Values
 from powerbandit.study.formula import Column, Formula
 from powerbandit.study.spec import SecondaryTable, Study, VarianceName
 from powerbandit.study.terms import INDEX, LAG_ACTION, LAG_OUTCOME, Terms
@@ -22,17 +23,8 @@ Support = Sequence[str] | Sequence[float] | None
 
 
 @dataclass(frozen=True)
-class Hypothesis:
-    """That the effects at `terms` of one arm are all zero."""
-
-    name: str
-    arm: int
-    terms: tuple[int, ...]
-
-
-@dataclass(frozen=True)
 class PlannedAnalysis:
-    """One regression, and the hypotheses tested in it."""
+    """One regression, and what is tested in it."""
 
     name: str
     moderator_formula: str
@@ -42,11 +34,16 @@ class PlannedAnalysis:
     variance: VarianceName
     alpha: float
     power: float
-    hypotheses: tuple[Hypothesis, ...]
+    treatments: tuple[str, ...]
+    terms: tuple[int, ...]
+    """The moderators whose effects are tested, for each treatment."""
 
     @property
     def k(self) -> int:
-        return len(self.controls.names) + len(self.hypotheses) * len(self.moderators.names)
+        return len(self.controls.names) + len(self.treatments) * len(self.moderators.names)
+
+    def tests(self) -> dict[str, list[int]]:
+        return tested_positions(self.name, self.treatments, len(self.moderators.names), self.terms)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +81,21 @@ def analysis_tables(study: Study) -> dict[str, SecondaryTable]:
         name: SecondaryTable(**primary | table.model_dump(exclude_none=True))
         for name, table in {"primary": SecondaryTable(), **study.secondary}.items()
     }
+
+
+def tested_positions(name: str, treatments: Sequence[str], p: int, terms: Sequence[int]) -> dict[str, list[int]]:
+    """An analysis's tests by name, with the positions of their effects. With several arms, the test of all is first."""
+    if len(treatments) == 1:
+        return {name: list(terms)}
+    each = {f"{name}: {arm}": [at * p + term for term in terms] for at, arm in enumerate(treatments)}
+    return {f"{name}: all arms": [position for positions in each.values() for position in positions], **each}
+
+
+def tested_terms(name: str, table: SecondaryTable, moderators: Sequence[str]) -> tuple[int, ...]:
+    for term in table.terms or ():
+        if term not in moderators:
+            raise InputError(f"secondary.{name}.terms has '{term}', not a moderator. {suggest(term, moderators)}")
+    return tuple(at for at, term in enumerate(moderators) if table.terms is None or term in table.terms)
 
 
 class Model:
@@ -165,17 +177,9 @@ class Model:
 
     def _analysis(self, name: str, table: Any) -> PlannedAnalysis:
         moderators, controls = self._terms(table.moderators, controls=False), self._terms(table.controls, controls=True)
-        for term in table.terms or ():
-            if term not in moderators.names:
-                raise InputError(f"secondary.{name}.terms has '{term}', not a moderator. {suggest(term, moderators.names)}")
-        terms = tuple(at for at, term in enumerate(moderators.names) if table.terms is None or term in table.terms)
-        hypotheses = tuple(
-            Hypothesis(f"{name}: {self.arm_names[arm]}" if self.arms > 2 else name, arm, terms)
-            for arm in range(1, self.arms)
-        )
         analysis = PlannedAnalysis(
             name, table.moderators, table.controls, moderators, controls, table.variance, table.alpha, table.power,
-            hypotheses,
+            self.arm_names[1:], tested_terms(name, table, moderators.names),
         )  # fmt: skip
         if analysis.k > MAX_TERMS:
             raise InputError(f"The {name} analysis has {analysis.k} terms; the limit is {MAX_TERMS}. Use fewer.")

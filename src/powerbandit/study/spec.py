@@ -278,7 +278,7 @@ class Study(Table):
         for name in self.context:
             if name in RESERVED or name.startswith(("prob_", "lag(", "(")) or name != name.strip() or not name:
                 raise ValueError(f"'{name}' cannot name a context, as the log or a formula needs it; choose another")
-        if "primary" in self.secondary or "control" in self.arm:
+        if "primary" in self.secondary or {"control", "all arms"} & self.arm.keys():
             raise ValueError("'primary' cannot name a secondary analysis, nor 'control' an arm; choose another name")
         return self
 

@@ -26,15 +26,35 @@ LAG_ACTION = "lag(action)"
 NO_LAG = "(no lagged outcome)"
 
 
+def latest_outcome(first: Any, decision: Any, outcome: Any, delay: int) -> NDArray[np.float64]:
+    """`lag(outcome)` for whole logs, NaN where there is none.
+
+    Rows are sorted by participant and decision, and `first` is the position of each row's participant's first row.
+    """
+    rows = np.arange(len(outcome))
+    eligible = rows - 1
+    if delay:
+        key = first * (np.ptp(decision) + delay + 2) + decision
+        eligible = np.searchsorted(key, key - delay) - 1
+    recorded = np.maximum.accumulate(np.where(np.isnan(outcome), -1, rows))
+    source = np.where(eligible >= 0, recorded[eligible], -1)
+    return np.where(source >= first, outcome[source], np.nan)
+
+
 class Terms:
     """Coded columns, ready to evaluate. `values[NO_LAG]` is true where `values[LAG_OUTCOME]` is a stand-in."""
 
-    def __init__(self, columns: Sequence[Column], *, controls: bool, tables: Mapping[int, Any] | None = None) -> None:
-        """`tables` gives the columns of time alone at every decision, by position, to look up by `values[INDEX]`."""
+    def __init__(
+        self, columns: Sequence[Column], *, controls: bool, tables: Mapping[int, Any] | None = None, alias: str = ""
+    ) -> None:
+        """`tables` gives the columns of time alone, by position, to look up by `values[INDEX]`.
+
+        `alias` is another name for `lag(outcome)`.
+        """
         self.columns = tuple(columns)
         self.names = tuple(column.name for column in columns)
         self.variables = frozenset().union(*(column.variables for column in columns))
-        self._lagged = [row for row, column in enumerate(columns) if LAG_OUTCOME in column.variables]
+        self._lagged = [row for row, column in enumerate(columns) if {LAG_OUTCOME, alias} & column.variables]
         self.lagged = bool(self._lagged)
         self.marked = controls and self.lagged
         self.width = len(self.names) + self.marked

@@ -1,0 +1,76 @@
+"""The result of an analysis."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from powerbandit.arrays import Floats
+from powerbandit.inference.wald import t_tests
+from powerbandit.results import Result, plain
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Analysis(Result):
+    name: str
+    estimator: str
+    variance: str
+    alpha: float
+    outcome: str
+    moderators: str
+    controls: tuple[str, ...]
+    participants: int
+    rows_read: int
+    rows_available: int
+    rows_used: int
+    rows_lost: tuple[dict[str, Any], ...]
+    """Available rows that were left out, by reason and arm."""
+    participants_lost: tuple[str, ...]
+    effects: pd.DataFrame
+    covariance: Floats
+    contrasts: pd.DataFrame
+    tests: pd.DataFrame
+    """Joint tests. The first is `joint`; with several arms, each arm's follows."""
+    over_time: pd.DataFrame
+    """The fitted effect, averaged over the rows at each time, with a pointwise interval."""
+    time_name: str
+    secondary: tuple["Analysis", ...]
+    warnings: tuple[str, ...]
+
+    @property
+    def joint(self) -> dict[str, Any]:
+        """The test that every effect is zero: its `statistic`, `distribution` and `p_value`."""
+        return dict(self.tests.iloc[0])
+
+    def headline(self) -> str:
+        lines = [
+            f"{self.participants:,} participants and {self.rows_used:,} decisions; {self.estimator} estimator, "
+            f"{self.variance} variance{', log relative-risk scale' * (self.estimator == 'emee')}."
+        ]
+        for each in (self, *self.secondary):
+            for test in each.tests.itertuples():
+                name = "" if len(self.tests) == 1 and not self.secondary else f" ({test.test})"
+                lines.append(f"Test of no effect{name}: {test.distribution} = {test.statistic:.4g}, p = {test.p_value:.4g}.")
+        return "\n".join(lines)
+
+    def tidy(self) -> pd.DataFrame:
+        """Effects and then contrasts. A study with secondary analyses adds theirs, and a column that names them."""
+        own = pd.concat([self.effects, self.contrasts], ignore_index=True) if len(self.contrasts) else self.effects.copy()
+        if not self.secondary:
+            return own
+        tables = {self.name: own} | {each.name: each.tidy() for each in self.secondary}
+        return pd.concat(tables, names=["analysis"]).reset_index(level=0).reset_index(drop=True)
+
+    def to_dict(self) -> dict[str, Any]:
+        simple = "name estimator variance alpha participants rows_read rows_available rows_used rows_lost"
+        values = {key: getattr(self, key) for key in [*simple.split(), "participants_lost", "controls", "warnings"]}
+        values |= {key: getattr(self, key).to_dict("records") for key in ("effects", "contrasts", "tests")}
+        values |= {"joint": self.joint, "secondary": [each.to_dict() for each in self.secondary]}
+        return dict(plain(values))
+
+
+def estimates_table(terms: Any, estimates: Floats, errors: Floats, df: float, alpha: float) -> pd.DataFrame:
+    low, high, p_value = t_tests(estimates, errors, df, alpha)
+    columns = {"term": terms, "estimate": estimates, "std_error": errors, "conf_low": low, "conf_high": high}
+    return pd.DataFrame(columns | {"df": np.full(len(errors), df), "p_value": p_value})

@@ -1,0 +1,114 @@
+"""The protocol: all that a live trial needs, in one versioned file that stands alone."""
+
+import hashlib
+import json
+import os
+from dataclasses import fields
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from powerbandit.arrays import Floats
+from powerbandit.design.bounds import Bounds
+from powerbandit.errors import InputError
+from powerbandit.planning.prepared import Prepared
+from powerbandit.policies.base import Policy, Setting
+from powerbandit.policies.catalog import build_policy
+from powerbandit.policies.randomizer import Randomizer
+from powerbandit.results import plain
+from powerbandit.study.load import check_format, is_protocol, load_study, read_document
+from powerbandit.study.model import Model
+
+FORMAT = 1
+CUSTOM = "custom"
+
+
+def _checksum(document: dict[str, Any]) -> str:
+    """Over the values, not the text, so that a tool which rewrites 1.0 as 1 or reorders keys does not change it."""
+    content = json.dumps({key: value for key, value in document.items() if key != "checksum"})
+    return hashlib.sha256(json.dumps(json.loads(content, parse_int=float), sort_keys=True).encode()).hexdigest()
+
+
+def information_weights(bounds: Bounds) -> Floats:
+    """What a unit of squared effect is worth to the test at each decision, with the probability on its bound."""
+    return np.asarray(1 / (1 / bounds.floors[:, 0] + 1 / bounds.floors[:, 1:].min(axis=1)))
+
+
+class Protocol:
+    """`document` is the JSON. The rest is built from it, so a protocol in memory and one read back are the same."""
+
+    def __init__(self, document: dict[str, Any]) -> None:
+        check_format(document.get("format"), FORMAT, "protocol")
+        if document.get("checksum") != _checksum(document):
+            raise InputError("The protocol was changed after plan wrote it, so its guarantee is void. Restore it, or plan again.")
+        self.document = document
+        self.checksum: str = document["checksum"]
+        tables = document["study"]
+        if "arm" in tables:  # the order of the arms is their numbering, and JSON objects need not keep an order
+            tables = tables | {"arm": {name: tables["arm"][name] for name in document["arms"][1:]}}
+        self.study = load_study(tables)
+        self.model = Model(self.study, document["contexts"], document["setting"]["coefficients"][0])
+        self.setting = Setting(
+            **{key: np.array(value, dtype=float) if isinstance(value, list) else value for key, value in document["setting"].items()}
+        )
+        self.stand_in = float(document["lag_stand_in"])
+        self.bounds = Bounds(np.array(document["floors"], dtype=float))
+        self.information_needed = float(document["information_needed"])
+
+    @classmethod
+    def of(cls, prepared: Prepared, bounds: Bounds, policy: Policy | None, evidence: dict[str, Any]) -> "Protocol":
+        study, population, tables = prepared.study, prepared.population, prepared.study.to_dict()
+        if prepared.pilot is not None:
+            tables["pilot"]["file"] = Path(tables["pilot"]["file"]).name
+            evidence = evidence | {"pilot_sha256": prepared.pilot.sha256}
+        chosen = {"name": study.policy.name, "parameters": prepared.parameters(study.policy.name)}
+        if policy is not None:
+            chosen = {"name": CUSTOM, "class": type(policy).__qualname__}
+        information = np.sum(population.signal * information_weights(bounds)) / population.setting.noise_sd**2
+        document = plain(
+            {
+                "kind": "powerbandit protocol",
+                "format": FORMAT,
+                "written_by": f"powerbandit {version('powerbandit')}",
+                "pi_min": bounds.pi_min,
+                "pi_max": bounds.pi_max,
+                "policy": chosen | {"wrapper": study.policy.wrapper},
+                "evidence": evidence,
+                "study": tables,
+                "arms": prepared.model.arm_names,
+                "contexts": prepared.model.supports,
+                "setting": {field.name: getattr(population.setting, field.name) for field in fields(Setting)},
+                "lag_stand_in": population.stand_in,
+                "information_needed": study.trial.participants * information,
+                "floors": bounds.floors,
+            }
+        )
+        return cls(document | {"checksum": _checksum(document)})
+
+    def text(self) -> str:
+        return json.dumps(self.document, indent=2, allow_nan=False) + "\n"
+
+    def randomizer(self, policy: Policy | None = None) -> Randomizer:
+        """The planned policy under its wrapper. A protocol holds no code, so a user's own policy must be given again."""
+        chosen = self.document["policy"]
+        if chosen["name"] != CUSTOM:
+            if policy is not None:
+                raise InputError(f"The protocol fixes the policy {chosen['name']}. To run your own, pass it to plan first.")
+            policy = build_policy(chosen["name"], chosen["parameters"], self.model.arms)
+        elif type(policy).__qualname__ != chosen["class"] or policy is None:
+            raise InputError(f"The protocol was planned with your own {chosen['class']}. Pass one as policy=, from Python.")
+        return Randomizer(policy, chosen["wrapper"], self.model.arms)
+
+
+ProtocolSource = str | os.PathLike[str] | Protocol
+
+
+def load_protocol(source: ProtocolSource) -> Protocol:
+    if isinstance(source, Protocol):
+        return source
+    document = read_document(Path(source))
+    if not is_protocol(document):
+        raise InputError(f"'{source}' is not a protocol. Run plan on the study, and give the protocol.json that it writes.")
+    return Protocol(document)

@@ -1,0 +1,126 @@
+"""A grid of simulations over any study keys, which can be interrupted and resumed."""
+
+import hashlib
+import itertools
+import json
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, Unpack
+
+import pandas as pd
+
+from powerbandit.errors import InputError
+from powerbandit.files import check_writable, write_files
+from powerbandit.planning.prepared import Prepared, prepare
+from powerbandit.planning.simulate import Execution, choose_bounds, scenario_job, timed
+from powerbandit.results import Result, plain
+from powerbandit.simulation.runner import Job
+from powerbandit.simulation.workers import check_size, workers
+from powerbandit.study.load import StudySource, load_study
+
+FORMAT = 1
+MAX_CELLS = 2_000
+RUN_KEYS = ("pi_min", "effect_scale", "scenario")
+MEASURES = (
+    "pi_min",
+    "pi_max",
+    *(f"{name}{se}" for name in ("rejection_rate", "average_return", "regret", "clipped_regret", "benefit_share") for se in ("", "_se")),
+    "untestable_trials",
+)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Sweep(Result):
+    keys: tuple[str, ...]
+    table: pd.DataFrame
+    trials: int
+    resumed: int
+    """Cells that an earlier run had finished."""
+    warnings: tuple[str, ...]
+
+    def headline(self) -> str:
+        return f"{len(self.table):,} cells of {self.trials:,} trials each; {self.resumed:,} were already done."
+
+    def tidy(self) -> pd.DataFrame:
+        return self.table.copy()
+
+    def __str__(self) -> str:
+        shown = list(dict.fromkeys([*self.keys, "pi_min", "rejection_rate", "rejection_rate_se", "benefit_share"]))
+        return f"{self.headline()}\n\n{self.table[shown].to_string(index=False, float_format='{:.4g}'.format, na_rep='')}"
+
+    def to_dict(self) -> dict[str, Any]:
+        values = {key: value for key, value in vars(self).items() if key != "table"}
+        return dict(plain(values | {"cells": self.table.to_dict("records")}))
+
+
+def sweep(
+    study: StudySource,
+    grid: Mapping[str, Sequence[Any]],
+    *,
+    checkpoints: str | os.PathLike[str] | None = None,
+    pi_min: float | None = None,
+    trials: int = 2_000,
+    seed: int = 0,
+    **execution: Unpack[Execution],
+) -> Sweep:
+    """Simulate every combination in `grid`, on the same random numbers.
+
+    Its keys are dotted study keys, or `pi_min`, `effect_scale` or `scenario`. Without a `pi_min`, each cell has its own
+    closed-form bounds. Each finished cell is stored in the folder `checkpoints`, and is not run again.
+    """
+    count = math.prod(map(len, grid.values()))
+    if not grid or not 1 <= count <= MAX_CELLS:
+        raise InputError(f"A sweep needs at least one key with values, and has a limit of {MAX_CELLS:,} cells. This has {count:,}.")
+    if checkpoints is not None:
+        check_writable(Path(checkpoints) / "cell.json")
+    cells = [dict(zip(grid, plain(values), strict=True)) for values in itertools.product(*grid.values())]
+    studies = [load_study(study, {key: value for key, value in cell.items() if key not in RUN_KEYS}) for cell in cells]
+    rows, resumed, warnings = [], 0, list[str]()
+    with workers(**execution) as pool:
+        for number, (cell, own) in enumerate(zip(cells, studies, strict=True), start=1):
+            prepared = prepare(own, lambda model: check_size(model, trials, runs=count))
+            settings = {"pi_min": pi_min, "effect_scale": 1.0, "scenario": None}
+            settings |= {key: cell[key] for key in RUN_KEYS if key in cell}
+            path = None if checkpoints is None else Path(checkpoints) / f"{_identity(prepared, settings, trials, seed)}.json"
+            measured = _stored(path)
+            resumed += measured is not None
+            if measured is None:
+                job = _job(prepared, settings, seed)
+                run = job and timed(pool, job, trials, f"Cell {number} of {count}").to_dict()
+                measured = {"feasible": run is not None} | {key: run[key] if run else None for key in MEASURES}
+                if path is not None:
+                    write_files({path: json.dumps({"format": FORMAT, "cell": cell, "measured": measured})})
+            rows.append({key: str(value) if isinstance(value, list | dict) else value for key, value in cell.items()} | measured)
+            warnings += prepared.warnings
+    table = pd.DataFrame(rows).astype(dict.fromkeys(MEASURES, float))
+    if infeasible := int((~table.feasible).sum()):
+        warnings.append(f"In {infeasible} of {count} cells no bounds reach the power, so they are blank. Give --pi-min to run them.")
+    return Sweep(tuple(grid), table, trials, resumed, tuple(dict.fromkeys(warnings)))
+
+
+def _job(prepared: Prepared, settings: dict[str, Any], seed: int) -> Job | None:
+    if not all(isinstance(settings[key], int | float | None) for key in ("pi_min", "effect_scale")):
+        raise InputError("pi_min and effect_scale take numbers.")
+    bounds = prepared.closed_form_bounds() if settings["pi_min"] is None else choose_bounds(prepared, settings["pi_min"], None)
+    return bounds and scenario_job(prepared, bounds, seed, settings["effect_scale"], settings["scenario"])
+
+
+def _identity(prepared: Prepared, settings: dict[str, Any], trials: int, seed: int) -> str:
+    """A hash of all that determines a cell's result."""
+    tables = prepared.study.to_dict()
+    if prepared.pilot:
+        tables["pilot"]["file"] = prepared.pilot.sha256
+    parts = [FORMAT, version("powerbandit"), tables, list(prepared.study.arm), settings, trials, seed]
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:24]
+
+
+def _stored(path: Path | None) -> dict[str, Any] | None:
+    try:
+        measured = json.loads(path.read_text())["measured"] if path else {}
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+    return measured if measured.keys() == {"feasible", *MEASURES} else None

@@ -1,0 +1,83 @@
+"""Choosing a learner's hyperparameter by simulated return."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from powerbandit.errors import InputError
+from powerbandit.planning.prepared import prepare
+from powerbandit.planning.simulate import Execution, choose_bounds, timed
+from powerbandit.results import Result, plain
+from powerbandit.simulation.workers import check_size, workers
+from powerbandit.study.load import StudySource
+
+TUNED = {
+    "acts": "sigma",
+    "bose": "eta",
+    "linucb": "eta",
+    "oful": "radius_scale",
+    "thompson": "temperature",
+    "pooled_thompson": "temperature",
+    "ucbvi": "bonus",
+}
+MEASURES = ("average_return", "average_return_se", "benefit_share", "benefit_share_se", "rejection_rate", "rejection_rate_se")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Tuning(Result):
+    policy: str
+    parameter: str
+    best: float
+    table: pd.DataFrame
+    warnings: tuple[str, ...]
+
+    def headline(self) -> str:
+        return (
+            f"{self.policy} has its best simulated return at {self.parameter} = {self.best:.4g}. That value is tuned on "
+            "the planned effect, so check it under other effects too."
+        )
+
+    def tidy(self) -> pd.DataFrame:
+        return self.table.copy()
+
+    def to_dict(self) -> dict[str, Any]:
+        return dict(plain(vars(self) | {"table": self.table.to_dict("records")}))
+
+
+def tune(
+    study: StudySource,
+    *,
+    parameter: str | None = None,
+    values: Sequence[float] | None = None,
+    pi_min: float | None = None,
+    trials: int = 2_000,
+    seed: int = 0,
+    **execution: Unpack[Execution],
+) -> Tuning:
+    """Try `values` of one parameter of the study's policy, all on the same random numbers.
+
+    By default the policy's exploration parameter is tried from 1/16 to 16 times its present value.
+    """
+    prepared = prepare(study, lambda model: check_size(model, trials, runs=len(values or range(9))))
+    name = prepared.study.policy.name
+    if (parameter := parameter or TUNED.get(name)) is None:
+        raise InputError(f"The {name} policy has nothing to tune. Choose a learner with --set policy.name=…")
+    if not values:
+        present = prepared.parameters(name).get(parameter)
+        if parameter != TUNED.get(name) or not present:
+            raise InputError(f"Give the values to try for '{parameter}'.")
+        values = (present * 2.0 ** np.arange(-4, 5)).tolist()
+    studies = [prepared.changed({f"policy.{parameter}": float(value)}, same_population=True) for value in values]
+    bounds, rows = choose_bounds(prepared, pi_min, None), []
+    with workers(**execution) as pool:
+        for value, each in zip(values, studies, strict=True):
+            run = timed(pool, each.job(bounds, each.randomizer(), seed), trials, f"{parameter} = {value:.3g}")
+            rows.append({"value": value, **{key: getattr(run, key) for key in MEASURES}})
+    table = pd.DataFrame(rows)
+    best, warnings = float(table.value[table.average_return.idxmax()]), prepared.warnings
+    if len(values) > 2 and best in (min(values), max(values)):
+        warnings += ("The best value is at the edge of those tried. One further out may be better.",)
+    return Tuning(name, parameter, best, table, warnings)
