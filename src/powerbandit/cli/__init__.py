@@ -3,20 +3,42 @@
 import os
 import signal
 import sys
+from collections.abc import Callable
 from types import FrameType
+from typing import Annotated
 
 import typer
 
+import powerbandit
+from powerbandit.cli import analysis, live, planning
 from powerbandit.errors import InputError
 from powerbandit.files import discard_unfinished
 
 app = typer.Typer(
-    help="Plan, simulate, run and analyse a micro-randomized trial that personalizes treatment and keeps its power.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+_COMMANDS: list[Callable[..., None]] = [
+    *(planning.init, planning.design, planning.simulate, planning.plan, planning.tune, planning.sweep),
+    *(live.rehearse, live.serve, live.export, live.audit, analysis.analyze, analysis.evaluate, planning.reproduce),
+]
+for _command in _COMMANDS:
+    app.command()(_command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"powerbandit {powerbandit.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")] = False,
+) -> None:
+    """Plan, simulate, run and analyse a micro-randomized trial that personalizes treatment and keeps its power."""
 
 
 def _interrupted(number: int, frame: FrameType | None) -> None:
@@ -27,6 +49,7 @@ def _interrupted(number: int, frame: FrameType | None) -> None:
 
 
 def main() -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the matrices are small, and the trials have their own threads
     signal.signal(signal.SIGINT, _interrupted)
     signal.signal(signal.SIGTERM, _interrupted)
     try:

@@ -4,12 +4,17 @@ import json
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+import powerbandit
+from powerbandit.errors import InputError
+
 if TYPE_CHECKING:
     from powerbandit.results import Result
+    from powerbandit.study.spec import Study
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 Settings = Annotated[
@@ -29,6 +34,24 @@ def show(result: "Result", as_json: bool, *, closing: str = "", **extra: Any) ->
         print(json.dumps(result.to_dict() | extra, allow_nan=False))
     else:
         print(f"{result}\n\n{closing}".rstrip())
+
+
+def show_saved(result: Any, as_json: bool, folder: Path | None) -> None:
+    paths = [str(path) for path in powerbandit.save(result, folder)] if folder else []
+    show(result, as_json, closing=f"Wrote {' and '.join(paths)}." if paths else "", files=paths)
+
+
+def read_study(path: Path, settings: list[str] | None) -> "Study":
+    from powerbandit.study.load import load_study, parse_changes
+
+    return load_study(path, parse_changes(settings))
+
+
+def parse_numbers(text: str, option: str) -> list[float]:
+    try:
+        return [float(part) for part in text.strip("[] ").split(",")]
+    except ValueError:
+        raise InputError(f"Cannot read {option} '{text}'. Give numbers with commas between them, as in 1,0.5.") from None
 
 
 @contextmanager

@@ -59,7 +59,7 @@ def simulate(
     `scheduler` and `progress`.
     """
     prepared = prepare(study, lambda model: check_size(model, trials, logged=collect is not None))
-    bounds = choose_bounds(prepared, pi_min, protocol or protocol_in(study))
+    bounds = choose_bounds(prepared, pi_min, protocol or own_protocol(study))
     job = scenario_job(prepared, bounds, seed, effect_scale, scenario, policy, wrapper)
     if environment is not None:
         if scenario is not None or effect_scale != 1:
@@ -71,7 +71,7 @@ def simulate(
         return timed(pool, replace(job, collect=collect), trials, warnings=prepared.warnings)
 
 
-def protocol_in(study: StudySource) -> Any:
+def own_protocol(study: StudySource) -> Any:
     """The study's own file, if it is a protocol."""
     return study if isinstance(study, str | os.PathLike) and is_protocol(read_document(Path(study))) else None
 

@@ -67,7 +67,11 @@ class Feedback:
 
 
 class Policy(Protocol):
-    """A learner. To learn across participants, add `contribution(state)`, giving (batch, m) numbers to be summed."""
+    """A learner.
+
+    To learn across participants, add `contribution(state)`: (batch, m) numbers, 0 at the start, that are summed over the
+    trial. To limit the size of a simulated batch, set `batch`.
+    """
 
     def start(self, setting: Setting, size: int) -> Any:
         """The state of `size` participants who have seen nothing."""

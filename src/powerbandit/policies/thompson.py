@@ -24,7 +24,7 @@ class BayesianLearner:
     """Treat with probability Φ(mean / (temperature × sd)) of the effect's posterior."""
 
     temperature: float = 0.2
-    prior_scale: float = 1.0
+    prior_scale: float = 0.5
     prior_mean: Floats | None = None
     prior_covariance: Floats | None = None
 
@@ -32,7 +32,7 @@ class BayesianLearner:
         """The mean of (γ, δ), and its covariance divided by the noise variance."""
         moments, q = setting.moderator_moments, len(setting.control_moments)
         effect = self.prior_covariance
-        if effect is None:  # the prior expects an effect as large as the planned one, of either sign and any shape
+        if effect is None:  # at a scale of 1, an effect as large as the planned one, of either sign and any shape
             mean_square = np.mean([planned @ moments @ planned for planned in setting.coefficients])
             effect = mean_square / len(moments) * ridge.inverse(moments)
         baseline = (BASELINE_PRIOR_SCALE * setting.outcome_sd) ** 2 * ridge.inverse(setting.control_moments)

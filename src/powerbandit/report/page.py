@@ -12,7 +12,7 @@ import jinja2
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-COLORS = ("#1f5fa8", "#d1600a", "#1b8a6b", "#9a4fa0", "#8a6d1b", "#3aa0c9", "#c23b52", "#667085")
+COLORS = ("#1f5fa8", "#d1600a", "#1b8a6b", "#9a4fa0", "#8a6d1b", "#3aa0c9", "#c23b52", "#e3b505", "#667085")
 
 _STYLE = {
     "font.size": 10.5,

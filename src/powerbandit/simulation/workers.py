@@ -61,7 +61,8 @@ def check_size(model: Model, trials: int, *, logged: bool = False, runs: int = 1
 
 def chunks(job: Job, trials: int) -> Iterator[tuple[int, int]]:
     """(first trial, count) for each chunk. They depend on the job alone, so sums round the same way on any workers."""
-    members = min(BATCH, BATCH_NUMBERS // _numbers_held(job.model, job.collect is not None))
+    members = getattr(job.randomizer.policy, "batch", BATCH)
+    members = min(members, BATCH_NUMBERS // _numbers_held(job.model, job.collect is not None))
     count = -(-trials // max(1, members // job.model.participants))
     count = min(trials, count + count % 2)
     for chunk in range(count):

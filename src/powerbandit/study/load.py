@@ -98,6 +98,20 @@ def parse_changes(assignments: Iterable[str] | None) -> dict[str, Any]:
     return changes
 
 
+def parse_grid(assignments: Iterable[str]) -> dict[str, list[Any]]:
+    """The values that `--vary key=a,b` options ask for: a TOML array, with or without brackets, or else bare strings."""
+    grid = {}
+    for assignment in assignments:
+        key, equals, text = (part.strip() for part in assignment.partition("="))
+        if not equals or not text or key in grid:
+            raise InputError(f"Cannot read --vary '{assignment}'. Name each key once, as in trial.participants=20,30,40.")
+        values = parse_value(f"[{text}]")
+        if not isinstance(values, list):
+            values = [parse_value(part) for part in re.split(r",(?![^(]*\))", text.strip("[]"))]
+        grid[key] = values[0] if len(values) == 1 and isinstance(values[0], list) else values
+    return grid
+
+
 def _assign(tables: dict[str, Any], key: str, value: Any) -> None:
     parts = key.split(".")
     if parts[0] in ("context", "arm", "secondary", "scenario") and len(parts) > 3:  # a dotted name
