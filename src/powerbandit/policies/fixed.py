@@ -32,12 +32,14 @@ class Fixed(Unlearning):
 
 @dataclass(frozen=True)
 class Oracle(Unlearning):
-    """Propose the best arm, or with `contrary` the worst. A live trial has no truth, so there it follows the plan."""
+    """Propose the best arm, or with `contrary` the worst. A live or `blind` oracle follows the plan, not the truth."""
 
     contrary: bool = False
+    blind: bool = False
 
     def probability(self, state: Setting, decision: Decision) -> Floats:
-        gains = decision.moderators @ state.coefficients.T if decision.advantage is None else decision.advantage
+        follows_plan = self.blind or decision.advantage is None
+        gains = decision.moderators @ state.coefficients.T if follows_plan else decision.advantage
         if state.arms == 2:
             return np.full(len(decision.index), (np.ravel(gains) > 0) != self.contrary, dtype=float)
         values = np.column_stack([np.zeros(len(gains)), gains])

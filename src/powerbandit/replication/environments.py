@@ -10,8 +10,8 @@ from powerbandit import Draws, Situation
 
 PARTICIPANTS, DAYS = 20, 90
 T = np.arange(DAYS)
-SPHERE_SEED = 75933
-"""The paper's scb draw is not printed. Of the first 400,000 seeds, this is nearest its Σe², Σe and Σ|e|."""
+SPHERE_SEEDS = (75933, 352076, 2712, 281813)
+"""The paper's scb draw is not printed. Of the first 400,000 seeds, these come nearest its Σe², Σe and Σ|e|."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +46,12 @@ def ascb() -> PaperEnvironment:
     return PaperEnvironment(z, delta, -np.maximum(0, z @ delta), np.full(DAYS, 0.5))
 
 
-def scb() -> PaperEnvironment:
-    z = np.random.default_rng(SPHERE_SEED).standard_normal((DAYS, 3))
+def scb(seed: int) -> PaperEnvironment:
+    z = np.random.default_rng(seed).standard_normal((DAYS, 3))
     z *= 0.4 / np.linalg.norm(z, axis=1, keepdims=True)
     delta = np.array([0.381716, -0.100491, 0.064767])
     return PaperEnvironment(z, delta, np.linspace(-0.05, 0.05, DAYS), np.full(DAYS, 0.5))
 
 
-ENVIRONMENTS = {"scb": scb, "ascb": ascb, "mobile": mobile}
+ENVIRONMENTS = {"scb": [scb(seed) for seed in SPHERE_SEEDS], "ascb": [ascb()], "mobile": [mobile()]}
+"""Draws with the same sums still differ in power and return, so scb's results are averaged over several."""

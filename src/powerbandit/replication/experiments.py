@@ -13,6 +13,7 @@ from powerbandit.replication.pooled_test import PooledTest
 
 GRID_END = 10.0
 """The paper searched for the noncentrality on a grid that ended here."""
+PAPER_TRIALS = 1_000
 TRIAL = {"participants": PARTICIPANTS, "days": DAYS}
 
 
@@ -28,9 +29,12 @@ class Experiment:
     moderators: str = "0 + z1 + z2 + z3"
     controls: str = "1 + day"
 
+    @property
+    def sd(self) -> float:
+        return float(np.sqrt(self.variance))
 
-def experiment(environment: str, scenario: str) -> Experiment:
-    world = ENVIRONMENTS[environment]()
+
+def experiment(world: PaperEnvironment, scenario: str) -> Experiment:
     base = Experiment(world, world.z, world.delta, world.sd[0] ** 2, world.baseline)
     weekend = replace(world, sd=np.where((T >= 6) & np.isin(T % 7, (6, 0)), 45.0, 30.0))
     changes: dict[str, dict[str, Any]] = {
@@ -48,39 +52,56 @@ def experiment(environment: str, scenario: str) -> Experiment:
     return replace(base, **changes[scenario])
 
 
-def _study(moderators: str, coefficients: list[float], sd: float, **tables: Any) -> dict[str, Any]:
-    contexts = {name: {"distribution": "normal"} for name in ("z1", "z2", "z3")}
-    effect = {"moderators": moderators, "coefficients": coefficients}
-    return {"trial": TRIAL, "context": contexts, "effect": effect, "outcome": {"sd": sd}, **tables}
-
-
 def paper_bound(case: Experiment) -> float:
-    """Theorem 2 depends on Z only through p and Σ(Z'δ)², so standard normal moderators with that sum give the bound."""
+    """Theorem 2 depends on Z only through p and Σ(Z'δ)², so a constant effect with that sum and p terms gives the bound."""
     p = len(case.delta)
-    power = min(0.8, 1 - float(special.chndtr(special.chdtri(p, 0.05), p, GRID_END)))
-    moderators = " + ".join(["0", *(f"z{at + 1}" for at in range(p))])
-    coefficients = [float(np.sqrt(np.mean((case.z @ case.delta) ** 2))), *[0.0] * (p - 1)]
-    analysis = {"variance": "martingale", "power": power}
-    bound = powerbandit.closed_form(_study(moderators, coefficients, float(np.sqrt(case.variance)), analysis=analysis)).pi_min
+    effect = {
+        "moderators": " + ".join(["1", "day", "I(day^2)"][:p]),
+        "coefficients": [float(np.sqrt(np.mean((case.z @ case.delta) ** 2))), *[0.0] * (p - 1)],
+    }
+    analysis = {"variance": "martingale", "power": min(0.8, 1 - float(special.chndtr(special.chdtri(p, 0.05), p, GRID_END)))}
+    bound = powerbandit.closed_form({"trial": TRIAL, "effect": effect, "outcome": {"sd": case.sd}, "analysis": analysis}).pi_min
     assert bound is not None
     return bound
 
 
-def run(environment: str, policy: str, wrapper: str, scenario: str, **options: Any) -> dict[str, float]:
-    """The paper's measures, and beside them the rejection rates of trials that are each tested alone."""
-    case = experiment(environment, scenario)
-    test: PooledTest | None = PooledTest(case.z, case.baseline, "prob")
+def run(environment: str, policy: str, wrapper: str, scenario: str, trials: int, seed: int, jobs: int | None) -> dict[str, float]:
+    """The paper's measures, and beside them the rejection rates of trials that are each tested alone.
+
+    The trials are split into equal runs: one or more for each draw, and none larger than the paper's, as the pooled
+    covariance has heavy tails and so depends on how many trials it pools.
+    """
+    worlds = ENVIRONMENTS[environment] * -(-trials // (PAPER_TRIALS * len(ENVIRONMENTS[environment])))
+    h = HYPERPARAMETERS.get(policy, {}).get(environment, 0.0)
+    options: dict[str, Any] = {"trials": trials // len(worlds), "jobs": jobs}
+    options["pi_min"] = paper_bound(experiment(worlds[0], scenario))
+    runs = [
+        _run(experiment(world, scenario), policy, h, wrapper, seed=seed * len(worlds) + at, **options)
+        for at, world in enumerate(worlds)
+    ]
+    means = {key: float(np.mean([each[key] for each in runs])) for key in runs[0]}
+    return means | {"average_return_se": means["average_return_se"] / np.sqrt(len(runs))}
+
+
+def _run(case: Experiment, policy: str, h: float, wrapper: str, **options: Any) -> dict[str, float]:
+    test: PooledTest | None = PooledTest(case.z, case.baseline, with_prob=True)
     learner: Any = "fixed"
     if policy == "fixed":
-        test = PooledTest(case.z, case.truth.baseline + 0.5 * case.truth.z @ case.truth.delta, "none")
+        test = PooledTest(case.z, case.truth.baseline + 0.5 * case.truth.z @ case.truth.delta, with_prob=False)
     else:
-        learner = LEARNERS[policy](case.truth, HYPERPARAMETERS[policy][environment])
+        learner = LEARNERS[policy](case.truth, h)
     if wrapper == "none" and policy in ("bose", "linucb"):
-        test = PooledTest(case.z, case.baseline, "one") if policy == "bose" else None
-    analyses = {"analysis": {"controls": case.controls}, "secondary": {"martingale": {"variance": "martingale"}}}
+        test = PooledTest(case.z, case.z, with_prob=False) if policy == "bose" else None
+    study = {
+        "trial": TRIAL,
+        "context": {name: {"distribution": "normal"} for name in ("z1", "z2", "z3")},
+        "effect": {"moderators": case.moderators, "coefficients": case.delta.tolist()},
+        "outcome": {"sd": case.sd},
+        "analysis": {"controls": case.controls},
+        "secondary": {"martingale": {"variance": "martingale"}},
+    }
     result = powerbandit.simulate(
-        _study(case.moderators, case.delta.tolist(), float(np.sqrt(case.variance)), **analyses),
-        pi_min=paper_bound(case),
+        study,
         policy=learner,
         wrapper=drop_as_run if wrapper == "drop" else wrapper,
         environment=case.truth,

@@ -35,29 +35,30 @@ class Regression:
 
 
 @dataclass(frozen=True)
-class ActsAsRun:
-    """Starts from V = h·I, and learns from treated rows only, so a positive baseline pushes it to treat."""
+class AsRun:
+    """`h` is the paper's tuned hyperparameter."""
 
     world: PaperEnvironment
     h: float
+    batch = 8_000
+
+
+class ActsAsRun(AsRun):
+    """Starts from V = h·I, and learns from treated rows only, so a positive baseline pushes it to treat."""
 
     def start(self, setting: Setting, size: int) -> Regression:
         return Regression(3, size, self.h)
 
     def probability(self, state: Regression, decision: Decision) -> Any:
         mean, variance = state.predict(self.world.z[decision.index[0]])
-        return special.ndtr(mean / (self.world.sd[0] * np.sqrt(variance)))
+        return 1 - special.ndtr(-mean / (self.world.sd[0] * np.sqrt(variance)))
 
     def update(self, state: Regression, decision: Decision, feedback: Feedback) -> None:
         share = feedback.seen * feedback.action * (1 - feedback.prob)
         state.add(self.world.z[decision.index[0]], share * feedback.prob, share * feedback.outcome)
 
 
-@dataclass(frozen=True)
-class BoseAsRun:
-    world: PaperEnvironment
-    h: float
-
+class BoseAsRun(AsRun):
     def start(self, setting: Setting, size: int) -> Regression:
         return Regression(3, size, 1.0)
 
@@ -70,12 +71,8 @@ class BoseAsRun:
         state.add(self.world.z[decision.index[0]], centred**2, centred * feedback.outcome)
 
 
-@dataclass(frozen=True)
-class LinUcbAsRun:
+class LinUcbAsRun(AsRun):
     """Is given the true baseline as a feature, and gives the treated arm a fourth root as its bonus."""
-
-    world: PaperEnvironment
-    h: float
 
     def start(self, setting: Setting, size: int) -> Regression:
         return Regression(4, size, 1.0)
@@ -95,9 +92,11 @@ LEARNERS = {"acts": ActsAsRun, "bose": BoseAsRun, "linucb": LinUcbAsRun}
 
 
 def drop_as_run(proposal: Any, pi_min: Any, pi_max: Any, uniform: Any) -> Assignment:
-    """Draw the learner's action and the clipped one independently, and keep the row if they agree."""
+    """Outside the bounds, draw the learner's action and the clipped one independently, and keep the row if they agree."""
     prob = np.clip(proposal, pi_min, pi_max)
     action = uniform < prob
     second_draw = np.where(action, uniform / prob, (uniform - prob) / (1 - prob))
     told_prob = proposal * prob / (proposal * prob + (1 - proposal) * (1 - prob))
-    return Assignment(1.0 * action, prob, 1.0 * action, told_prob, (second_draw < proposal) == action)
+    inside = prob == proposal
+    kept = inside | ((second_draw < proposal) == action)
+    return Assignment(1.0 * action, prob, 1.0 * action, np.where(inside, prob, told_prob), kept)

@@ -9,16 +9,16 @@ from scipy import special
 
 from powerbandit import Logs
 
-TRIALS_AT_ONCE = 50
+TRIALS_AT_ONCE = 16
 
 
 @dataclass(frozen=True, eq=False)
 class PooledTest:
-    """The controls are `baseline` and then, by `extra`, πZ, Z or nothing."""
+    """The controls are the columns of `baseline`, and then πZ if `with_prob`."""
 
     z: Any
     baseline: Any
-    extra: str
+    with_prob: bool
 
     def __call__(self, logs: Logs) -> tuple[Any, Any, Any]:
         """Each trial's θ̂, and the sums over trials of G and of the sandwich's middle."""
@@ -29,8 +29,8 @@ class PooledTest:
         prob, outcome = logs.prob[trials], logs.outcome[trials]
         variance = prob * (1 - prob)
         weights = np.divide(1, variance, out=np.zeros_like(variance), where=variance > 0)
-        multipliers = {"prob": [prob], "one": [1.0], "none": []}[self.extra] + [logs.action[trials] - prob]
-        columns = [self.baseline, *(multiplier * z for multiplier in multipliers for z in self.z.T)]
+        multipliers = [prob] * self.with_prob + [logs.action[trials] - prob]
+        columns = [*np.atleast_2d(self.baseline.T), *(multiplier * z for multiplier in multipliers for z in self.z.T)]
         x = np.stack([np.broadcast_to(column, prob.shape) for column in columns], axis=1)
         weighted = x * weights[:, None]
         flat, flat_weighted = x.reshape(*x.shape[:2], -1), weighted.reshape(*x.shape[:2], -1)

@@ -8,14 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from powerbandit.replication.experiments import experiment, paper_bound, run
+from powerbandit import InputError
+from powerbandit.replication.environments import ENVIRONMENTS
+from powerbandit.replication.experiments import PAPER_TRIALS, experiment, paper_bound, run
 from powerbandit.results import Result, plain
 
 KEYS = ["environment", "policy", "wrapper", "scenario"]
-PAPER_TRIALS = 1_000
 NONLINEAR = (
     "The printed powers for this scenario do not follow from its stated design. An independent implementation gets "
     "0.64 to 0.72 for the four, and the authors' own program gives 0.70 for the fixed policy against a printed 0.926."
+)
+UNCLIPPED = (
+    "Unclipped ACTS reaches probabilities near 0 and 1. A few huge weights then decide the pooled covariance, so this "
+    "rate moves by about 0.04 from one run of 1,000 trials to the next, over twice what the tolerance assumes."
 )
 
 
@@ -63,6 +68,8 @@ def reproduce(
     *, trials: int = 2_000, seed: int = 0, jobs: int | None = None, progress: Callable[[str, int, int], None] | None = None
 ) -> Reproduction:
     """Run the paper's experiments under the conventions that produced its tables."""
+    if trials < 20:
+        raise InputError(f"The pooled test needs at least 20 trials, not {trials}.")
     with files("powerbandit.replication").joinpath("published.csv").open() as file:
         published = pd.read_csv(file, keep_default_na=False).rename(columns={"value": "published"})
     runs: dict[tuple[str, ...], dict[str, float]] = {}
@@ -73,9 +80,9 @@ def reproduce(
         environment, policy, wrapper, scenario = key = tuple(cell[name] for name in KEYS)
         metric = cell["metric"]
         if metric == "pi_min":
-            runs[key] = {metric: paper_bound(experiment(environment, scenario))}
+            runs[key] = {metric: paper_bound(experiment(ENVIRONMENTS[environment][0], scenario))}
         elif key not in runs:  # each experiment has its own draws, as in the paper, so their errors do not move together
-            runs[key] = run(environment, policy, wrapper, scenario, trials=trials, seed=seed * 1_000 + done, jobs=jobs)
+            runs[key] = run(environment, policy, wrapper, scenario, trials, seed * 1_000 + done, jobs)
         measured, allowed = runs[key][metric], tolerance(environment, metric, cell["published"])
         row = cell | {"measured": measured, "tolerance": allowed, "agrees": abs(measured - cell["published"]) <= allowed}
         if metric in ("power", "type1_error"):
@@ -90,6 +97,8 @@ def reproduce(
 def _explain(cell: dict[str, Any]) -> str:
     if cell["scenario"] == "nonlinear_effect":
         return NONLINEAR
+    if (cell["policy"], cell["wrapper"]) == ("acts", "none") and cell["metric"] != "average_return":
+        return UNCLIPPED
     gap = abs(cell["measured"] - cell["published"])
     errors = gap / np.hypot(cell["tolerance"] / 3.5, cell.get("measured_se", 0.0))
     words = f"The gap of {gap:.3g} is {errors:.1f} standard errors, counting this run's Monte Carlo error with the paper's. "

@@ -30,7 +30,7 @@ class EvenDraws:
     def __init__(self, world: World) -> None:
         model = world.model
         varied = world.remembers or world.pilot or model.study.context or world.between_sd or "hidden" in world.variables
-        self.size = int(np.clip(2 ** int(np.log2(2**21 / model.decisions)), 512, 2048 if world.remembers else 8192)) if varied else 1
+        self.size = int(np.clip(2 ** int(np.log2(2**21 / model.decisions)), 512, 2048 if world.remembers else 4096)) if varied else 1
         self._points = _sobol(self.size, len(model.study.context) + 12)
         self._columns: dict[str, Floats] = {}
         self._normals = [np.ones(self.size)]

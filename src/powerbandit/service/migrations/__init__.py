@@ -1,0 +1,1 @@
+"""Alembic migrations. The revision is the database's format version."""
