@@ -23,7 +23,7 @@ from powerbandit.simulation.workers import Workers
 MARGIN = 1.645
 """The search aims this many standard errors above the power asked for."""
 SETTLED = 0.03
-ROUNDS = 6
+ROUNDS = 8
 FRESH = 1_000_000
 """Added to the seed for each set of fresh draws."""
 ORACLE = "Clipped oracle"
@@ -58,6 +58,9 @@ class Search:
     floor: float
     schedule: bool = False
     efficiency: dict[str, float] = field(default_factory=dict)
+    _short: dict[str, tuple[float, float]] = field(default_factory=dict)
+    _enough: dict[str, tuple[float, float]] = field(default_factory=dict)
+    """For each test, the closed-form and the simulated noncentrality at the last bounds that fell short, and that held."""
 
     def goal(self, target: Target) -> float:
         return min(target.power + MARGIN * rate_error(target.power, self.trials), (1 + target.power) / 2)
@@ -82,9 +85,9 @@ class Search:
         bounds = self.solve() or narrowest
         for attempt in range(ROUNDS):
             tried = extremes if attempt else {ORACLE: extremes[ORACLE]}
-            change = self._learn(bounds, list(self._extremes(bounds, tried, self.seed, "Searching").values()))
-            bounds = self.solve() or narrowest
-            if attempt and change < SETTLED:
+            self._learn(bounds, list(self._extremes(bounds, tried, self.seed, "Searching").values()), complete=attempt > 0)
+            before, bounds = bounds, self.solve() or narrowest
+            if attempt and np.mean(abs(bounds.floors / before.floors - 1)) < SETTLED:
                 break
         for attempt in range(1, ROUNDS + 1):
             seed = self.seed + attempt * FRESH
@@ -95,7 +98,8 @@ class Search:
                 return Confirmed(bounds, results, mine, dict(self.efficiency), attempt)
             if bounds is narrowest:
                 raise InputError(self._infeasible(runs))
-            self._learn(bounds, runs, only_down=True)
+            self._enough.clear()
+            self._learn(bounds, runs, complete=False)
             bounds = (attempt < ROUNDS - 1 and self.solve()) or narrowest
         raise AssertionError("the last attempt uses the narrowest bounds")
 
@@ -103,16 +107,21 @@ class Search:
         jobs = {name: self.prepared.job(bounds, self.prepared.randomizer(each, "clip"), seed) for name, each in policies.items()}
         return {name: timed(self.pool, job, self.trials, stage) for name, job in jobs.items()}
 
-    def _learn(self, bounds: Bounds, runs: list[Simulation], only_down: bool = False) -> float:
-        """Update each test's efficiency. Gives the largest relative change among tests that are near their goal."""
-        count, change = self.prepared.model.participants, 0.0
+    def _learn(self, bounds: Bounds, runs: list[Simulation], complete: bool = True) -> None:
+        """Update each test's efficiency. Runs that are not the `complete` worst case cannot show that bounds hold."""
+        count = self.prepared.model.participants
         for name, target in {target.name: target for target in self.prepared.targets}.items():
-            power = float(np.clip(least_power(runs, name), 1.2 * target.alpha, 1 - 0.5 / max(self.trials, 2)))
+            power, goal = least_power(runs, name), target.needed(count, self.goal(target))
             closed = count * min(bounds.worst_case(each) for each in self.prepared.targets if each.name == name)
-            before, now = self.efficiency.get(name, 1.0), target.needed(count, power) / closed
-            self.efficiency[name] = min(before, now) if only_down else now
-            change = max(change, abs(now / before - 1) * (power < 0.99))
-        return change
+            got = target.needed(count, float(np.clip(power, 1.2 * target.alpha, 1 - min(0.5 / self.trials, (1 - target.power) / 4))))
+            if got < goal:
+                self._short[name] = closed, got
+            elif complete:
+                self._enough[name] = closed, got
+            wanted = closed * goal / got
+            if name in self._short and name in self._enough:
+                wanted = _between(self._short[name], self._enough[name], goal)
+            self.efficiency[name] = goal / wanted
 
     def _infeasible(self, runs: list[Simulation]) -> str:
         """Say how many participants are needed, checking the number by simulation where that is quick."""
@@ -141,6 +150,12 @@ class Search:
             f"{problem} It needs at least {count:,} participants, and more to leave room for personalizing. "
             "More days, or controls that remove noise, also help."
         )
+
+
+def _between(short: tuple[float, float], enough: tuple[float, float], goal: float) -> float:
+    """Interpolate on the log scale. Where treatment changes later effects, power is far from proportional."""
+    (low, low_got), (high, high_got) = np.log(short), np.log(enough)
+    return float(np.exp(low + (high - low) * (np.log(goal) - low_got) / (high_got - low_got)))
 
 
 def least_power(runs: list[Simulation], test: str) -> float:

@@ -45,8 +45,6 @@ _templates = jinja2.Environment(
     loader=jinja2.PackageLoader("powerbandit.report"),
     autoescape=True,
     undefined=jinja2.StrictUndefined,
-    trim_blocks=True,
-    lstrip_blocks=True,
 )
 _templates.filters.update(number=_number, significant=_significant, percent=_percent)
 
