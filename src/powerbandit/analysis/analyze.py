@@ -59,7 +59,9 @@ def analyze(
     needed = [numerator] if isinstance(numerator, str) else []
     source = Source(data, columns, formulas, needed, planned)
     if source.log.arms > 2 and estimator != "centered":
-        raise InputError(f"{estimator} compares one treatment with none. With several arms, use the centered estimator.")
+        raise InputError(
+            f"{estimator} compares one treatment with none. With several arms, use the centered estimator."
+        )
     arms = list(planned.arm) if planned and planned.arm else [f"arm {arm}" for arm in range(1, source.log.arms)]
     primary, *others = (
         _run(source, name, table, estimator, numerator, arms, (contrasts or {}) if name == "primary" else {})
@@ -98,7 +100,9 @@ def _run(
     if table.variance == "asymptotic" and len(sample.ids) < 100:
         warnings.append(f"With {len(sample.ids)} participants the asymptotic test rejects too often. Prefer cluster.")
     if isinstance(numerator, str) and not _function_of(centring, sample.z):
-        warnings.append(f"The numerator '{numerator}' varies where the moderators do not, which changes what is estimated.")
+        warnings.append(
+            f"The numerator '{numerator}' varies where the moderators do not, which changes what is estimated."
+        )
     return Analysis(
         name=name,
         estimator=estimator,
@@ -127,7 +131,9 @@ def _run(
 def _tests(name: str, table: Any, fitted: Fit, arms: list[str], moderators: Sequence[str]) -> pd.DataFrame:
     rows = []
     for test, at in tested_positions(name, arms, len(moderators), tested_terms(name, table, moderators)).items():
-        statistic, p_value = joint_test(fitted.effects[None, at], fitted.covariance[np.ix_(at, at)][None], fitted.df, table.variance)
+        statistic, p_value = joint_test(
+            fitted.effects[None, at], fitted.covariance[np.ix_(at, at)][None], fitted.df, table.variance
+        )
         if np.isnan(p_value[0]):
             raise InputError(f"The effects of {', '.join(moderators)} cannot be tested together. Use fewer moderators.")
         distribution = f"F({len(at)}, {fitted.df})" if table.variance == "cluster" else f"chi2({len(at)})"

@@ -47,7 +47,9 @@ class Evaluation(Result):
 
     def to_dict(self) -> dict[str, Any]:
         values = {key: getattr(self, key) for key in ("rule", "participants", "rows_used", "effective_sample_size")}
-        return dict(plain(values | {"estimates": self.estimates.to_dict("records"), "scope": SCOPE, "warnings": self.warnings}))
+        return dict(
+            plain(values | {"estimates": self.estimates.to_dict("records"), "scope": SCOPE, "warnings": self.warnings})
+        )
 
 
 def evaluate(
@@ -77,7 +79,9 @@ def evaluate(
     size, counts, outcome = len(sample.rows), sample.counts, sample.outcome
     prob = np.broadcast_to(expression(sample.values), size)
     if (bad := ~((prob >= 0) & (prob <= 1))).any():
-        raise InputError(f"The rule '{rule}' is not a probability in {sample.log.listed(sample.rows[bad])}. Keep it in 0 to 1.")
+        raise InputError(
+            f"The rule '{rule}' is not a probability in {sample.log.listed(sample.rows[bad])}. Keep it in 0 to 1."
+        )
     weights, ones = importance_weights(sample.action, sample.prob, prob), np.ones(size)
     if np.count_nonzero(np.add.reduceat(weights, np.cumsum(counts) - counts)) < 2 or np.ptp(outcome) == 0:
         raise InputError("An interval needs an outcome that varies, and two participants who got the rule's action.")
@@ -97,6 +101,8 @@ def evaluate(
     effective = weights.sum() ** 2 / (weights**2).sum()
     warnings = [*source.warnings, *sample.warnings]
     if effective < max(100, size / 10):
-        warnings.append(f"The effective sample size is {effective:,.0f} of {size:,} decisions; the intervals may be too narrow.")
+        warnings.append(
+            f"The effective sample size is {effective:,.0f} of {size:,} decisions; the intervals may be too narrow."
+        )
     table = table.drop(columns="p_value").rename(columns={"term": "estimator"})
     return Evaluation(str(rule), len(counts), size, float(effective), table, tuple(warnings))

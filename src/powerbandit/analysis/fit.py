@@ -78,7 +78,9 @@ def fit(sample: Sample, estimator: Estimator, variance: Variance, numerator: Any
     return Fit(restore @ effects, restore @ covariance @ restore.T, len(sample.ids) - k, tuple(names))
 
 
-def _with_moderators(b: Floats, names: list[str], z: Floats, moderators: Any, marker: Floats) -> tuple[Floats, list[str]]:
+def _with_moderators(
+    b: Floats, names: list[str], z: Floats, moderators: Any, marker: Floats
+) -> tuple[Floats, list[str]]:
     """Add to the controls each moderator that they do not already span."""
     for name, column in zip(moderators, z, strict=True):
         if name not in names:
@@ -88,7 +90,9 @@ def _with_moderators(b: Floats, names: list[str], z: Floats, moderators: Any, ma
     return np.vstack([b, marker]), names
 
 
-def _emee(sample: Sample, b: Floats, z: Floats, numerator: Floats, weights: Floats, variance: Variance) -> tuple[Floats, Floats]:
+def _emee(
+    sample: Sample, b: Floats, z: Floats, numerator: Floats, weights: Floats, variance: Variance
+) -> tuple[Floats, Floats]:
     log = sample.log
     fault = f"emee needs a binary outcome, and '{log.names['outcome']}' is neither 0 nor 1"
     log.refuse(sample.used & (log.outcome != 0) & (log.outcome != 1), fault, "Use wcls for a continuous outcome.")
@@ -96,9 +100,15 @@ def _emee(sample: Sample, b: Floats, z: Floats, numerator: Floats, weights: Floa
     if found is None:
         terms = [
             name
-            for name, column in zip((*sample.moderators.names, *sample.controls.names), (*sample.z, *sample.b), strict=False)
+            for name, column in zip(
+                (*sample.moderators.names, *sample.controls.names), (*sample.z, *sample.b), strict=False
+            )
             if not all(sample.outcome[(column != 0) & (sample.action == arm)].any() for arm in (0, 1))
         ]
-        cause = f"the outcome is never 1 in one arm where '{terms[0]}' applies" if terms else "a term separates the outcomes"
+        cause = (
+            f"the outcome is never 1 in one arm where '{terms[0]}' applies"
+            if terms
+            else "a term separates the outcomes"
+        )
         raise InputError(f"emee has no finite solution: {cause}. Use fewer terms, or wcls for a risk difference.")
     return found

@@ -15,9 +15,13 @@ def check_variation(sample: Sample) -> None:
     log = sample.log
     given = np.bincount(sample.action.astype(np.intp), minlength=log.arms)
     if not given.all():
-        raise InputError(f"No usable row has the action {np.argmin(given)}, so there is nothing to compare. Check --action.")
+        raise InputError(
+            f"No usable row has the action {np.argmin(given)}, so there is nothing to compare. Check --action."
+        )
     if np.ptp(sample.outcome) == 0 or abs(sample.outcome).max() > 1e100:
-        raise InputError(f"The outcome '{log.names['outcome']}' never varies, or is too large to square. Check --outcome.")
+        raise InputError(
+            f"The outcome '{log.names['outcome']}' never varies, or is too large to square. Check --outcome."
+        )
 
 
 def check_participants(sample: Sample, k: int) -> None:

@@ -51,12 +51,16 @@ class Analysis(Result):
         for each in (self, *self.secondary):
             for test in each.tests.itertuples():
                 name = "" if len(self.tests) == 1 and not self.secondary else f" ({test.test})"
-                lines.append(f"Test of no effect{name}: {test.distribution} = {test.statistic:.4g}, p = {test.p_value:.4g}.")
+                lines.append(
+                    f"Test of no effect{name}: {test.distribution} = {test.statistic:.4g}, p = {test.p_value:.4g}."
+                )
         return "\n".join(lines)
 
     def tidy(self) -> pd.DataFrame:
         """Effects and then contrasts. A study with secondary analyses adds theirs, and a column that names them."""
-        own = pd.concat([self.effects, self.contrasts], ignore_index=True) if len(self.contrasts) else self.effects.copy()
+        own = (
+            pd.concat([self.effects, self.contrasts], ignore_index=True) if len(self.contrasts) else self.effects.copy()
+        )
         if not self.secondary:
             return own
         tables = {self.name: own} | {each.name: each.tidy() for each in self.secondary}

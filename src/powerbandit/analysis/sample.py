@@ -44,7 +44,9 @@ class Sample:
         self.moderators = Terms(moderators.columns(self.values), controls=False)
         self.controls = Terms(controls.columns(self.values), controls=True, alias=source.alias)
         if not self.moderators.names:
-            raise InputError(f"The moderators '{moderators.text}' have no terms. Write 1 for an effect that is constant.")
+            raise InputError(
+                f"The moderators '{moderators.text}' have no terms. Write 1 for an effect that is constant."
+            )
         if (cells := len(self.rows) * (self.controls.width + log.arms * self.moderators.width)) > MAX_CELLS:
             raise InputError(f"The model has {cells:,} rows × terms; the limit is {MAX_CELLS:,}. Use fewer terms.")
         self.b, self.z = self._matrix(self.controls), self._matrix(self.moderators)

@@ -30,7 +30,12 @@ class Source:
     """With a study, the columns are the product's own, or else the pilot's, and the study sets levels and delay."""
 
     def __init__(
-        self, data: Any, options: LogOptions, formulas: Iterable[Formula], extra: Iterable[str] = (), study: Study | None = None
+        self,
+        data: Any,
+        options: LogOptions,
+        formulas: Iterable[Formula],
+        extra: Iterable[str] = (),
+        study: Study | None = None,
     ) -> None:
         for key in options.keys() - LogOptions.__annotations__.keys():
             raise InputError(f"There is no option '{key}'. {suggest(key, LogOptions.__annotations__)}")
@@ -43,11 +48,19 @@ class Source:
         own: Any = {"prob": probability_columns(len(study.arm) + 1)} if study and study.arm else {}
         own, pilot = own | given, cast(Any, (pilot_options(study) if study else {})) | given
         named = [each.get(role) for each in (own, pilot) for role in DEFAULT_COLUMNS]
-        named += [*probability_sources(own), *DEFAULT_COLUMNS.values(), *(_unlagged(name) or name for name in variables)]
+        named += [
+            *probability_sources(own),
+            *DEFAULT_COLUMNS.values(),
+            *(_unlagged(name) or name for name in variables),
+        ]
         ids = [each.get("id") or DEFAULT_COLUMNS["id"] for each in (own, pilot)]
         columns = [name for name in named if isinstance(name, str)]
-        table = read_table(data, Request(columns, [*ids, *self._levels], *map(given.get, ("encoding", "decimal", "sheet"))))  # type: ignore[arg-type]
-        own_columns = all(table.find(own.get(role, DEFAULT_COLUMNS[role])) is not None for role in ("id", "outcome", "action"))
+        table = read_table(
+            data, Request(columns, [*ids, *self._levels], *map(given.get, ("encoding", "decimal", "sheet")))
+        )  # type: ignore[arg-type]
+        own_columns = all(
+            table.find(own.get(role, DEFAULT_COLUMNS[role])) is not None for role in ("id", "outcome", "action")
+        )
         self.log = read_log(table, own if own_columns else pilot)
         self.alias = f"lag({self.log.names['outcome']})"
 
@@ -78,7 +91,9 @@ class Source:
         position = log.table.find(name)
         role = next((role for role, column in log.names.items() if log.table.find(column) == position), None)
         if position is not None and role in ("outcome", "action"):
-            raise InputError(f"'{name}' is the {role}, which is not known before the decision. Use lag({role}) or remove it.")
+            raise InputError(
+                f"'{name}' is the {role}, which is not known before the decision. Use lag({role}) or remove it."
+            )
         if role == "time" and log.elapsed_days is not None:
             return log.elapsed_days
         if name == "day" and "day" in log.names and log.table.find(log.names["day"]) != position:

@@ -31,7 +31,19 @@ Encoding = Annotated[str | None, typer.Option(help="The file's encoding, if it i
 Decimal = Annotated[str | None, typer.Option(help="The decimal mark, if it is ambiguous.")]
 Sheet = Annotated[str | None, typer.Option(help="The spreadsheet's sheet, or the data frame in an .rda file.")]
 
-_PASSED_ON = ("id", "time", "day", "outcome", "action", "available", "moderators", "controls", "encoding", "decimal", "sheet")
+_PASSED_ON = (
+    "id",
+    "time",
+    "day",
+    "outcome",
+    "action",
+    "available",
+    "moderators",
+    "controls",
+    "encoding",
+    "decimal",
+    "sheet",
+)
 
 
 def _number_or_name(text: str) -> float | str:
@@ -68,8 +80,12 @@ def analyze(
     numerator: Annotated[str | None, typer.Option(help="For wcls and emee: a number or a column [0.5].")] = None,
     variance: Annotated[str | None, typer.Option(help="cluster, martingale or asymptotic [cluster].")] = None,
     alpha: Annotated[float | None, typer.Option(help="The level of tests and intervals [0.05].")] = None,
-    contrast: Annotated[list[str] | None, typer.Option(metavar="[NAME=]A,B,…", help="Weights on the effects. Repeatable.")] = None,
-    out: Annotated[Path | None, typer.Option(metavar="DIR", help="The folder for analysis.html and effects.csv.")] = None,
+    contrast: Annotated[
+        list[str] | None, typer.Option(metavar="[NAME=]A,B,…", help="Weights on the effects. Repeatable.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The folder for analysis.html and effects.csv.")
+    ] = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
     sheet: Sheet = None,

@@ -51,7 +51,9 @@ def parse_numbers(text: str, option: str) -> list[float]:
     try:
         return [float(part) for part in text.strip("[] ").split(",")]
     except ValueError:
-        raise InputError(f"Cannot read {option} '{text}'. Give numbers with commas between them, as in 1,0.5.") from None
+        raise InputError(
+            f"Cannot read {option} '{text}'. Give numbers with commas between them, as in 1,0.5."
+        ) from None
 
 
 @contextmanager

@@ -16,7 +16,9 @@ from powerbandit.files import check_writable, write_files
 ProtocolFile = Annotated[Path, typer.Argument(metavar="PROTOCOL", help="The protocol.json that plan wrote.")]
 Database = Annotated[
     str | None,
-    typer.Option(metavar="URL", envvar="POWERBANDIT_DB", help="A SQLite file or a database URL [trial.db beside the protocol]."),
+    typer.Option(
+        metavar="URL", envvar="POWERBANDIT_DB", help="A SQLite file or a database URL [trial.db beside the protocol]."
+    ),
 ]
 
 
@@ -36,7 +38,11 @@ def serve(
 
     with listen(host, port) as socket, powerbandit.Trial(protocol, db) as trial:
         server = build_server(trial, token)
-        print(f"Serving on http://{host}:{socket.getsockname()[1]}. The status page is /status.", file=sys.stderr, flush=True)
+        print(
+            f"Serving on http://{host}:{socket.getsockname()[1]}. The status page is /status.",
+            file=sys.stderr,
+            flush=True,
+        )
         server.run([socket])
 
 
@@ -51,11 +57,15 @@ def export(
 
     check_writable(out)
     if out.suffix.lower() in (".db", ".sqlite", ".sqlite3", ".json"):
-        raise InputError(f"The log is CSV, and writing it to '{out}' could destroy the trial's files. End the name in .csv.")
+        raise InputError(
+            f"The log is CSV, and writing it to '{out}' could destroy the trial's files. End the name in .csv."
+        )
     with powerbandit.Trial(protocol, db, read_only=True) as trial:
         log = trial.export()
     write_files({out: csv_text(log)})
-    print(json.dumps({"decisions": len(log), "file": str(out)}) if as_json else f"Wrote {len(log):,} decisions to {out}.")
+    print(
+        json.dumps({"decisions": len(log), "file": str(out)}) if as_json else f"Wrote {len(log):,} decisions to {out}."
+    )
 
 
 def audit(protocol: ProtocolFile, db: Database = None, as_json: Json = False) -> None:

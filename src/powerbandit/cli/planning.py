@@ -8,7 +8,19 @@ from typing import Annotated, Any
 import typer
 
 import powerbandit
-from powerbandit.cli.common import Jobs, Json, Scheduler, Seed, Settings, Trials, parse_numbers, progress_bar, read_study, show, show_saved
+from powerbandit.cli.common import (
+    Jobs,
+    Json,
+    Scheduler,
+    Seed,
+    Settings,
+    Trials,
+    parse_numbers,
+    progress_bar,
+    read_study,
+    show,
+    show_saved,
+)
 from powerbandit.errors import InputError
 from powerbandit.files import check_writable, write_files
 
@@ -20,13 +32,21 @@ def init(file: Annotated[Path, typer.Argument()] = Path("study.toml"), as_json: 
     """Write a commented study file to start from."""
     if file.exists():
         raise InputError(f"'{file}' already exists. Give another name, or remove it first.")
-    write_files({file: files("powerbandit.study").joinpath("starter.toml").read_text().replace("study.toml", file.name)})
-    print(json.dumps({"file": str(file)}) if as_json else f"Wrote {file}. Edit it, then run: powerbandit plan {file} --out plan")
+    write_files(
+        {file: files("powerbandit.study").joinpath("starter.toml").read_text().replace("study.toml", file.name)}
+    )
+    print(
+        json.dumps({"file": str(file)})
+        if as_json
+        else f"Wrote {file}. Edit it, then run: powerbandit plan {file} --out plan"
+    )
 
 
 def design(
     study: StudyFile,
-    pi_min: Annotated[float | None, typer.Option(help="Give power and sample size with every probability here [0.5].")] = None,
+    pi_min: Annotated[
+        float | None, typer.Option(help="Give power and sample size with every probability here [0.5].")
+    ] = None,
     settings: Settings = None,
     as_json: Json = False,
 ) -> None:
@@ -59,7 +79,9 @@ def simulate(
     options: dict[str, Any] = {"pi_min": pi_min, "effect_scale": effect_scale, "scenario": scenario, "seed": seed}
     options["protocol"] = protocol or own_protocol(study)
     with progress_bar() as progress:
-        result = powerbandit.simulate(loaded, trials=trials, jobs=jobs, scheduler=scheduler, progress=progress, **options)
+        result = powerbandit.simulate(
+            loaded, trials=trials, jobs=jobs, scheduler=scheduler, progress=progress, **options
+        )
     if save_trial is None:
         show(result, as_json)
         return
@@ -73,7 +95,9 @@ def plan(
     study: StudyFile,
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for report.html and protocol.json.")],
     schedule: Annotated[bool, typer.Option("--schedule", help="Let the bounds change from day to day.")] = False,
-    floor: Annotated[float | None, typer.Option(help="The least probability allowed [0.01; 0.05 in a schedule].")] = None,
+    floor: Annotated[
+        float | None, typer.Option(help="The least probability allowed [0.01; 0.05 in a schedule].")
+    ] = None,
     trials: Trials = 10_000,
     seed: Seed = 0,
     jobs: Jobs = None,
@@ -87,7 +111,14 @@ def plan(
     loaded = read_study(study, settings)
     with progress_bar() as progress:
         result = powerbandit.plan(
-            loaded, schedule=schedule, floor=floor, trials=trials, seed=seed, jobs=jobs, scheduler=scheduler, progress=progress
+            loaded,
+            schedule=schedule,
+            floor=floor,
+            trials=trials,
+            seed=seed,
+            jobs=jobs,
+            scheduler=scheduler,
+            progress=progress,
         )
     show_saved(result, as_json, out)
 
@@ -95,7 +126,9 @@ def plan(
 def tune(
     study: StudyFile,
     parameter: Annotated[str | None, typer.Option(help="By default, the policy's exploration parameter.")] = None,
-    values: Annotated[str | None, typer.Option(metavar="A,B,…", help="By default, 1/16 to 16 times the present one.")] = None,
+    values: Annotated[
+        str | None, typer.Option(metavar="A,B,…", help="By default, 1/16 to 16 times the present one.")
+    ] = None,
     pi_min: PiMin = None,
     trials: Trials = 2_000,
     seed: Seed = 0,
@@ -107,7 +140,14 @@ def tune(
     loaded, tried = read_study(study, settings), parse_numbers(values, "--values") if values else None
     with progress_bar() as progress:
         result = powerbandit.tune(
-            loaded, parameter=parameter, values=tried, pi_min=pi_min, trials=trials, seed=seed, jobs=jobs, progress=progress
+            loaded,
+            parameter=parameter,
+            values=tried,
+            pi_min=pi_min,
+            trials=trials,
+            seed=seed,
+            jobs=jobs,
+            progress=progress,
         )
     show(result, as_json)
 
@@ -116,7 +156,9 @@ def sweep(
     study: StudyFile,
     vary: Annotated[
         list[str],
-        typer.Option(metavar="KEY=A,B,…", help="A study key, pi_min, effect_scale or scenario, and its values. Repeatable."),
+        typer.Option(
+            metavar="KEY=A,B,…", help="A study key, pi_min, effect_scale or scenario, and its values. Repeatable."
+        ),
     ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the table, the figure and finished cells.")],
     pi_min: PiMin = None,
@@ -133,7 +175,9 @@ def sweep(
     loaded, grid = read_study(study, settings), parse_grid(vary)
     with progress_bar() as progress:
         options: dict[str, Any] = {"jobs": jobs, "scheduler": scheduler, "progress": progress}
-        result = powerbandit.sweep(loaded, grid, checkpoints=out / "cells", pi_min=pi_min, trials=trials, seed=seed, **options)
+        result = powerbandit.sweep(
+            loaded, grid, checkpoints=out / "cells", pi_min=pi_min, trials=trials, seed=seed, **options
+        )
     show_saved(result, as_json, out)
 
 

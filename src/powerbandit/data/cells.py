@@ -18,7 +18,9 @@ MISSING = MISSING_TEXT | {"none", "nil", "missing", "n.a.", "nat", "-", "--", "�
 FLAGS = dict.fromkeys(("true", "t", "yes", "y"), 1.0) | dict.fromkeys(("false", "f", "no", "n"), 0.0)
 
 _PATTERNS = {
-    mark: re.compile(rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[+-]?\d+)?", re.A)
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[+-]?\d+)?", re.A
+    )
     for mark, group in (".,", ",.")
 }
 
@@ -72,7 +74,9 @@ def _parse(table: Table, name: str, cells: pd.Series) -> tuple[NDArray[np.float6
             return FLAGS.get(text, np.nan)
         readings = {_number(text, each) for each in mark or ".,"} - {None}
         if len(readings) > 1:
-            raise InputError(f"In the column '{name}', '{cell}' could have a decimal mark or group thousands. Give --decimal.")
+            raise InputError(
+                f"In the column '{name}', '{cell}' could have a decimal mark or group thousands. Give --decimal."
+            )
         return np.inf if not readings else readings.pop()  # type: ignore[return-value]
 
     values = np.array([*map(read, found), np.nan])[codes]
@@ -81,7 +85,9 @@ def _parse(table: Table, name: str, cells: pd.Series) -> tuple[NDArray[np.float6
 
 def _unreadable(table: Table, name: str, cells: pd.Series, bad: NDArray[np.bool_], remedy: str) -> InputError:
     example = str(cells.iloc[int(np.argmax(bad))])[:40]
-    return InputError(f"The column '{name}' is not a finite number in {listed(table.rows[bad])}, such as '{example}'. {remedy}")
+    return InputError(
+        f"The column '{name}' is not a finite number in {listed(table.rows[bad])}, such as '{example}'. {remedy}"
+    )
 
 
 def numbers(table: Table, name: str, remedy: str = "") -> NDArray[np.float64]:
@@ -95,14 +101,18 @@ def numbers(table: Table, name: str, remedy: str = "") -> NDArray[np.float64]:
 
 def is_numeric(table: Table, name: str) -> bool:
     cells = table.column(name)
-    return not pd.api.types.is_datetime64_any_dtype(cells.dtype) and _parse(table, name, cells.iloc[:2000])[1].mean() < 0.5
+    return (
+        not pd.api.types.is_datetime64_any_dtype(cells.dtype) and _parse(table, name, cells.iloc[:2000])[1].mean() < 0.5
+    )
 
 
 def _label(value: Any) -> str:
     return str(int(value)) if isinstance(value, float | np.floating) and float(value).is_integer() else tidy_text(value)
 
 
-def text(table: Table, name: str, order: Sequence[str] = (), remedy: str = "", missing: Any = MISSING_TEXT) -> Categorical:
+def text(
+    table: Table, name: str, order: Sequence[str] = (), remedy: str = "", missing: Any = MISSING_TEXT
+) -> Categorical:
     """A column as text. Levels follow `order`, then the column's own order if it has one, and then the alphabet.
 
     The apostrophe that keeps a level as text in a spreadsheet is removed where `order` shows it to be one.

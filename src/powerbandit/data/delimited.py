@@ -28,7 +28,9 @@ def read_delimited(content: bytes, path: Path, request: Request) -> Table:
     except (csv.Error, pd.errors.ParserError) as error:
         raise InputError(f"Cannot read '{path}' as a table ({error}). Look for a quote that is never closed.") from None
     if encoding == "cp1252" and request.encoding is None:
-        table.notes.append(f"'{path.name}' is not UTF-8, and was read as Western Windows text. If not, give --encoding.")
+        table.notes.append(
+            f"'{path.name}' is not UTF-8, and was read as Western Windows text. If not, give --encoding."
+        )
     return table
 
 

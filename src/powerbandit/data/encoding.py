@@ -59,7 +59,9 @@ def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
     except LookupError:
         raise InputError(f"There is no encoding '{encoding}'. Try utf-8, utf-16 or cp1252.") from None
     except UnicodeError as error:
-        raise InputError(f"'{path}' is not {encoding} text ({error}). Save it as UTF-8, or give its encoding.") from None
+        raise InputError(
+            f"'{path}' is not {encoding} text ({error}). Save it as UTF-8, or give its encoding."
+        ) from None
     if "\0" in text:
         raise InputError(f"'{path}' is not a text file. Check that it is the file you meant.")
     return text.lstrip("\ufeff").rstrip("\x1a")

@@ -93,7 +93,9 @@ def read_log(table: Table, options: LogOptions) -> Log:
     names = {}
     for role, default in DEFAULT_COLUMNS.items():
         given = options.get(role)
-        if role != "prob" and (given is not None or role in ("id", "outcome", "action") or table.find(default) is not None):
+        if role != "prob" and (
+            given is not None or role in ("id", "outcome", "action") or table.find(default) is not None
+        ):
             names[role] = default if given is None else str(given)
     log = _ordered(table, names)
     _read_availability(log)
@@ -106,7 +108,9 @@ def read_log(table: Table, options: LogOptions) -> Log:
 def _ordered(table: Table, names: dict[str, str]) -> Log:
     ids = cells.text(table, names["id"], remedy="Name the participants' column with --id.", missing=("", "na"))
     if (blank := ids.codes < 0).any():
-        raise InputError(f"The id '{names['id']}' is blank in {listed(table.rows[blank])}. Fill it in, or remove the rows.")
+        raise InputError(
+            f"The id '{names['id']}' is blank in {listed(table.rows[blank])}. Fill it in, or remove the rows."
+        )
     time = days = None
     if "time" in names:
         table.column(names["time"], "Name the time column with --time.")
@@ -148,7 +152,9 @@ def _sorting(participant: Any, time: Numbers | None) -> Any:
 def _read_availability(log: Log) -> None:
     if "available" not in log.names:
         log.available = np.ones(len(log.order), dtype=bool)
-        log.warnings.append("No availability column was named, so every row counts as available. Name one with --available.")
+        log.warnings.append(
+            "No availability column was named, so every row counts as available. Name one with --available."
+        )
         return
     values = log.numbers("available")
     fault = f"The availability '{log.names['available']}' is blank, or neither 0 nor 1,"
@@ -163,8 +169,12 @@ def _read_randomization(log: Log, options: LogOptions) -> None:
     action = log.numbers("action")
     log.refuse(available & np.isnan(action), f"The action '{name}' is blank while available", "Fill it in.")
     log.action = np.nan_to_num(action)
-    allowed = "Use 0 and 1, TRUE and FALSE, or yes and no." if len(sources) == 1 else "Number the arms from 0, for control."
-    log.refuse(~np.isin(log.action, np.arange(len(sources) + 1)), f"The action '{name}' is not 0 to {len(sources)}", allowed)
+    allowed = (
+        "Use 0 and 1, TRUE and FALSE, or yes and no." if len(sources) == 1 else "Number the arms from 0, for control."
+    )
+    log.refuse(
+        ~np.isin(log.action, np.arange(len(sources) + 1)), f"The action '{name}' is not 0 to {len(sources)}", allowed
+    )
     if (given := ~available & (log.action > 0)).any():
         log.warnings.append(
             f"Treatment was given while unavailable in {log.listed(given)}. Those rows were not randomized, and are left "
@@ -193,7 +203,9 @@ def _read_randomization(log: Log, options: LogOptions) -> None:
     rows = log.table.rows[log.order][available]
     for arm, (source, prob) in enumerate(zip(sources, probs, strict=True), start=1):
         reversible = isinstance(source, str) and len(sources) == 1
-        log.warnings += check_calibration(log.action[available] == arm, prob[available], rows, source, reversible, flipped)
+        log.warnings += check_calibration(
+            log.action[available] == arm, prob[available], rows, source, reversible, flipped
+        )
 
 
 def _check_coded_missing(log: Log) -> None:

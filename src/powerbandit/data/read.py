@@ -36,7 +36,9 @@ def read_table(data: Any, request: Request) -> Table:
     except InputError:
         raise
     except Exception as error:  # each library has its own ways to report a damaged file
-        raise InputError(f"Cannot read '{path}' as a {suffix} file ({error}). Check that it is one, and is whole.") from None
+        raise InputError(
+            f"Cannot read '{path}' as a {suffix} file ({error}). Check that it is one, and is whole."
+        ) from None
 
 
 def _from_pandas(frame: pd.DataFrame, request: Request, labels: Any = None) -> Table:
@@ -68,7 +70,9 @@ def _choose(fits: Mapping[str, int], request: Request, path: Path) -> str:
         return request.sheet
     best = [name for name, fit in fits.items() if fit == max(fits.values())]
     if len(best) > 1:
-        raise InputError(f"'{path}' holds several tables that could be the log: {', '.join(best)}. Choose with --sheet.")
+        raise InputError(
+            f"'{path}' holds several tables that could be the log: {', '.join(best)}. Choose with --sheet."
+        )
     return best[0]
 
 

@@ -57,8 +57,13 @@ class Table:
     def column(self, name: str, remedy: str = "") -> pd.Series:
         at = self.find(name)
         if at is None:
-            raise InputError(f"The data has no column '{name}'. {suggest(name, filter(None, self.names))} {remedy}".strip())
-        if self.names[at] != tidy_text(name) and (note := f"'{name}' was read from the column '{self.names[at]}'.") not in self.notes:
+            raise InputError(
+                f"The data has no column '{name}'. {suggest(name, filter(None, self.names))} {remedy}".strip()
+            )
+        if (
+            self.names[at] != tidy_text(name)
+            and (note := f"'{name}' was read from the column '{self.names[at]}'.") not in self.notes
+        ):
             self.notes.append(note)
         return self.cells(at)
 

@@ -14,5 +14,7 @@ def _inert(value: Any) -> Any:
 
 def csv_text(frame: pd.DataFrame) -> str:
     """Numbers keep their full precision, and missing values are blank."""
-    safe = frame.apply(lambda column: column if pd.api.types.is_numeric_dtype(column) else column.astype(object).map(_inert))
+    safe = frame.apply(
+        lambda column: column if pd.api.types.is_numeric_dtype(column) else column.astype(object).map(_inert)
+    )
     return str(safe.rename(columns=_inert).to_csv(index=False, lineterminator="\n"))

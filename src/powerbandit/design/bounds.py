@@ -112,7 +112,9 @@ def _arm_floors(demands: Sequence[Demand], arms: int, floor: float) -> Bounds | 
     """The floors of least sum, which leave the learner the most to allocate. Control's floor serves every contrast."""
 
     def slack(arm: int | None, treated: float, control: float) -> float:
-        ratios = (target.noncentrality(treated, control) / each for target, each in demands if arm in (None, target.arm))
+        ratios = (
+            target.noncentrality(treated, control) / each for target, each in demands if arm in (None, target.arm)
+        )
         return min(ratios) - 1
 
     def floors(control: float) -> list[float]:

@@ -11,7 +11,14 @@ LARGEST_LOG = 15.0
 
 
 def fit_emee(
-    b: Floats, z: Floats, action: Floats, numerator: Floats, weights: Floats, outcome: Floats, counts: Ints, variance: Variance
+    b: Floats,
+    z: Floats,
+    action: Floats,
+    numerator: Floats,
+    weights: Floats,
+    outcome: Floats,
+    counts: Ints,
+    variance: Variance,
 ) -> tuple[Floats, Floats] | None:
     """β and its covariance, or None where the equations have no finite root. Features are (terms, rows)."""
     q = len(b)
@@ -50,7 +57,9 @@ def fit_emee(
             starts = np.cumsum(counts) - counts
             scores = np.add.reduceat(scores, starts, axis=1)
         if variance == "cluster":
-            own = np.array([np.add.reduceat(-row * mean * model, starts, axis=1) for row in instruments]).transpose(2, 0, 1)
+            own = np.array([np.add.reduceat(-row * mean * model, starts, axis=1) for row in instruments]).transpose(
+                2, 0, 1
+            )
             scores = np.linalg.solve(np.eye(len(model)) - own @ inverse, scores.T[:, :, None])[:, :, 0].T
     except np.linalg.LinAlgError:
         return None

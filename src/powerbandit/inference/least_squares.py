@@ -33,7 +33,9 @@ def fit_sums(
     return theta[q:].T, np.einsum("itn,jtn->tij", influence, influence)
 
 
-def _martingale(totals: Floats, theta: Floats, q: int, least: Floats, blocks: Iterable[tuple[Floats, Floats]]) -> Floats:
+def _martingale(
+    totals: Floats, theta: Floats, q: int, least: Floats, blocks: Iterable[tuple[Floats, Floats]]
+) -> Floats:
     k, trials = theta.shape
     squares = coefficients = np.empty(0)
     for rows, weights in blocks:

@@ -35,7 +35,8 @@ def add_products(sums: Floats, rows: Floats, weights: Floats) -> None:
                     if live[i] and live[j] and other > step:
                         for lane in span(start, stop):
                             sums[at, lane] += (
-                                weighted[lane - first] * rows[step, j, lane] + second[lane - first] * rows[other, j, lane]
+                                weighted[lane - first] * rows[step, j, lane]
+                                + second[lane - first] * rows[other, j, lane]
                             )
                     elif live[i] and live[j]:
                         for lane in span(start, stop):

@@ -67,7 +67,9 @@ def closed_form(study: StudySource, *, prob: float | None = None) -> Design:
             {
                 "test": target.name,
                 "noncentrality": target.needed(count),
-                "power_at_bounds": min(each.power_at(count * bounds.worst_case(each), count) for each in own) if bounds else np.nan,
+                "power_at_bounds": min(each.power_at(count * bounds.worst_case(each), count) for each in own)
+                if bounds
+                else np.nan,
                 "power": target.power_at(count * target.noncentrality(prob, control), count),
                 "participants_needed": most_needed((target,), prob, control),
             }

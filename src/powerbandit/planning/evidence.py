@@ -54,7 +54,12 @@ class Gatherer:
         return Evidence(self.trials, *map(pd.DataFrame, tables), self._probabilities())  # type: ignore[call-arg]
 
     def _run(
-        self, stage: str, randomizer: Randomizer, bounds: Bounds | None = None, prepared: Prepared | None = None, scenario: Scenario | None = None
+        self,
+        stage: str,
+        randomizer: Randomizer,
+        bounds: Bounds | None = None,
+        prepared: Prepared | None = None,
+        scenario: Scenario | None = None,
     ) -> Simulation:
         job = (prepared or self.prepared).job(bounds or self.bounds, randomizer, self.search.seed - FRESH, scenario)
         return timed(self.search.pool, job, self.trials, stage)
@@ -62,12 +67,18 @@ class Gatherer:
     def _row(self, run: Simulation) -> dict[str, float]:
         power = min(run.rejection_rates[target.name] for target in self.prepared.targets)
         measures = ("benefit_share", "benefit_share_se", "average_return", "regret", "clipped_regret")
-        return {"power": power, "power_se": rate_error(power, run.trials), **{key: getattr(run, key) for key in measures}}
+        return {
+            "power": power,
+            "power_se": rate_error(power, run.trials),
+            **{key: getattr(run, key) for key in measures},
+        }
 
     def _by_bounds(self) -> list[dict[str, Any]]:
         arms = self.prepared.model.arms
         grid = np.array([0.1, 0.25, 0.45, 0.7, 1.0]) / arms
-        return [{"pi_min": at, **self._row(self._run("Power by bounds", self.oracle, Bounds.of(at, arms)))} for at in grid]
+        return [
+            {"pi_min": at, **self._row(self._run("Power by bounds", self.oracle, Bounds.of(at, arms)))} for at in grid
+        ]
 
     def _larger(self, count: int) -> Prepared | None:
         try:
@@ -83,7 +94,10 @@ class Gatherer:
         counts = sorted({max(least, round(model.participants * share)) for share in (0.6, 0.8, 1.2, 1.5)})
         studies = filter(None, map(self._larger, counts))
         return [
-            {"participants": each.model.participants, **self._row(self._run("Power by size", self.oracle, prepared=each))}
+            {
+                "participants": each.model.participants,
+                **self._row(self._run("Power by size", self.oracle, prepared=each)),
+            }
             for each in studies
         ]
 
@@ -91,7 +105,11 @@ class Gatherer:
         rows = []
         for name, each in scenarios(self.prepared).items():
             run = self._run("Wrong guesses", self.own, scenario=each.truth)
-            null = max(self._run("Wrong guesses", self.own, scenario=each.null).rejection_rates.values()) if each.null else np.nan
+            null = (
+                max(self._run("Wrong guesses", self.own, scenario=each.null).rejection_rates.values())
+                if each.null
+                else np.nan
+            )
             row = {"scenario": name, "description": each.description, **self._row(run)}
             rows.append(row | {"type1_error": null, "type1_error_se": rate_error(null, self.trials)})
         return rows
@@ -99,7 +117,9 @@ class Gatherer:
     def _policies(self) -> list[dict[str, Any]]:
         study = self.prepared.study
         own = type(self.own.policy).__name__ if self.custom else study.policy.name
-        names = [name for name in POLICIES if name != "ucbvi" or study.habituation] if len(study.arm) == 0 else SEVERAL_ARMS
+        names = (
+            [name for name in POLICIES if name != "ucbvi" or study.habituation] if len(study.arm) == 0 else SEVERAL_ARMS
+        )
         pairs = {(name, "clip"): self.prepared.randomizer(name, "clip") for name in names}
         pairs |= {(own, wrapper): replace(self.own, wrapper=wrapper) for wrapper in ("clip", "drop", "flip")}
         return [
@@ -116,13 +136,21 @@ class Gatherer:
         if (best := self._best_control()) is not None:
             options.append((f"Add the control {best[0]}", best[1], 1.0))
         if prepared.study.outcome.type == "continuous" and not prepared.study.effect.between_sd:
-            options.append((f"A new control that explains {EXPLAINED:.0%} of the remaining noise", prepared, 1 / (1 - EXPLAINED)))
+            options.append(
+                (f"A new control that explains {EXPLAINED:.0%} of the remaining noise", prepared, 1 / (1 - EXPLAINED))
+            )
         rows = []
         for label, study, gain in options:
             bounds = self.bounds if not rows else search.solve(study, gain) if study else None
             if study is not None and bounds is not None:
                 randomizer = self.own if self.custom else study.randomizer()
-                run = self._run("What more would buy", randomizer, bounds, study, Scenario(noise_scale=gain**-0.5) if gain > 1 else None)
+                run = self._run(
+                    "What more would buy",
+                    randomizer,
+                    bounds,
+                    study,
+                    Scenario(noise_scale=gain**-0.5) if gain > 1 else None,
+                )
                 rows.append({"option": label, "pi_min": bounds.pi_min, "pi_max": bounds.pi_max, **self._row(run)})
         return rows
 
@@ -130,7 +158,9 @@ class Gatherer:
         """Among the variables that the study has, the control that removes the most noise, if it removes 1% or more."""
         prepared, study = self.prepared, self.prepared.study
         world: Any = prepared.job(self.bounds, self.oracle, 0).environment
-        candidates = [f"`{name}`" if not name.replace(".", "_").isidentifier() else name for name in prepared.model.supports]
+        candidates = [
+            f"`{name}`" if not name.replace(".", "_").isidentifier() else name for name in prepared.model.supports
+        ]
         candidates += [LAG_OUTCOME] * bool(study.outcome.autocorrelation or prepared.pilot)
         candidates += ["day", "I(day^2)"] * bool(prepared.pilot or "outcome.baseline" in world.given)
         best, least = None, 0.995 * prepared.population.setting.noise_sd
@@ -152,7 +182,9 @@ class Gatherer:
             check_size(model, trials, logged=True)
         except InputError:
             return np.empty((0, 3, model.decisions))
-        probs = np.ma.masked_invalid(np.concatenate(self.search.pool.run(job, trials, "Probabilities over time").collected))
+        probs = np.ma.masked_invalid(
+            np.concatenate(self.search.pool.run(job, trials, "Probabilities over time").collected)
+        )
         ordered, counts = np.sort(probs.filled(np.inf), axis=0), probs.count(axis=0)
         low, high = (np.take_along_axis(ordered, (share * counts).astype(int)[None], axis=0)[0] for share in (0.1, 0.9))
         return np.where(counts > 0, np.array([low, probs.mean(axis=0).filled(np.nan), high]), np.nan).transpose(2, 0, 1)

@@ -58,10 +58,14 @@ def calibrate(study: Study) -> Calibration:
 def _calibrate(study: Study, path: Path) -> Calibration:
     declared = declared_supports(study)
     supplies_effect = not (study.arm or study.effect.shape or study.effect.coefficients is not None)
-    formulas = [Formula(str(text)) for table in analysis_tables(study).values() for text in (table.moderators, table.controls)]
+    formulas = [
+        Formula(str(text)) for table in analysis_tables(study).values() for text in (table.moderators, table.controls)
+    ]
     contexts = sorted(_variables(study, formulas) - {"day", "decision", "hidden", *declared})
     if reserved := set(contexts) & set(RESERVED):
-        raise InputError(f"'{min(reserved)}' cannot be a context, as the trial's log needs that name. Rename the column.")
+        raise InputError(
+            f"'{min(reserved)}' cannot be a context, as the trial's log needs that name. Rename the column."
+        )
     moderators = Formula(moderator_formula(study)).without(() if supplies_effect else declared)
     controls = Formula(study.analysis.controls).without(declared)
     source = Source(path, pilot_options(study), formulas, contexts, study)
@@ -74,9 +78,13 @@ def _calibrate(study: Study, path: Path) -> Calibration:
         fault = "The study's outcome is binary, but the pilot's is neither 0 nor 1"
         source.log.refuse(~np.isnan(outcome) & (outcome != 0) & (outcome != 1), fault, "Check pilot.outcome.")
 
-    values = {name: _filled(source.variable(name), sample) for name in {*contexts, *moderators.variables, "day", "decision"}}
+    values = {
+        name: _filled(source.variable(name), sample) for name in {*contexts, *moderators.variables, "day", "decision"}
+    }
     tables, autocorrelation = _resample(study, source, sample, fitted, values, contexts, controls)
-    factors = {name for f in formulas for term in f.terms for x in term if x.categorical for name in x.expression.variables}
+    factors = {
+        name for f in formulas for term in f.terms for x in term if x.categorical for name in x.expression.variables
+    }
     supports: dict[str, Support] = {
         name: list(column.levels) if isinstance(column := values[name], Categorical)
         else np.unique(column).tolist() if name in factors else None
@@ -120,12 +128,16 @@ def _align_time(source: Source, study: Study) -> list[str]:
         raise InputError(f"The day is blank in {log.listed(np.isnan(day))}. Fill it in.")
     starts = np.unique(log.first)
     if np.median(day[starts] - day.min()) > max(3, study.trial.days / 10):
-        raise InputError("Most participants start long after day 0. Count each participant's time from their own entry.")
+        raise InputError(
+            "Most participants start long after day 0. Count each participant's time from their own entry."
+        )
     source.replace("decision", decision)
     source.replace("day", day - day.min())
     seen = len(day) / (np.maximum.reduceat(day, starts) - day[starts] + 1).sum()
     if not 0.75 < seen / per_day < 1.25:
-        return [f"It has {seen:.1f} decisions a day and the study {per_day}, so its serial dependence may not carry over."]
+        return [
+            f"It has {seen:.1f} decisions a day and the study {per_day}, so its serial dependence may not carry over."
+        ]
     return []
 
 
@@ -151,7 +163,13 @@ def _rows_over_time(first: Ints, decisions: int) -> Ints:
 
 
 def _resample(
-    study: Study, source: Source, sample: Sample, fitted: Fit, values: dict[str, Any], contexts: list[str], controls: Formula
+    study: Study,
+    source: Source,
+    sample: Sample,
+    fitted: Fit,
+    values: dict[str, Any],
+    contexts: list[str],
+    controls: Formula,
 ) -> tuple[PilotSample, float]:
     """Take the estimated effect out of each outcome, and split what is left into a fitted baseline and noise."""
     log, size, trial = source.log, len(source.log.first), study.trial
@@ -168,7 +186,9 @@ def _resample(
     residual = np.nan_to_num(untreated - gamma @ b)
     sd = float(np.sqrt(np.mean(residual[sample.rows] ** 2)))
     pairs = sample.used & (log.first != np.arange(size)) & ~np.isnan(np.roll(log.outcome, 1))
-    autocorrelation = float(np.corrcoef(residual[pairs], np.roll(residual, 1)[pairs])[0, 1]) if pairs.sum() > 2 else np.nan
+    autocorrelation = (
+        float(np.corrcoef(residual[pairs], np.roll(residual, 1)[pairs])[0, 1]) if pairs.sum() > 2 else np.nan
+    )
 
     decisions = trial.days * trial.decisions_per_day
     rows = _rows_over_time(log.first, decisions)

@@ -75,7 +75,9 @@ class Plan(Result):
         values = {key: value for key, value in vars(self).items() if key not in ("protocol", "_workings")}
         bounds, work = self.protocol.bounds, self._workings
         values["tests"] = self.tests.to_dict("records")
-        values["floors"] = None if bounds.scheduled else dict(zip(self.protocol.model.arm_names, bounds.floors[0], strict=True))
+        values["floors"] = (
+            None if bounds.scheduled else dict(zip(self.protocol.model.arm_names, bounds.floors[0], strict=True))
+        )
         values["schedule"] = bounds.floors[:, 1] if bounds.scheduled else None
         values["oracle_regret"] = work.confirmed.extremes[ORACLE].regret
         if work.constant is not None:
@@ -125,7 +127,11 @@ def plan(
     figures |= {"benefit_share": confirmed.own.benefit_share, "benefit_share_se": confirmed.own.benefit_share_se}
     work = Workings(prepared, confirmed, constant, evidence, floor, own.pools)
     warnings = (*prepared.warnings, *pilot_warnings(prepared), *confirmed.own.warnings, *_warnings(work, tests, trials))
-    summary = {key: float(value) for key, value in figures.items()} | {"trials": trials, "seed": seed, "warnings": warnings}
+    summary = {key: float(value) for key, value in figures.items()} | {
+        "trials": trials,
+        "seed": seed,
+        "warnings": warnings,
+    }
     return Plan(
         pi_min=confirmed.bounds.pi_min,
         pi_max=confirmed.bounds.pi_max,
@@ -140,19 +146,25 @@ def plan(
 def _check_request(prepared: Prepared, schedule: bool, floor: float, trials: int) -> None:
     arms = prepared.model.arms
     if prepared.study.policy.wrapper == "none":
-        raise InputError("Without a wrapper the policy can leave any bounds, so nothing is guaranteed. Use clip, drop or flip.")
+        raise InputError(
+            "Without a wrapper the policy can leave any bounds, so nothing is guaranteed. Use clip, drop or flip."
+        )
     if schedule and arms > 2:
         raise InputError("A schedule needs a single treatment. Plan several arms without it.")
     if not 0.001 <= floor < 1 / (arms + (arms > 2)):
         raise InputError(f"The floor must be at least 0.001 and below {1 / (arms + (arms > 2)):.3g}, not {floor}.")
     if trials < MIN_TRIALS:
-        raise InputError(f"A plan needs at least {MIN_TRIALS} trials, and should have thousands. It was given {trials}.")
+        raise InputError(
+            f"A plan needs at least {MIN_TRIALS} trials, and should have thousands. It was given {trials}."
+        )
 
 
 def _gain(candidate: Confirmed, constant: Confirmed) -> float:
     """How much less the clipped oracle's regret is under a schedule that really varies."""
     floors = candidate.bounds.floors[:, 1]
-    return (constant.extremes[ORACLE].regret - candidate.extremes[ORACLE].regret) * (floors.max() - floors.min() > 0.005)
+    return (constant.extremes[ORACLE].regret - candidate.extremes[ORACLE].regret) * (
+        floors.max() - floors.min() > 0.005
+    )
 
 
 def _tests(prepared: Prepared, confirmed: Confirmed, null: Simulation) -> pd.DataFrame:

@@ -44,7 +44,9 @@ class Prepared:
         found = [*self.model.warnings, *(self.pilot.warnings if self.pilot else ())]
         variances = {analysis.variance for analysis in self.model.analyses}
         if "martingale" in variances and self.study.effect.between_sd:
-            found.append("The martingale test rejects too often when effects differ between participants. Prefer cluster.")
+            found.append(
+                "The martingale test rejects too often when effects differ between participants. Prefer cluster."
+            )
         if "asymptotic" in variances and self.model.participants < 100:
             found.append("The asymptotic test rejects too often with this few participants. Prefer cluster.")
         return tuple(found)
@@ -108,7 +110,10 @@ class Prepared:
         if given.pop("prior", None) == "pilot":
             assert self.pilot is not None
             _check_pilot_terms(self.pilot, self.model)
-            given |= {"prior_mean": self.pilot.fit.effects.tolist(), "prior_covariance": self.pilot.fit.covariance.tolist()}
+            given |= {
+                "prior_mean": self.pilot.fit.effects.tolist(),
+                "prior_covariance": self.pilot.fit.covariance.tolist(),
+            }
         return default_parameters(name, self.population.setting) | given
 
     def randomizer(self, policy: str | Policy | None = None, wrapper: str | Wrapper | None = None) -> Randomizer:
@@ -120,7 +125,12 @@ class Prepared:
         return Randomizer(policy, wrapper or self.study.policy.wrapper, self.model.arms)
 
     def job(
-        self, bounds: Bounds, randomizer: Randomizer, seed: int, scenario: Scenario | None = None, effect_scale: float = 1.0
+        self,
+        bounds: Bounds,
+        randomizer: Randomizer,
+        seed: int,
+        scenario: Scenario | None = None,
+        effect_scale: float = 1.0,
     ) -> Job:
         world, population = World(self.model, self.sample, scenario, effect_scale), self.population
         later = carryover(world, bounds, population.stand_in) if self.study.habituation else None

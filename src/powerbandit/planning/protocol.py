@@ -42,7 +42,9 @@ class Protocol:
     def __init__(self, document: dict[str, Any]) -> None:
         check_format(document.get("format"), FORMAT, "protocol")
         if document.get("checksum") != _checksum(document):
-            raise InputError("The protocol was changed after plan wrote it, so its guarantee is void. Restore it, or plan again.")
+            raise InputError(
+                "The protocol was changed after plan wrote it, so its guarantee is void. Restore it, or plan again."
+            )
         self.document = document
         self.checksum: str = document["checksum"]
         tables = document["study"]
@@ -51,7 +53,10 @@ class Protocol:
         self.study = load_study(tables)
         self.model = Model(self.study, document["contexts"], document["setting"]["coefficients"][0])
         self.setting = Setting(
-            **{key: np.array(value, dtype=float) if isinstance(value, list) else value for key, value in document["setting"].items()}
+            **{
+                key: np.array(value, dtype=float) if isinstance(value, list) else value
+                for key, value in document["setting"].items()
+            }
         )
         self.stand_in = float(document["lag_stand_in"])
         self.bounds = Bounds(np.array(document["floors"], dtype=float))
@@ -95,10 +100,14 @@ class Protocol:
         chosen = self.document["policy"]
         if chosen["name"] != CUSTOM:
             if policy is not None:
-                raise InputError(f"The protocol fixes the policy {chosen['name']}. To run your own, pass it to plan first.")
+                raise InputError(
+                    f"The protocol fixes the policy {chosen['name']}. To run your own, pass it to plan first."
+                )
             policy = build_policy(chosen["name"], chosen["parameters"], self.model.arms)
         elif type(policy).__qualname__ != chosen["class"] or policy is None:
-            raise InputError(f"The protocol was planned with your own {chosen['class']}. Pass one as policy=, from Python.")
+            raise InputError(
+                f"The protocol was planned with your own {chosen['class']}. Pass one as policy=, from Python."
+            )
         return Randomizer(policy, chosen["wrapper"], self.model.arms)
 
 
@@ -110,5 +119,7 @@ def load_protocol(source: ProtocolSource) -> Protocol:
         return source
     document = read_document(Path(source))
     if not is_protocol(document):
-        raise InputError(f"'{source}' is not a protocol. Run plan on the study, and give the protocol.json that it writes.")
+        raise InputError(
+            f"'{source}' is not a protocol. Run plan on the study, and give the protocol.json that it writes."
+        )
     return Protocol(document)

@@ -50,7 +50,9 @@ def scenarios(prepared: Prepared) -> dict[str, Described]:
     decay = Scenario(effect_scale=f"exp(-3 * decision / {last}) / {fading!r}")
     found["nonlinear_effect"] = Described("The effect is multiplied by an exponential decay that averages 1", decay)
     spread = float(np.hypot(size, study.effect.between_sd))
-    found["personal_effects"] = _with_null(f"Each participant's effect differs, with sd {spread:.3g}", Scenario(between_sd=spread))
+    found["personal_effects"] = _with_null(
+        f"Each participant's effect differs, with sd {spread:.3g}", Scenario(between_sd=spread)
+    )
     for name, own in study.scenario.items():
         changes = ", ".join(f"{key} = {value}" for key, value in own.model_dump(exclude_none=True).items())
         found[name] = _with_null(f"{name}: {changes or 'as planned'}", own)

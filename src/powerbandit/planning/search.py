@@ -85,7 +85,9 @@ class Search:
         bounds = self.solve() or narrowest
         for attempt in range(ROUNDS):
             tried = extremes if attempt else {ORACLE: extremes[ORACLE]}
-            self._learn(bounds, list(self._extremes(bounds, tried, self.seed, "Searching").values()), complete=attempt > 0)
+            self._learn(
+                bounds, list(self._extremes(bounds, tried, self.seed, "Searching").values()), complete=attempt > 0
+            )
             before, bounds = bounds, self.solve() or narrowest
             if attempt and np.mean(abs(bounds.floors / before.floors - 1)) < SETTLED:
                 break
@@ -104,7 +106,10 @@ class Search:
         raise AssertionError("the last attempt uses the narrowest bounds")
 
     def _extremes(self, bounds: Bounds, policies: dict[str, Policy], seed: int, stage: str) -> dict[str, Simulation]:
-        jobs = {name: self.prepared.job(bounds, self.prepared.randomizer(each, "clip"), seed) for name, each in policies.items()}
+        jobs = {
+            name: self.prepared.job(bounds, self.prepared.randomizer(each, "clip"), seed)
+            for name, each in policies.items()
+        }
         return {name: timed(self.pool, job, self.trials, stage) for name, job in jobs.items()}
 
     def _learn(self, bounds: Bounds, runs: list[Simulation], complete: bool = True) -> None:
@@ -113,7 +118,9 @@ class Search:
         for name, target in {target.name: target for target in self.prepared.targets}.items():
             power, goal = least_power(runs, name), target.needed(count, self.goal(target))
             closed = count * min(bounds.worst_case(each) for each in self.prepared.targets if each.name == name)
-            got = target.needed(count, float(np.clip(power, 1.2 * target.alpha, 1 - min(0.5 / self.trials, (1 - target.power) / 4))))
+            got = target.needed(
+                count, float(np.clip(power, 1.2 * target.alpha, 1 - min(0.5 / self.trials, (1 - target.power) / 4)))
+            )
             if got < goal:
                 self._short[name] = closed, got
             elif complete:
@@ -144,8 +151,13 @@ class Search:
             short = [each for each in prepared.targets if run.rejection_rates[each.name] < self.goal(each)]
             if not short:
                 break
-            implied = [each.needed(count, max(run.rejection_rates[each.name], 1.2 * each.alpha)) / count for each in short]
-            count = max(count + 1, *(t.participants_needed(each, self.goal(t)) or 0 for t, each in zip(short, implied, strict=True)))
+            implied = [
+                each.needed(count, max(run.rejection_rates[each.name], 1.2 * each.alpha)) / count for each in short
+            ]
+            count = max(
+                count + 1,
+                *(t.participants_needed(each, self.goal(t)) or 0 for t, each in zip(short, implied, strict=True)),
+            )
         return (
             f"{problem} It needs at least {count:,} participants, and more to leave room for personalizing. "
             "More days, or controls that remove noise, also help."

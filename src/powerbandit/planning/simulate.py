@@ -63,7 +63,9 @@ def simulate(
     job = scenario_job(prepared, bounds, seed, effect_scale, scenario, policy, wrapper)
     if environment is not None:
         if scenario is not None or effect_scale != 1:
-            raise InputError("A scenario or effect scale changes the study's own world. Build it into your environment.")
+            raise InputError(
+                "A scenario or effect scale changes the study's own world. Build it into your environment."
+            )
         job = replace(job, environment=environment, carryover=None)
     with workers(**execution) as pool:
         if environment is None and not hasattr(policy, "start"):
@@ -87,7 +89,9 @@ def choose_bounds(prepared: Prepared, pi_min: Any, protocol: ProtocolSource | No
     else:
         bounds = found
     if bounds.floors.shape not in ((1, model.arms), (model.decisions, model.arms)):
-        raise InputError(f"Those bounds do not fit this study, which has {model.arms} arms and {model.decisions} decisions.")
+        raise InputError(
+            f"Those bounds do not fit this study, which has {model.arms} arms and {model.decisions} decisions."
+        )
     return bounds
 
 
@@ -115,7 +119,9 @@ def warm_up(pool: Workers, job: Job) -> None:
         pool.run(job, 1, "Compiling")
 
 
-def timed(pool: Workers, job: Job, trials: int, stage: str = "Simulating", warnings: tuple[str, ...] = ()) -> Simulation:
+def timed(
+    pool: Workers, job: Job, trials: int, stage: str = "Simulating", warnings: tuple[str, ...] = ()
+) -> Simulation:
     start = time.perf_counter()
     tally = pool.run(job, trials, stage)
     return Simulation.of(job, tally, time.perf_counter() - start, warnings)

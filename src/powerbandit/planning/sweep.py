@@ -28,7 +28,11 @@ RUN_KEYS = ("pi_min", "effect_scale", "scenario")
 MEASURES = (
     "pi_min",
     "pi_max",
-    *(f"{name}{se}" for name in ("rejection_rate", "average_return", "regret", "clipped_regret", "benefit_share") for se in ("", "_se")),
+    *(
+        f"{name}{se}"
+        for name in ("rejection_rate", "average_return", "regret", "clipped_regret", "benefit_share")
+        for se in ("", "_se")
+    ),
     "untestable_trials",
 )
 
@@ -50,7 +54,9 @@ class Sweep(Result):
 
     def __str__(self) -> str:
         shown = list(dict.fromkeys([*self.keys, "pi_min", "rejection_rate", "rejection_rate_se", "benefit_share"]))
-        return f"{self.headline()}\n\n{self.table[shown].to_string(index=False, float_format='{:.4g}'.format, na_rep='')}"
+        return (
+            f"{self.headline()}\n\n{self.table[shown].to_string(index=False, float_format='{:.4g}'.format, na_rep='')}"
+        )
 
     def to_dict(self) -> dict[str, Any]:
         values = {key: value for key, value in vars(self).items() if key != "table"}
@@ -74,7 +80,9 @@ def sweep(
     """
     count = math.prod(map(len, grid.values()))
     if not grid or not 1 <= count <= MAX_CELLS:
-        raise InputError(f"A sweep needs at least one key with values, and has a limit of {MAX_CELLS:,} cells. This has {count:,}.")
+        raise InputError(
+            f"A sweep needs at least one key with values, and has a limit of {MAX_CELLS:,} cells. This has {count:,}."
+        )
     if checkpoints is not None:
         check_writable(Path(checkpoints) / "cell.json")
     cells = [dict(zip(grid, plain(values), strict=True)) for values in itertools.product(*grid.values())]
@@ -85,7 +93,11 @@ def sweep(
             prepared = prepare(own, lambda model: check_size(model, trials, runs=count))
             settings = {"pi_min": pi_min, "effect_scale": 1.0, "scenario": None}
             settings |= {key: cell[key] for key in RUN_KEYS if key in cell}
-            path = None if checkpoints is None else Path(checkpoints) / f"{_identity(prepared, settings, trials, seed)}.json"
+            path = (
+                None
+                if checkpoints is None
+                else Path(checkpoints) / f"{_identity(prepared, settings, trials, seed)}.json"
+            )
             measured = _stored(path)
             resumed += measured is not None
             if measured is None:
@@ -94,18 +106,26 @@ def sweep(
                 measured = {"feasible": run is not None} | {key: run[key] if run else None for key in MEASURES}
                 if path is not None:
                     write_files({path: json.dumps({"format": FORMAT, "cell": cell, "measured": measured})})
-            rows.append({key: str(value) if isinstance(value, list | dict) else value for key, value in cell.items()} | measured)
+            rows.append(
+                {key: str(value) if isinstance(value, list | dict) else value for key, value in cell.items()} | measured
+            )
             warnings += prepared.warnings
     table = pd.DataFrame(rows).astype(dict.fromkeys(MEASURES, float))
     if infeasible := int((~table.feasible).sum()):
-        warnings.append(f"In {infeasible} of {count} cells no bounds reach the power, so they are blank. Give --pi-min to run them.")
+        warnings.append(
+            f"In {infeasible} of {count} cells no bounds reach the power, so they are blank. Give --pi-min to run them."
+        )
     return Sweep(tuple(grid), table, trials, resumed, tuple(dict.fromkeys(warnings)))
 
 
 def _job(prepared: Prepared, settings: dict[str, Any], seed: int) -> Job | None:
     if not all(isinstance(settings[key], int | float | None) for key in ("pi_min", "effect_scale")):
         raise InputError("pi_min and effect_scale take numbers.")
-    bounds = prepared.closed_form_bounds() if settings["pi_min"] is None else choose_bounds(prepared, settings["pi_min"], None)
+    bounds = (
+        prepared.closed_form_bounds()
+        if settings["pi_min"] is None
+        else choose_bounds(prepared, settings["pi_min"], None)
+    )
     return bounds and scenario_job(prepared, bounds, seed, settings["effect_scale"], settings["scenario"])
 
 

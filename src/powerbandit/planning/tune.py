@@ -23,7 +23,14 @@ TUNED = {
     "pooled_thompson": "temperature",
     "ucbvi": "bonus",
 }
-MEASURES = ("average_return", "average_return_se", "benefit_share", "benefit_share_se", "rejection_rate", "rejection_rate_se")
+MEASURES = (
+    "average_return",
+    "average_return_se",
+    "benefit_share",
+    "benefit_share_se",
+    "rejection_rate",
+    "rejection_rate_se",
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)

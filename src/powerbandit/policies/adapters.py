@@ -30,7 +30,9 @@ class Learners:
         """The protocol's form, from one distribution over the arms for each member."""
         values = np.array(distributions, dtype=float)
         if values.shape != (len(self.models), self.setting.arms):
-            raise InputError(f"The learner must choose among {self.setting.arms} actions, as the study has that many arms.")
+            raise InputError(
+                f"The learner must choose among {self.setting.arms} actions, as the study has that many arms."
+            )
         if not ((values >= 0).all() and (abs(values.sum(axis=1) - 1) < 1e-4).all()):
             raise InputError("The learner returned a NaN, or numbers that are not probabilities. Check its settings.")
         values /= values.sum(axis=1, keepdims=True)
@@ -68,7 +70,9 @@ class MabwiserPolicy:
         features, rewards = state.features(decision), state.rewards(feedback)
         for at in np.flatnonzero(feedback.seen):
             model = state.models[at] = state.models[at] or self._new(state.setting.arms)
-            model.partial_fit([int(feedback.action[at])], [rewards[at]], features[at, None] if model.is_contextual else None)
+            model.partial_fit(
+                [int(feedback.action[at])], [rewards[at]], features[at, None] if model.is_contextual else None
+            )
 
     def _new(self, arms: int) -> Any:
         from mabwiser.mab import MAB, LearningPolicy

@@ -27,7 +27,9 @@ class PerArm:
         size = len(decision.index)
         pools = [None] * len(state) if decision.pooled is None else np.split(decision.pooled, len(state), axis=1)
         beliefs = [(np.zeros(size), np.zeros(size), 0.0)]
-        beliefs += [self.learner.belief(own, replace(decision, pooled=pool)) for own, pool in zip(state, pools, strict=True)]
+        beliefs += [
+            self.learner.belief(own, replace(decision, pooled=pool)) for own, pool in zip(state, pools, strict=True)
+        ]
         weights = np.ones((len(beliefs), size))
         for arm, (mean, variance, scale) in enumerate(beliefs):
             for rival, (rival_mean, rival_variance, _) in enumerate(beliefs[:arm]):

@@ -48,7 +48,9 @@ def default_parameters(name: str, setting: Setting) -> dict[str, Any]:
 
 
 def build_policy(name: str, parameters: Mapping[str, Any], arms: int) -> Policy:
-    values = {key: np.array(value, dtype=float) if isinstance(value, list) else value for key, value in parameters.items()}
+    values = {
+        key: np.array(value, dtype=float) if isinstance(value, list) else value for key, value in parameters.items()
+    }
     policy: Policy = POLICIES[name](**values)
     if arms == 2 or name in ("fixed", "oracle"):
         return policy

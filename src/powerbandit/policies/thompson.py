@@ -57,7 +57,10 @@ class Thompson(BayesianLearner):
     def start(self, setting: Setting, size: int) -> ThompsonState:
         mean, covariance = self.prior(setting)
         if setting.between_sd > 0:
-            mean, covariance = np.append(mean, 0.0), block_diag(covariance, (setting.between_sd / setting.noise_sd) ** 2)
+            mean, covariance = (
+                np.append(mean, 0.0),
+                block_diag(covariance, (setting.between_sd / setting.noise_sd) ** 2),
+            )
         return ThompsonState(ridge.start(covariance, size, mean), len(mean), setting)
 
     def belief(self, state: ThompsonState, decision: Decision) -> tuple[Floats, Floats, float]:

@@ -59,13 +59,20 @@ def paper_bound(case: Experiment) -> float:
         "moderators": " + ".join(["1", "day", "I(day^2)"][:p]),
         "coefficients": [float(np.sqrt(np.mean((case.z @ case.delta) ** 2))), *[0.0] * (p - 1)],
     }
-    analysis = {"variance": "martingale", "power": min(0.8, 1 - float(special.chndtr(special.chdtri(p, 0.05), p, GRID_END)))}
-    bound = powerbandit.closed_form({"trial": TRIAL, "effect": effect, "outcome": {"sd": case.sd}, "analysis": analysis}).pi_min
+    analysis = {
+        "variance": "martingale",
+        "power": min(0.8, 1 - float(special.chndtr(special.chdtri(p, 0.05), p, GRID_END))),
+    }
+    bound = powerbandit.closed_form(
+        {"trial": TRIAL, "effect": effect, "outcome": {"sd": case.sd}, "analysis": analysis}
+    ).pi_min
     assert bound is not None
     return bound
 
 
-def run(environment: str, policy: str, wrapper: str, scenario: str, trials: int, seed: int, jobs: int | None) -> dict[str, float]:
+def run(
+    environment: str, policy: str, wrapper: str, scenario: str, trials: int, seed: int, jobs: int | None
+) -> dict[str, float]:
     """The paper's measures, and beside them the rejection rates of trials that are each tested alone.
 
     The trials are split into equal runs: one or more for each draw, and none larger than the paper's, as the pooled
@@ -111,4 +118,10 @@ def _run(case: Experiment, policy: str, h: float, wrapper: str, **options: Any) 
     pooled = test.rejection_rate(result.collected) if test else np.nan
     alone = {name: rate if test else np.nan for name, rate in result.rejection_rates.items()}
     returns = {key: getattr(result, key) for key in ("average_return", "average_return_se", "regret", "clipped_regret")}
-    return {"power": pooled, "type1_error": pooled, "cluster": alone["primary"], "martingale": alone["martingale"], **returns}
+    return {
+        "power": pooled,
+        "type1_error": pooled,
+        "cluster": alone["primary"],
+        "martingale": alone["martingale"],
+        **returns,
+    }

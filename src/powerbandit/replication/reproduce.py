@@ -65,7 +65,11 @@ def tolerance(environment: str, metric: str, published: float) -> float:
 
 
 def reproduce(
-    *, trials: int = 2_000, seed: int = 0, jobs: int | None = None, progress: Callable[[str, int, int], None] | None = None
+    *,
+    trials: int = 2_000,
+    seed: int = 0,
+    jobs: int | None = None,
+    progress: Callable[[str, int, int], None] | None = None,
 ) -> Reproduction:
     """Run the paper's experiments under the conventions that produced its tables."""
     if trials < 20:
@@ -81,15 +85,24 @@ def reproduce(
         metric = cell["metric"]
         if metric == "pi_min":
             runs[key] = {metric: paper_bound(experiment(ENVIRONMENTS[environment][0], scenario))}
-        elif key not in runs:  # each experiment has its own draws, as in the paper, so their errors do not move together
+        elif (
+            key not in runs
+        ):  # each experiment has its own draws, as in the paper, so their errors do not move together
             runs[key] = run(environment, policy, wrapper, scenario, trials, seed * 1_000 + done, jobs)
         measured, allowed = runs[key][metric], tolerance(environment, metric, cell["published"])
-        row = cell | {"measured": measured, "tolerance": allowed, "agrees": abs(measured - cell["published"]) <= allowed}
+        row = cell | {
+            "measured": measured,
+            "tolerance": allowed,
+            "agrees": abs(measured - cell["published"]) <= allowed,
+        }
         if metric in ("power", "type1_error"):
             row |= {"measured_se": np.sqrt(measured * (1 - measured) / trials)}
             row |= {f"{name}_alone": runs[key][name] for name in ("cluster", "martingale")}
         elif metric == "average_return":
-            row |= {"measured_se": runs[key]["average_return_se"], **{name: runs[key][name] for name in ("regret", "clipped_regret")}}
+            row |= {
+                "measured_se": runs[key]["average_return_se"],
+                **{name: runs[key][name] for name in ("regret", "clipped_regret")},
+            }
         rows.append(row | {"explanation": "" if row["agrees"] else _explain(row)})
     return Reproduction(trials, seed, pd.DataFrame(rows))
 

@@ -9,7 +9,9 @@ def analysis_report(analysis: Analysis) -> str:
         axes = figure.subplots()
         for arm, curve in analysis.over_time.groupby("arm", sort=False):
             (line,) = axes.plot(curve.time, curve.estimate, marker="o" if len(curve) == 1 else "", label=f" {arm}")
-            axes.fill_between(curve.time, curve.conf_low, curve.conf_high, color=line.get_color(), alpha=0.16, linewidth=0)
+            axes.fill_between(
+                curve.time, curve.conf_low, curve.conf_high, color=line.get_color(), alpha=0.16, linewidth=0
+            )
         axes.axhline(0, color="black", linewidth=0.8)
         axes.set(xlabel=analysis.time_name, ylabel="Log relative risk" if analysis.estimator == "emee" else "Effect")
         if analysis.over_time.arm.nunique() > 1:

@@ -49,7 +49,9 @@ def plan_report(plan: Plan) -> str:
         assurance=assurance(prepared, bounds, plan.worst_case_power) if size else None,
         bounds=bounds,
         rule=bounds.describe(prepared.model.arm_names),
-        schedule=[(first, after - 1, bounds.floors[at, 1]) for at, first, after in zip(starts, days, days[1:], strict=False)],
+        schedule=[
+            (first, after - 1, bounds.floors[at, 1]) for at, first, after in zip(starts, days, days[1:], strict=False)
+        ],
         oracle=ORACLE,
         closed=prepared.closed_form_bounds(),
         policy=chosen,

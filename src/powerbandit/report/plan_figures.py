@@ -17,7 +17,9 @@ def _power_curve(plan: Plan, axes: Any, curve: tuple[Any, Any], table: Any, key:
     axes.axhline(plan._workings.prepared.study.analysis.power, color=GREY, linestyle=":", label="Power asked for")
     axes.plot(*curve, color=GREY, label="Closed form")
     if len(table):
-        axes.errorbar(table[key], table.power, 1.96 * table.power_se, fmt="o", color=COLORS[0], label="Simulated, clipped oracle")
+        axes.errorbar(
+            table[key], table.power, 1.96 * table.power_se, fmt="o", color=COLORS[0], label="Simulated, clipped oracle"
+        )
     if planned is not None:
         axes.plot(planned, plan.worst_case_power, "D", color=COLORS[1], markersize=8, label="This plan, worst case")
     axes.set(ylabel="Power", ylim=(None, 1.01))
@@ -33,7 +35,9 @@ def power_by_bounds(plan: Plan) -> str:
         axes = figure.subplots()
         planned = plan.pi_min if model.arms == 2 and not bounds.scheduled else None
         _power_curve(plan, axes, curve, work.evidence.by_bounds, "pi_min", planned)
-        axes.set_xlabel("Lower bound (the upper bound is 1 minus this)" if model.arms == 2 else "The same floor for every arm")
+        axes.set_xlabel(
+            "Lower bound (the upper bound is 1 minus this)" if model.arms == 2 else "The same floor for every arm"
+        )
         return embed(figure)
 
 
@@ -56,11 +60,15 @@ def probabilities_over_time(plan: Plan) -> str:
     days = (np.arange(model.decisions) / model.study.trial.decisions_per_day)[thinned]
     with new_figure(height=4.8) as figure:
         top, bottom = figure.subplots(2, sharex=True, height_ratios=[2.2, 1])
-        for arm, (name, effect) in enumerate(zip(model.arm_names[1:], work.prepared.population.mean_effects, strict=True), 1):
+        for arm, (name, effect) in enumerate(
+            zip(model.arm_names[1:], work.prepared.population.mean_effects, strict=True), 1
+        ):
             color, several = COLORS[(arm - 1) % len(COLORS)], model.arms > 2
             if len(work.evidence.probabilities):
                 low, mean, high = work.evidence.probabilities[arm - 1][:, thinned]
-                top.fill_between(days, low, high, color=color, alpha=0.13, linewidth=0, label=None if several else "Middle 80%")
+                top.fill_between(
+                    days, low, high, color=color, alpha=0.13, linewidth=0, label=None if several else "Middle 80%"
+                )
                 top.plot(days, mean, color=color, label=f" {name}" if several else "Mean")
             for limit, label in ((bounds.floors, None if several else "Bounds"), (bounds.ceilings, None)):
                 steps = np.broadcast_to(limit[:, arm], model.decisions)[thinned]
@@ -76,7 +84,11 @@ def probabilities_over_time(plan: Plan) -> str:
 def return_by_power(plan: Plan) -> str:
     work = plan._workings
     frontier, markers = work.evidence.by_bounds, {"clip": "o", "drop": "s", "flip": "^"}
-    frontier = frontier[frontier.power >= frontier.power[frontier.power <= plan.worst_case_power].max()] if (frontier.power <= plan.worst_case_power).any() else frontier
+    frontier = (
+        frontier[frontier.power >= frontier.power[frontier.power <= plan.worst_case_power].max()]
+        if (frontier.power <= plan.worst_case_power).any()
+        else frontier
+    )
     with new_figure(height=4.0) as figure:
         axes = figure.subplots()
         axes.plot(frontier.power, frontier.average_return, color=GREY, label="oracle at other bounds")

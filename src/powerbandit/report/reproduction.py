@@ -56,7 +56,9 @@ def _rates(rows: pd.DataFrame, target: float) -> str:
             y = np.array([labels.index(label) for label in own.label])
             axes.axvline(target, color=COLORS[-1], linestyle=":")
             axes.plot(own.published, y, "o", markerfacecolor="none", markersize=9, color="black", label="Printed")
-            axes.errorbar(own.measured, y, xerr=1.96 * own.measured_se, fmt="o", markersize=5, color=COLORS[0], label="Measured")
+            axes.errorbar(
+                own.measured, y, xerr=1.96 * own.measured_se, fmt="o", markersize=5, color=COLORS[0], label="Measured"
+            )
             axes.plot(own.cluster_alone, y, "x", color=COLORS[1], label="One trial, cluster test")
             axes.set(yticks=range(len(labels)), yticklabels=labels, ylim=(len(labels) - 0.5, -0.5))
             axes.set_xlabel("Power" if target > 0.5 else "Type 1 error")

@@ -28,7 +28,9 @@ def save(result: Plan | Analysis | Sweep | Reproduction, folder: str | os.PathLi
     elif isinstance(result, Reproduction):
         contents = {"reproduction.html": reproduction_report(result), "cells.csv": csv_text(result.tidy())}
     else:
-        raise InputError(f"save takes the result of plan, analyze, sweep or reproduce. For a {type(result).__name__}, use tidy().")
+        raise InputError(
+            f"save takes the result of plan, analyze, sweep or reproduce. For a {type(result).__name__}, use tidy()."
+        )
     files = {Path(folder) / name: content for name, content in contents.items()}
     write_files(files)
     return list(files)

@@ -27,6 +27,8 @@ def sweep_figure(sweep: Sweep) -> bytes:
             axes.set(xlabel=across, ylabel=f"{measure.replace('_', ' ').capitalize()}, with 95% interval")
             axes.tick_params(axis="x", labelrotation=0 if numeric else 30)
         if 1 < len(groups) <= MOST_IN_LEGEND:
-            figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2 if len(others) > 1 else 3)
+            figure.legend(
+                *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2 if len(others) > 1 else 3
+            )
         figure.savefig(buffer := io.BytesIO(), format="png", dpi=130, metadata={"Software": None})
     return buffer.getvalue()

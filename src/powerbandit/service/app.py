@@ -127,4 +127,6 @@ async def _problem(request: Request, error: Exception) -> JSONResponse:
         code = 409 if isinstance(error, ConflictError) else 404 if isinstance(error, NotFoundError) else 422
         return JSONResponse({"detail": str(error)}, code)
     logging.getLogger("powerbandit").error("The database failed: %s", getattr(error, "orig", type(error).__name__))
-    return JSONResponse({"detail": "The database is not available. It is safe to repeat the request."}, 503, {"Retry-After": "1"})
+    return JSONResponse(
+        {"detail": "The database is not available. It is safe to repeat the request."}, 503, {"Retry-After": "1"}
+    )

@@ -33,14 +33,20 @@ class Audit(Result):
     warnings: tuple[str, ...] = ()
 
     def headline(self) -> str:
-        verdict = f"{self.mismatches:,} of the log's rows failed; the first is the likely cause." if self.mismatches else "All agree."
+        verdict = (
+            f"{self.mismatches:,} of the log's rows failed; the first is the likely cause."
+            if self.mismatches
+            else "All agree."
+        )
         return f"Replayed {self.decisions:,} decisions and {self.outcomes:,} outcomes. {verdict}"
 
     def __str__(self) -> str:
         return super().__str__() if self.mismatches else self.headline()
 
     def tidy(self) -> pd.DataFrame:
-        return pd.DataFrame(list(self.findings), columns=["sequence", "table", "participant", "decision", "problem"], dtype=object)
+        return pd.DataFrame(
+            list(self.findings), columns=["sequence", "table", "participant", "decision", "problem"], dtype=object
+        )
 
     def to_dict(self) -> dict[str, Any]:
         return dict(plain(vars(self)))
@@ -69,7 +75,13 @@ class _Replay:
                 found += self._decision(row)
             elif name == "outcomes" and self.learners.randomizer.pools:
                 self._outcome(row)
-        except (ValueError, TypeError, KeyError, IndexError, AttributeError) as error:  # an edit can leave anything behind
+        except (
+            ValueError,
+            TypeError,
+            KeyError,
+            IndexError,
+            AttributeError,
+        ) as error:  # an edit can leave anything behind
             found.append(f"it cannot be replayed ({type(error).__name__})")
         return found
 
@@ -87,7 +99,9 @@ class _Replay:
             lags = lags_at(self.learners, self.connection, learner, who, number, until)
             context, uniform = json.loads(row["context"]), self.store.draw(who, number)
             again = randomize(self.learners, learner, number, context, lags, self.pooled, uniform, row["fallback"])
-        found = [f"the log has the action {row['action']}, and the replay {again['action']}"] * (row["action"] != again["action"])
+        found = [f"the log has the action {row['action']}, and the replay {again['action']}"] * (
+            row["action"] != again["action"]
+        )
         logged, replayed = ([each["prob"], *json.loads(each["workings"]).get("probs", [])] for each in (row, again))
         if not np.allclose(logged, replayed, rtol=0, atol=TOLERANCE):
             found.append(f"the log has the probability {row['prob']!r}, and the replay {again['prob']!r}")
@@ -109,7 +123,9 @@ def audit(store: Store, learners: Learners) -> Audit:
         rows = heapq.merge(*(_in_sequence(connection, table) for table in schema.LOGGED), key=lambda each: each[0])
         for sequence, name, row in rows:
             if sequence > expected:
-                note(expected, f"{sequence - expected:,} of the rows from here on were deleted", rows=sequence - expected)
+                note(
+                    expected, f"{sequence - expected:,} of the rows from here on were deleted", rows=sequence - expected
+                )
             expected, counts[name] = max(expected, sequence + 1), counts.get(name, 0) + 1
             if problems := replay.problems(name, row):
                 note(sequence, "; ".join(problems), name, row)
@@ -128,7 +144,10 @@ def _same_pool(pooled: str, stored: dict[str, str], replay: _Replay) -> bool:
         total, numbers = "[]", {who: json.loads(text) for who, text in stored.items()}
         for own in numbers.values():
             total = replace_in_pool(total, [], own)
-        agree = all(np.allclose(own, replay.contributions[who], rtol=1e-6, atol=1e-9 * max(map(abs, own))) for who, own in numbers.items())
+        agree = all(
+            np.allclose(own, replay.contributions[who], rtol=1e-6, atol=1e-9 * max(map(abs, own)))
+            for who, own in numbers.items()
+        )
     except (ValueError, TypeError, KeyError):
         return False
     return total == pooled and agree and numbers.keys() == replay.contributions.keys()

@@ -40,7 +40,9 @@ class Guard:
         async def replay() -> Message:
             return waiting.pop() if waiting else await receive()
 
-        others = [pair for pair in scope["headers"] if pair[0] != b"content-type"]  # a body is JSON, whatever it is called
+        others = [
+            pair for pair in scope["headers"] if pair[0] != b"content-type"
+        ]  # a body is JSON, whatever it is called
         return await self.app({**scope, "headers": [*others, (b"content-type", b"application/json")]}, replay, send)
 
 

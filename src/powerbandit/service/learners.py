@@ -86,7 +86,9 @@ class Learners:
                 self._cache.popitem(last=False)
         return learner
 
-    def teach(self, learner: Learner, number: int, context: dict[str, Any], workings: dict[str, Any], value: float) -> None:
+    def teach(
+        self, learner: Learner, number: int, context: dict[str, Any], workings: dict[str, Any], value: float
+    ) -> None:
         if learner.failure or not workings.get("told"):
             return
         told = (np.array([each], dtype=float) for each in (workings["told_action"], workings["told_prob"], value))
@@ -96,17 +98,27 @@ class Learners:
         except Exception as error:
             learner.failure = describe_failure(error)
 
-    def decision(self, number: int, context: dict[str, Any], lags: dict[str, Any], pooled: Floats | None = None) -> Decision:
+    def decision(
+        self, number: int, context: dict[str, Any], lags: dict[str, Any], pooled: Floats | None = None
+    ) -> Decision:
         """A batch of one, built as the simulator builds it."""
         model, lag = self.model, lags["lag_outcome"]
         arrays = {
-            name: np.array([model.levels[name].index(context[name]) if name in model.levels else context[name]], dtype=float)
+            name: np.array(
+                [model.levels[name].index(context[name]) if name in model.levels else context[name]], dtype=float
+            )
             for name in model.supports
         }
-        values = model.clock(number) | model.typed(arrays) | {NO_LAG: lag is None, LAG_ACTION: np.array([1.0 * lags["lag_action"]])}
+        values = (
+            model.clock(number)
+            | model.typed(arrays)
+            | {NO_LAG: lag is None, LAG_ACTION: np.array([1.0 * lags["lag_action"]])}
+        )
         values[LAG_OUTCOME] = np.array([self.protocol.stand_in if lag is None else lag])
         bounds = self.randomizer.apparent_bounds(*self.protocol.bounds.at(number, 1))
-        return Decision(np.array([number]), model.moderators(values, 1).T, model.controls(values, 1).T, arrays, *bounds, pooled)  # type: ignore[call-arg]
+        return Decision(
+            np.array([number]), model.moderators(values, 1).T, model.controls(values, 1).T, arrays, *bounds, pooled
+        )  # type: ignore[call-arg]
 
     def contribution(self, learner: Learner) -> list[float] | None:
         """What the learner adds to the pool. None if it has failed, so that its last good contribution stays."""
@@ -122,7 +134,9 @@ def replace_in_pool(pooled: str, old: list[float], new: list[float]) -> str:
     """The total with one contribution replaced. It is exact, so a wild value that is later corrected leaves no trace."""
     totals = [Fraction(*pair) for pair in json.loads(pooled)] or [Fraction(0)] * len(new)
     pairs = zip(totals, old or [0.0] * len(new), new, strict=True)
-    return json.dumps([(total - Fraction(before) + Fraction(after)).as_integer_ratio() for total, before, after in pairs])
+    return json.dumps(
+        [(total - Fraction(before) + Fraction(after)).as_integer_ratio() for total, before, after in pairs]
+    )
 
 
 def pool_values(pooled: str) -> Floats | None:

@@ -25,7 +25,9 @@ _PREVIOUS_ACTION = (
 UNAVAILABLE = {"prob": 0.0, "action": 0, "fallback": None, "information": 0.0, "workings": "{}"}
 
 
-def lags_at(learners: Learners, connection: sa.Connection, learner: Learner, who: str, number: int, until: int) -> dict[str, Any]:
+def lags_at(
+    learners: Learners, connection: sa.Connection, learner: Learner, who: str, number: int, until: int
+) -> dict[str, Any]:
     """lag(outcome) and lag(action), from what was known when the log had reached `until`."""
     model, known = learners.model, learner.outcomes[: number + 1]
     lag = latest_outcome(np.zeros(len(known), dtype=int), np.arange(len(known)), known, model.study.outcome.delay)[-1]
@@ -55,7 +57,9 @@ def randomize(
     else:
         weight = information_weights(protocol.bounds)[number if protocol.bounds.scheduled else 0]
         if not (model.moderators.lagged and lags["lag_outcome"] is None):
-            information = float(weight * np.sum((decision.moderators @ model.coefficients.T / protocol.setting.noise_sd) ** 2))
+            information = float(
+                weight * np.sum((decision.moderators @ model.coefficients.T / protocol.setting.noise_sd) ** 2)
+            )
         try:
             if failure is None:
                 proposal = randomizer.propose(learner.state, _with_pool(learners, learner, decision, pooled))
@@ -80,7 +84,9 @@ def _undefined_term(learners: Learners, decision: Decision) -> str | None:
         for column, value in zip(terms.columns, values, strict=False):
             if not abs(value) < 1e100:
                 if not column.variables & {LAG_OUTCOME, LAG_ACTION}:
-                    raise InputError(f"With this context, the term '{column.name}' is not a finite number. Check the values.")
+                    raise InputError(
+                        f"With this context, the term '{column.name}' is not a finite number. Check the values."
+                    )
                 return column.name
     return None
 

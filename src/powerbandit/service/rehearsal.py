@@ -49,10 +49,14 @@ class Rehearsal(Result):
     @property
     def passed(self) -> bool:
         same_test = np.isclose(self.p_value, self.simulator_p_value, rtol=1e-5, atol=1e-12, equal_nan=True)
-        return bool(self.largest_difference <= TOLERANCE and not self.different_actions and not self.mismatches and same_test)
+        return bool(
+            self.largest_difference <= TOLERANCE and not self.different_actions and not self.mismatches and same_test
+        )
 
     def headline(self) -> str:
-        verdict = "The live trial matched the simulator, and passed its audit." if self.passed else "The rehearsal FAILED."
+        verdict = (
+            "The live trial matched the simulator, and passed its audit." if self.passed else "The rehearsal FAILED."
+        )
         return f"Made {self.decisions:,} decisions over HTTP. {verdict}"
 
     def tidy(self) -> pd.DataFrame:
@@ -84,14 +88,18 @@ def rehearse(
             p_value, warnings = np.nan, (f"This trial could not be analysed: {error}",)
         mismatches, fraction = trial.audit().mismatches, trial.status()["information"]["fraction"]
     difference, different = compare(answers, logs)
-    return Rehearsal(len(answers), difference, different, mismatches, p_value, float(logs.p_value[0]), fraction, log, warnings)
+    return Rehearsal(
+        len(answers), difference, different, mismatches, p_value, float(logs.p_value[0]), fraction, log, warnings
+    )
 
 
 def _world(protocol: Protocol, study: StudySource | None) -> World:
     if protocol.study.pilot is None:
         return World(protocol.model)
     if study is None:
-        raise InputError("Participants are resampled from the pilot, which a protocol does not hold. Give the study with --study.")
+        raise InputError(
+            "Participants are resampled from the pilot, which a protocol does not hold. Give the study with --study."
+        )
     loaded = load_study(study)
     located = load_study(protocol.study, {"pilot.file": loaded.pilot.file}) if loaded.pilot else None
     if located is None or (pilot := calibrate(located)).sha256 != protocol.document["evidence"]["pilot_sha256"]:
@@ -123,21 +131,31 @@ def drive(
                 put(address, {})
             if logs.present[0, at, number]:
                 values = {name: float(column[0, at, number]) for name, column in logs.context.items()}
-                context = {name: model.levels[name][int(v)] if name in model.levels else v for name, v in values.items()}
+                context = {
+                    name: model.levels[name][int(v)] if name in model.levels else v for name, v in values.items()
+                }
                 body = {"available": bool(logs.available[0, at, number]), "context": context}
                 answers[int(at), number] = put(f"{address}/decisions/{number}", body)
             elif logs.present[0, at, number - 1]:
                 put(f"{address}/withdrawal", {})
         for at, who in enumerate(ids):
-            if (at, number := int(step - entry[at] - delay)) in answers and not np.isnan(value := logs.outcome[0, at, number]):
+            if (at, number := int(step - entry[at] - delay)) in answers and not np.isnan(
+                value := logs.outcome[0, at, number]
+            ):
                 put(f"/v1/participants/{who}/decisions/{number}/outcome", {"value": float(value)})
     return answers
 
 
 def compare(answers: dict[tuple[int, int], Any], logs: Logs) -> tuple[float, int]:
     """The largest difference in a probability, and the number of actions that differ."""
-    gaps = [abs(np.array(answer.get("probs", answer["prob"])) - logs.prob[0][at]).max() for at, answer in answers.items() if answer["available"]]
-    return float(max(gaps, default=0.0)), int(sum(answer["action"] != logs.action[0][at] for at, answer in answers.items()))
+    gaps = [
+        abs(np.array(answer.get("probs", answer["prob"])) - logs.prob[0][at]).max()
+        for at, answer in answers.items()
+        if answer["available"]
+    ]
+    return float(max(gaps, default=0.0)), int(
+        sum(answer["action"] != logs.action[0][at] for at, answer in answers.items())
+    )
 
 
 @contextmanager

@@ -34,8 +34,14 @@ def check_id(participant: Any) -> str:
 
 
 def check_decision(model: Model, decision: Any) -> int:
-    if isinstance(decision, bool) or not isinstance(decision, numbers.Integral) or not 0 <= int(decision) < model.decisions:
-        raise InputError(f"A decision's number must be a whole number from 0 to {model.decisions - 1}. Got {ascii(decision)[:30]}.")
+    if (
+        isinstance(decision, bool)
+        or not isinstance(decision, numbers.Integral)
+        or not 0 <= int(decision) < model.decisions
+    ):
+        raise InputError(
+            f"A decision's number must be a whole number from 0 to {model.decisions - 1}. Got {ascii(decision)[:30]}."
+        )
     return int(decision)
 
 
@@ -44,7 +50,9 @@ def check_number(value: Any, name: str, allowed: Any = None) -> float | None:
         return None
     number: Any = value.item() if isinstance(value, np.generic) else value
     if not isinstance(number, int | float) or (isinstance(number, bool) and not allowed) or not abs(number) <= LARGEST:
-        raise InputError(f"{name} must be a finite number up to {LARGEST:g} in size, or null if missing. Got {ascii(value)[:40]}.")
+        raise InputError(
+            f"{name} must be a finite number up to {LARGEST:g} in size, or null if missing. Got {ascii(value)[:40]}."
+        )
     if allowed and number not in allowed:
         raise InputError(f"{name} must be one of {', '.join(f'{each:g}' for each in allowed[:20])}. Got {number:g}.")
     return float(number) + 0.0  # databases differ on whether they keep the sign of a zero
@@ -59,7 +67,9 @@ def canonical_context(model: Model, context: Any) -> str:
         label = f"The context {ascii(name)[:60]}"
         if name in model.levels and value is not None:
             if not isinstance(value, str) or value not in model.levels[name]:
-                raise InputError(f"{label} has no level {ascii(value)[:40]}. {suggest(str(value)[:100], model.levels[name])}")
+                raise InputError(
+                    f"{label} has no level {ascii(value)[:40]}. {suggest(str(value)[:100], model.levels[name])}"
+                )
         elif name in model.supports or not isinstance(value, str | bool):
             value = check_number(value, label, model.supports.get(name))
         if value is not None:

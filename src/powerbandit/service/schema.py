@@ -52,7 +52,7 @@ outcomes = _logged(
     Column("revision", Integer, primary_key=True, autoincrement=False),
     Column("value", Double),
     ForeignKeyConstraint(["participant", "decision"], ["decisions.participant", "decisions.decision"]),
-    )
+)
 Index("outcomes_by_arrival", outcomes.c.participant, outcomes.c.sequence)
 contributions = Table(
     "contributions",

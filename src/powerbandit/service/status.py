@@ -33,20 +33,31 @@ def status(connection: sa.Connection, protocol: Protocol, now: datetime | None =
         _count(outcomes.c.revision > 1),
         sa.func.coalesce(sa.func.sum(decisions.c.information).filter(~absent), 0.0),
     )
-    made, randomized, missing, overdue, corrected, information = connection.execute(totals.select_from(with_latest_outcomes())).one()
+    made, randomized, missing, overdue, corrected, information = connection.execute(
+        totals.select_from(with_latest_outcomes())
+    ).one()
     reasons = sa.select(decisions.c.fallback, sa.func.count()).where(decisions.c.fallback.is_not(None))
     fallbacks = dict(connection.execute(reasons.group_by(decisions.c.fallback)).tuples().all())
     people, silent = _people(connection, model.decisions, now)
 
-    alerts = [f"The fallback was used for {count:,} decision{'s' * (count > 1)}, as {reason}." for reason, count in fallbacks.items()]
+    alerts = [
+        f"The fallback was used for {count:,} decision{'s' * (count > 1)}, as {reason}."
+        for reason, count in fallbacks.items()
+    ]
     if silent:
-        alerts.append(f"No decision has been requested for {SILENT_AFTER.days} days by {len(silent):,} of the participants.")
+        alerts.append(
+            f"No decision has been requested for {SILENT_AFTER.days} days by {len(silent):,} of the participants."
+        )
     if overdue > OVERDUE_SHARE * randomized:
-        alerts.append(f"The outcome is overdue or reported missing for {overdue:,} of {randomized:,} randomized decisions.")
+        alerts.append(
+            f"The outcome is overdue or reported missing for {overdue:,} of {randomized:,} randomized decisions."
+        )
     if people["enrolled"] > trial.participants:
         alerts.append(f"{people['enrolled']:,} participants are enrolled, and the plan has {trial.participants:,}.")
     if late := _out_of_order(connection):
-        alerts.append(f"{late:,} of the decisions came after a later one of the same participant. Their lags may be unsound.")
+        alerts.append(
+            f"{late:,} of the decisions came after a later one of the same participant. Their lags may be unsound."
+        )
     return {
         "time": now.isoformat(timespec="seconds"),
         "protocol": protocol.checksum[:16],
@@ -87,6 +98,8 @@ def _people(connection: sa.Connection, length: int, now: datetime) -> tuple[dict
 
 
 def _out_of_order(connection: sa.Connection) -> int:
-    following = sa.func.lead(decisions.c.sequence).over(partition_by=decisions.c.participant, order_by=decisions.c.decision)
+    following = sa.func.lead(decisions.c.sequence).over(
+        partition_by=decisions.c.participant, order_by=decisions.c.decision
+    )
     pairs = sa.select(decisions.c.sequence, following.label("following")).subquery()
     return int(connection.scalar(sa.select(_count(pairs.c.following < pairs.c.sequence))) or 0)

@@ -96,14 +96,22 @@ class Store:
             if not self.sqlite and not self.read_only:
                 connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_SETUP_LOCK)))
             tables = sa.inspect(connection).get_table_names()
-            found = connection.scalar(sa.text("SELECT version_num FROM powerbandit_format")) if "powerbandit_format" in tables else None
+            found = (
+                connection.scalar(sa.text("SELECT version_num FROM powerbandit_format"))
+                if "powerbandit_format" in tables
+                else None
+            )
             if found is not None and found not in known:
-                raise InputError(f"The database has format {found}, and this release reads up to {known[0]}. Upgrade powerbandit.")
+                raise InputError(
+                    f"The database has format {found}, and this release reads up to {known[0]}. Upgrade powerbandit."
+                )
             if found is None and (self.read_only or set(tables) & set(schema.metadata.tables)):
                 raise InputError(f"{self.name} does not hold a powerbandit trial. Check --db.")
             if found != known[0]:
                 if self.read_only:
-                    raise InputError(f"The database has the older format {found}. Back it up, and run serve once to migrate it.")
+                    raise InputError(
+                        f"The database has the older format {found}. Back it up, and run serve once to migrate it."
+                    )
                 config.attributes["connection"] = connection
                 command.upgrade(config, "head")
             if found is None:
@@ -123,12 +131,16 @@ def _url(location: str | os.PathLike[str], read_only: bool) -> sa.URL:
     try:
         url = sa.make_url(text) if "://" in text else sa.URL.create("sqlite", database=text)
     except (sa.exc.ArgumentError, ValueError):
-        raise InputError("Cannot read the database URL. Write sqlite:///trial.db or postgresql://user@host/name.") from None
+        raise InputError(
+            "Cannot read the database URL. Write sqlite:///trial.db or postgresql://user@host/name."
+        ) from None
     if url.get_backend_name() in ("postgresql", "postgres"):
         require("psycopg", "postgres", "PostgreSQL")
         return url.set(drivername="postgresql+psycopg")
     if url.drivername not in ("sqlite", "sqlite+pysqlite") or url.database in (None, "", ":memory:") or url.query:
-        raise InputError("A trial needs a SQLite file or a PostgreSQL database, so that its decisions last. Check --db.")
+        raise InputError(
+            "A trial needs a SQLite file or a PostgreSQL database, so that its decisions last. Check --db."
+        )
     path = Path(str(url.database)).absolute()
     if read_only and not path.exists():
         raise InputError(f"There is no trial database at '{path}'. Give the one that serve used with --db.")

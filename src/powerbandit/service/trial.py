@@ -106,7 +106,10 @@ class Trial:
         if not isinstance(available, bool | np.bool_):
             raise InputError(f"available must be true or false. Got {ascii(available)[:40]}.")
         key = {"participant": participant, "decision": requests.check_decision(model, decision)}
-        request = {"available": bool(available), "context": requests.canonical_context(model, {} if context is None else context)}
+        request = {
+            "available": bool(available),
+            "context": requests.canonical_context(model, {} if context is None else context),
+        }
         with self._writing(participant) as writer:
             if (stored := writer.connection.execute(_DECISION, key).mappings().first()) is not None:
                 if differing := [name for name, value in request.items() if stored[name] != value]:
@@ -117,13 +120,21 @@ class Trial:
                 return self._answer(stored)
             if _member(writer, participant)["withdrawn_at"] is not None:
                 raise ConflictError("The participant has withdrawn, so no new decision is made.")
-            made = self._randomize(writer, participant, int(decision), str(request["context"])) if available else UNAVAILABLE
+            made = (
+                self._randomize(writer, participant, int(decision), str(request["context"]))
+                if available
+                else UNAVAILABLE
+            )
             row = writer.append(decisions, key | request | made)
         if row["fallback"]:
-            logger.warning("Decision %d of participant %r used the fallback: %s.", decision, participant, row["fallback"])
+            logger.warning(
+                "Decision %d of participant %r used the fallback: %s.", decision, participant, row["fallback"]
+            )
         return self._answer(row)
 
-    def record_outcome(self, participant: str, decision: int, value: float | None, *, revision: int | None = None) -> dict[str, Any]:
+    def record_outcome(
+        self, participant: str, decision: int, value: float | None, *, revision: int | None = None
+    ) -> dict[str, Any]:
         """Store an outcome, or correct it. None means missing. Every revision is kept, and repeating the latest adds none.
 
         With `revision`, counted from 1, a delayed retry cannot undo a later correction.
@@ -134,14 +145,20 @@ class Trial:
         with self._writing(participant) as writer:
             stored: Any = writer.connection.execute(_REVISIONS, key).mappings().all()
             if not stored and writer.connection.execute(_DECISION, key).first() is None:
-                raise NotFoundError(f"Decision {decision} has not been made for this participant. Request it before its outcome.")
+                raise NotFoundError(
+                    f"Decision {decision} has not been made for this participant. Request it before its outcome."
+                )
             if revision is None:
                 revision = len(stored) + (not stored or stored[-1]["value"] != value)
             if type(revision) is not int or not 1 <= revision <= len(stored) + 1:
-                raise ConflictError(f"The next revision of this outcome is {len(stored) + 1}, not {ascii(revision)[:20]}.")
+                raise ConflictError(
+                    f"The next revision of this outcome is {len(stored) + 1}, not {ascii(revision)[:20]}."
+                )
             if revision <= len(stored):
                 if (row := stored[revision - 1])["value"] != value:
-                    raise ConflictError(f"Revision {revision} has another value. Send a correction as revision {len(stored) + 1}.")
+                    raise ConflictError(
+                        f"Revision {revision} has another value. Send a correction as revision {len(stored) + 1}."
+                    )
             else:
                 row = writer.append(outcomes, key | {"revision": revision, "value": value})
                 if self._learners.randomizer.pools:
@@ -167,7 +184,9 @@ class Trial:
         learners, model = self._learners, self._protocol.model
         context = {name: support[0] if support else 1.0 for name, support in model.supports.items()}
         with suppress(InputError):
-            made = randomize(learners, learner := learners.fresh(), 0, context, {"lag_outcome": 1.0, "lag_action": 0}, "[]", 0.0)
+            made = randomize(
+                learners, learner := learners.fresh(), 0, context, {"lag_outcome": 1.0, "lag_action": 0}, "[]", 0.0
+            )
             learners.teach(learner, 0, context, json.loads(made["workings"]), 1.0)
 
     @contextmanager
@@ -207,7 +226,11 @@ class Trial:
         if (arms := self._protocol.model.arms) > 2:
             probs = json.loads(row["workings"]).get("probs", [1.0] + [0.0] * (arms - 1))
             answer |= {"arm": self._protocol.model.arm_names[row["action"]], "probs": probs}
-        return answer | {"fallback": row["fallback"] is not None, "fallback_reason": row["fallback"], "decided_at": row["recorded_at"]}
+        return answer | {
+            "fallback": row["fallback"] is not None,
+            "fallback_reason": row["fallback"],
+            "decided_at": row["recorded_at"],
+        }
 
 
 def _member(writer: Writer, participant: str) -> dict[str, Any]:

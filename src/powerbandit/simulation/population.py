@@ -29,8 +29,14 @@ class EvenDraws:
 
     def __init__(self, world: World) -> None:
         model = world.model
-        varied = world.remembers or world.pilot or model.study.context or world.between_sd or "hidden" in world.variables
-        self.size = int(np.clip(2 ** int(np.log2(2**21 / model.decisions)), 512, 2048 if world.remembers else 4096)) if varied else 1
+        varied = (
+            world.remembers or world.pilot or model.study.context or world.between_sd or "hidden" in world.variables
+        )
+        self.size = (
+            int(np.clip(2 ** int(np.log2(2**21 / model.decisions)), 512, 2048 if world.remembers else 4096))
+            if varied
+            else 1
+        )
         self._points = _sobol(self.size, len(model.study.context) + 12)
         self._columns: dict[str, Floats] = {}
         self._normals = [np.ones(self.size)]
@@ -154,7 +160,10 @@ class _Sums:
         if not self.weight > 0:
             raise InputError("No decision is ever available with its outcome recorded. Check availability and missing.")
         analysis = self.analysis
-        for role, gram, terms in (("moderators", self.zz, analysis.moderators), ("controls", self.bb, analysis.controls)):
+        for role, gram, terms in (
+            ("moderators", self.zz, analysis.moderators),
+            ("controls", self.bb, analysis.controls),
+        ):
             if fault := redundancy(gram, terms.names):
                 raise InputError(f"Among the {role} of the {analysis.name} analysis, {fault}. Remove one term.")
         self.gamma, self.effects = solve_scaled(self.bb, self.by), solve_scaled(self.zz, self.ze).T
@@ -225,4 +234,13 @@ def survey(model: Model, pilot: PilotSample | None, prob: float = 0.5) -> Popula
     )
     targets = tuple(target for each in sums for target in each.targets())
     one_sign = len(signs) == 1 and not study.effect.between_sd
-    return Population(targets, setting, stand_in, np.array(stakes), np.array(signal), np.array(means).T, one_sign, float(primary.weight))
+    return Population(
+        targets,
+        setting,
+        stand_in,
+        np.array(stakes),
+        np.array(signal),
+        np.array(means).T,
+        one_sign,
+        float(primary.weight),
+    )

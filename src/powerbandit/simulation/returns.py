@@ -39,7 +39,9 @@ def add_returns(
         totals[CLIPPED_REGRET, lane] += on * max(low, high)
 
 
-def add_arm_returns(totals: Floats, baseline: Any, effects: Floats, prob: Floats, available: Flags, floors: Floats) -> None:
+def add_arm_returns(
+    totals: Floats, baseline: Any, effects: Floats, prob: Floats, available: Flags, floors: Floats
+) -> None:
     """`add_returns` for several arms, where the best allocation gives the best arm all that the floors leave."""
     effects, prob, floors = effects.T, prob.T, floors.T
     expected, best = (prob[1:] * effects).sum(axis=0), np.maximum(effects.max(axis=0), 0.0)

@@ -105,7 +105,9 @@ class _Batch:
         pi_min, pi_max, *apparent = self._limits(index)
         advantages = self._advantages(situation, index)
         indices = self.indices[step] if self.entries is None else index
-        decision = Decision(indices, moderators.T, controls.T, context, *apparent, self._pooled(), advantages[self.oracle])  # type: ignore[call-arg]
+        decision = Decision(
+            indices, moderators.T, controls.T, context, *apparent, self._pooled(), advantages[self.oracle]
+        )  # type: ignore[call-arg]
 
         uniform = draws.uniform("action") if job.uniforms is None else job.uniforms[np.arange(self.size), index]
         given = job.randomizer.assign(job.randomizer.propose(self.state, decision), pi_min, pi_max, uniform)
@@ -123,9 +125,25 @@ class _Batch:
             running.add(b, z, action, given.prob, outcome, rows)
         baseline = situation.baseline if present is self.everyone else situation.baseline * present
         if model.arms == 2:
-            add_returns(self.totals, _dense(baseline), _dense(situation.effect), advantages, given.prob, available, pi_min, pi_max)
+            add_returns(
+                self.totals,
+                _dense(baseline),
+                _dense(situation.effect),
+                advantages,
+                given.prob,
+                available,
+                pi_min,
+                pi_max,
+            )
         else:
-            add_arm_returns(self.totals, baseline, np.broadcast_to(situation.effect, (self.size, model.arms - 1)), given.prob, available, pi_min)
+            add_arm_returns(
+                self.totals,
+                baseline,
+                np.broadcast_to(situation.effect, (self.size, model.arms - 1)),
+                given.prob,
+                available,
+                pi_min,
+            )
         if job.collect is not None:
             self.log.append((present, available, given.prob, action, np.where(recorded, outcome, np.nan), context))
 
@@ -142,7 +160,9 @@ class _Batch:
         p_values = np.array([p for _, tests in results for p in tests.values()])
         collect = self.job.collect
         collected = () if collect is None else (collect(assemble(self.model, self.log, self.entry, p_values[0])),)
-        return Tally(Returns.of(self.totals, self.trials), rejections, int(np.isnan(p_values).any(axis=0).sum()), collected)
+        return Tally(
+            Returns.of(self.totals, self.trials), rejections, int(np.isnan(p_values).any(axis=0).sum()), collected
+        )
 
     def _whereabouts(self, step: int) -> tuple[Any, Flags]:
         """Each participant's own decision number, and whether they are in the trial."""

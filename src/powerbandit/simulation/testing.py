@@ -22,7 +22,9 @@ class RunningAnalysis:
         self.sums = empty_sums(self.regressors, size)
         self.filled = 0
 
-    def add(self, controls: Floats, moderators: Floats, action: Floats, prob: Floats, outcome: Floats, used: Flags) -> None:
+    def add(
+        self, controls: Floats, moderators: Floats, action: Floats, prob: Floats, outcome: Floats, used: Flags
+    ) -> None:
         if self.filled == len(self.rows):
             add_products(self.sums, self.rows, self.weights)
             self.filled = 0
@@ -41,6 +43,8 @@ class RunningAnalysis:
         took_part = self.sums[diagonal(k)].any(axis=0)
         df = took_part.reshape(self.trials, -1).sum(axis=1) - analysis.k
         return {
-            name: np.where(df > 0, joint_test(effects[:, at], covariance[:, at][:, :, at], df, analysis.variance)[1], np.nan)
+            name: np.where(
+                df > 0, joint_test(effects[:, at], covariance[:, at][:, :, at], df, analysis.variance)[1], np.nan
+            )
             for name, at in analysis.tests().items()
         }

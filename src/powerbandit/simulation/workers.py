@@ -96,7 +96,9 @@ class Workers:
 
 
 @contextmanager
-def workers(jobs: int | None = None, scheduler: str | None = None, progress: Progress | None = None) -> Iterator[Workers]:
+def workers(
+    jobs: int | None = None, scheduler: str | None = None, progress: Progress | None = None
+) -> Iterator[Workers]:
     if jobs is not None and not 1 <= jobs <= MAX_JOBS:
         raise InputError(f"jobs must be from 1 to {MAX_JOBS}, not {jobs}.")
     if scheduler is not None:
@@ -127,7 +129,9 @@ def _cluster(address: str) -> Iterator[Any]:
             _check_versions(client)
             yield client
         except (distributed.KilledWorker, distributed.CancelledError, TimeoutError) as error:
-            raise InputError(f"The Dask cluster at '{address}' could not do the work: {error!r}. Check its workers.") from None
+            raise InputError(
+                f"The Dask cluster at '{address}' could not do the work: {error!r}. Check its workers."
+            ) from None
 
 
 def _check_versions(client: Any) -> None:

@@ -44,7 +44,7 @@ class WorldState:
 
 
 class World:
-    """`effect_scale` multiplies the mean effect; personal deviations stay. 
+    """`effect_scale` multiplies the mean effect; personal deviations stay.
 
     A `strict` world is for the closed form: it refuses impossible values, and compiles nothing.
     """
@@ -67,7 +67,9 @@ class World:
         given |= {f"outcome.{key}": getattr(study.outcome, key) for key in ("baseline", "sd", "missing")}
         self.given = {key: model.quantity(value, key) for key, value in given.items() if value is not None}
         self.coefficients, table = model.coefficients * effect_scale, model.moderators.table
-        self.effect_by_time = np.zeros((model.arms - 1, model.decisions)) if table is None else self.coefficients @ table
+        self.effect_by_time = (
+            np.zeros((model.arms - 1, model.decisions)) if table is None else self.coefficients @ table
+        )
         changes = scenario.model_dump(exclude_none=True, exclude={"between_sd"})
         self.changes = {key: model.quantity(value, key, ["hidden"]) for key, value in changes.items()}
         if self.binary and "noise_scale" in changes:
@@ -101,11 +103,15 @@ class World:
         effects = self._effects(state, values)
         if self.binary:
             baseline = self._probability("outcome.baseline", baseline, values)
-            effects = [self._probability("The baseline plus the effect", baseline + e, values) - baseline for e in effects]
+            effects = [
+                self._probability("The baseline plus the effect", baseline + e, values) - baseline for e in effects
+            ]
         else:
             state.sd = self.given["outcome.sd"](values) if "outcome.sd" in self.given else self.pilot.sd  # type: ignore[union-attr]
             if self.strict and not np.all(state.sd > 0):
-                raise InputError(f"outcome.sd must be above 0, but is {np.min(state.sd):g} at decision {values[INDEX]}.")
+                raise InputError(
+                    f"outcome.sd must be above 0, but is {np.min(state.sd):g} at decision {values[INDEX]}."
+                )
             if "noise_scale" in self.changes:
                 state.sd = state.sd * self.changes["noise_scale"](values)
         availability = self._value("trial.availability", values, state, "available", 1.0)
@@ -179,7 +185,11 @@ class World:
 
     def _probability(self, name: str, value: Any, values: Mapping[str, Any]) -> Any:
         fitted = self.pilot is not None and "outcome.baseline" not in self.given and name.startswith("The")
-        if self.strict and not fitted and np.mean(outside := ~(abs(value - np.float64(0.5)) <= 0.5 + 1e-9)) > TOLERATED_SHARE:
+        if (
+            self.strict
+            and not fitted
+            and np.mean(outside := ~(abs(value - np.float64(0.5)) <= 0.5 + 1e-9)) > TOLERATED_SHARE
+        ):
             raise InputError(
                 f"{name} is a probability, but comes to {np.asarray(value)[outside].flat[0]:.4g} at decision "
                 f"{values[INDEX]}. Keep it between 0 and 1."

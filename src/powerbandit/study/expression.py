@@ -9,7 +9,6 @@ from powerbandit.data.categorical import Categorical
 from powerbandit.errors import InputError, suggest
 from powerbandit.study.syntax import Node, Parser
 
-
 Values = Mapping[str, Any]
 """Variables by name: each a number, a float array or a `Categorical`. A lag is named like `lag(outcome)`."""
 

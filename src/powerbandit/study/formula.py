@@ -78,8 +78,7 @@ class Formula:
         """Code the terms. Levels come from `sample`: data, or a function that gives data for one factor."""
         factors = {factor.label: factor for term in self.terms for factor in term}
         levels = {
-            label: _levels(factor, sample(factor) if callable(sample) else sample)
-            for label, factor in factors.items()
+            label: _levels(factor, sample(factor) if callable(sample) else sample) for label, factor in factors.items()
         }
         spanned: set[frozenset[str]] = set()
         columns: list[Column] = []

@@ -76,7 +76,9 @@ def check_format(found: Any, supported: int, kind: str) -> None:
     if type(found) is not int or found < 1:
         raise InputError(f"The {kind}'s format version is {found!r}. It should be a whole number, such as {supported}.")
     if found > supported:
-        raise InputError(f"The {kind} has format {found}, and this release reads up to {supported}. Upgrade powerbandit.")
+        raise InputError(
+            f"The {kind} has format {found}, and this release reads up to {supported}. Upgrade powerbandit."
+        )
 
 
 def parse_value(text: str) -> Any:
@@ -104,7 +106,9 @@ def parse_grid(assignments: Iterable[str]) -> dict[str, list[Any]]:
     for assignment in assignments:
         key, equals, text = (part.strip() for part in assignment.partition("="))
         if not equals or not text or key in grid:
-            raise InputError(f"Cannot read --vary '{assignment}'. Name each key once, as in trial.participants=20,30,40.")
+            raise InputError(
+                f"Cannot read --vary '{assignment}'. Name each key once, as in trial.participants=20,30,40."
+            )
         values = parse_value(f"[{text}]")
         if not isinstance(values, list):
             values = [parse_value(part) for part in re.split(r",(?![^(]*\))", text.strip("[]"))]

@@ -172,7 +172,9 @@ class Model:
         columns = formula.columns(lambda factor: self._grid(factor.expression.variables, not factor.categorical))
         if not columns and not controls:
             raise InputError(f"The moderators '{text}' have no terms. Write 1 for an effect that is constant.")
-        tables = {row: found.table for row, column in enumerate(columns) if (found := self._tabulate(column, column.name))}
+        tables = {
+            row: found.table for row, column in enumerate(columns) if (found := self._tabulate(column, column.name))
+        }
         return Terms(columns, controls=controls, tables=tables)
 
     def _analysis(self, name: str, table: Any) -> PlannedAnalysis:

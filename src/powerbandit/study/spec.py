@@ -12,7 +12,18 @@ FORMAT = 1
 MAX_DECISIONS = 20_000
 MAX_PARTICIPANTS = 1_000_000
 LOG_COLUMNS = ("participant", "decision", "day", "available", "prob", "action", "outcome")
-RESERVED = (*LOG_COLUMNS, "habituation", "hidden", "pi", "TRUE", "FALSE", "fallback", "decided_at", "revisions", "other_context")
+RESERVED = (
+    *LOG_COLUMNS,
+    "habituation",
+    "hidden",
+    "pi",
+    "TRUE",
+    "FALSE",
+    "fallback",
+    "decided_at",
+    "revisions",
+    "other_context",
+)
 
 POLICY_PARAMETERS = {
     "fixed": ("prob",),

@@ -19,12 +19,16 @@ def _key(*names: str) -> list[sa.Column[Any]]:
 
 def _logged(name: str, *columns: Any) -> None:
     common = _required(sequence=sa.BigInteger, recorded_at=sa.Text, seal=sa.Text)
-    op.create_table(name, sa.Column("participant", sa.Text, primary_key=True), *columns, *common, sa.UniqueConstraint("sequence"))
+    op.create_table(
+        name, sa.Column("participant", sa.Text, primary_key=True), *columns, *common, sa.UniqueConstraint("sequence")
+    )
 
 
 def upgrade() -> None:
     op.create_table(
-        "trial", *_key("id"), *_required(checksum=sa.Text, protocol=sa.Text, secret=sa.Text, sequence=sa.BigInteger, pooled=sa.Text)
+        "trial",
+        *_key("id"),
+        *_required(checksum=sa.Text, protocol=sa.Text, secret=sa.Text, sequence=sa.BigInteger, pooled=sa.Text),
     )
     _logged("enrolments")
     _logged("withdrawals", sa.ForeignKeyConstraint(["participant"], ["enrolments.participant"]))

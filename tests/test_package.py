@@ -1,0 +1,89 @@
+import ast
+import os
+import signal
+import subprocess
+import sys
+import time
+import zipfile
+
+import pytest
+from support import DATA, ROOT, refusal, run, run_json
+
+import powerbandit
+
+LAYERS = [
+    {"cli"},
+    {"service"},
+    {"report"},
+    {"replication"},
+    {"planning"},
+    {"analysis", "simulation"},
+    {"design", "policies"},
+    {"inference"},
+    {"study"},
+    {"data"},
+]
+SOURCE = ROOT / "src" / "powerbandit"
+
+
+def test_imports_point_down():
+    depth = {name: at for at, names in enumerate(LAYERS) for name in names}
+    for path in SOURCE.glob("*/**/*.py"):
+        own = path.relative_to(SOURCE).parts[0]
+        modules = [node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
+        used = {module.split(".")[1] for module in modules if module.startswith("powerbandit.")} & depth.keys() - {own}
+        assert all(depth[name] > depth[own] for name in used), path
+        assert own != "replication" or not used, path
+
+
+def test_every_public_name_exists_and_is_documented():
+    text = (ROOT / "docs" / "api.md").read_text()
+    assert all(getattr(powerbandit, name) and f"`{name}" in text for name in powerbandit.__all__)
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["design", DATA / "mobile.toml"]])
+def test_design_and_help_compile_nothing(tmp_path, arguments):
+    assert run(*arguments, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}).returncode == 0
+    assert not list(tmp_path.rglob("*.nb?"))
+
+
+def test_a_saved_trial_gives_back_its_p_value(tmp_path):
+    study, log = DATA / "mobile.toml", tmp_path / "log.csv"
+    simulated = run_json("simulate", study, "--trials", 50, "--effect-scale", -1, "--save-trial", log)
+    assert run_json("analyze", log, "--study", study)["joint"]["p_value"] == pytest.approx(
+        simulated["first_trial_p_value"], rel=1e-9
+    )
+
+
+def test_bad_input_and_ctrl_c_leave_earlier_output(tmp_path):
+    (tmp_path / "report.html").write_text("earlier")
+    assert "Did you mean 'days'" in refusal("plan", DATA / "mobile.toml", "--out", tmp_path, "--set", "trial.dayz=3")
+    command = [
+        sys.executable,
+        "-m",
+        "powerbandit",
+        "plan",
+        DATA / "mobile.toml",
+        "--out",
+        tmp_path,
+        "--trials",
+        "1000000",
+    ]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        time.sleep(4)
+        process.send_signal(signal.SIGINT)
+        assert (process.communicate(timeout=60)[1], process.returncode) == ("Interrupted.\n", 130)
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("report.html", "earlier")]
+
+
+def test_a_missing_extra_is_named(monkeypatch, tmp_path):
+    monkeypatch.setitem(sys.modules, "pyreadstat", None)
+    (path := tmp_path / "log.dta").touch()
+    with pytest.raises(powerbandit.InputError, match=r'pip install "\.\[formats\]"'):
+        powerbandit.analyze(path)
+
+
+def test_the_wheel_holds_every_file(tmp_path):
+    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
+    wanted = {str(path.relative_to(SOURCE.parent)) for path in SOURCE.rglob("*.*") if "__pycache__" not in path.parts}
+    assert wanted <= set(zipfile.ZipFile(next(tmp_path.glob("*.whl"))).namelist())

@@ -1,0 +1,26 @@
+import numpy as np
+import pytest
+
+import powerbandit
+from powerbandit.replication.environments import ENVIRONMENTS
+
+
+def test_the_scb_draws_have_the_papers_sums():
+    for world in ENVIRONMENTS["scb"]:
+        effect = world.z @ world.delta
+        assert effect @ effect == pytest.approx(0.7383, abs=0.002)
+        assert [effect.sum(), abs(effect).sum()] == pytest.approx([-0.417, 7.091], abs=0.04)
+
+
+def test_a_short_reproduction_is_within_its_own_error(tmp_path):
+    result = powerbandit.reproduce(trials=100)
+    cells = result.tidy()
+    assert len(cells) == 168
+    assert cells.agrees[cells.metric == "pi_min"].tolist() == [True] * 14
+    assert (result.misses.explanation != "").all()
+    simulated = cells[(cells.metric != "pi_min") & (cells.scenario != "nonlinear_effect")]
+    own_error = np.where(
+        simulated.metric == "average_return", simulated.measured_se, simulated.tolerance / 3.5 * np.sqrt(10)
+    )
+    assert (abs(simulated.measured - simulated.published) <= simulated.tolerance + 4 * own_error).all()
+    assert powerbandit.save(result, tmp_path)[0].read_text().count("<img") == 7

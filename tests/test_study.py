@@ -1,0 +1,118 @@
+import formulaic
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import DATA, small_study
+
+from powerbandit import InputError, closed_form, load_study
+from powerbandit.data.categorical import Categorical
+from powerbandit.study.expression import Expression
+from powerbandit.study.formula import Formula
+from powerbandit.study.load import parse_changes, parse_grid
+from powerbandit.study.terms import latest_outcome
+
+RANDOM = np.random.default_rng(0)
+FRAME = pd.DataFrame({"x": RANDOM.random(60) + 1, "y": RANDOM.random(60), "g": RANDOM.integers(0, 3, 60).astype(float)})
+
+
+@pytest.mark.parametrize(
+    "text", ["x * y", "0 + C(g) + x", "C(g) * log(x)", "(x + y + C(g))^2 - x:y", "x:C(g)", "I(x**2) - 1"]
+)
+def test_columns_match_formulaic(text):
+    values = {name: FRAME[name].to_numpy() for name in FRAME}
+    ours = sorted(tuple(np.broadcast_to(column(values), 60)) for column in Formula(text).columns(values))
+    np.testing.assert_allclose(ours, sorted(map(tuple, np.asarray(formulaic.model_matrix(text, FRAME), dtype=float).T)))
+
+
+def test_terms_are_named_as_in_r():
+    values = {"a.b": np.arange(4.0), "place": Categorical(np.array([0, 1, 2, 0]), ("home", "other", "work"))}
+    names = [column.name for column in Formula("~ place * a.b").columns(values)]
+    assert names == ["(Intercept)", "placeother", "placework", "a.b", "placeother:a.b", "placework:a.b"]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("-2^2", -4),
+        ("2^3^2", 512),
+        ("2 * 3^2", 18),
+        ("2 * 7 %% 4", 6),
+        ("3 > 2 & 1 > 2 | !0", 1),
+        ("2^-1", 0.5),
+        ("9^9^9", np.inf),
+    ],
+)
+def test_precedence_is_r(text, expected):
+    assert Expression(text)({}) == expected
+
+
+@pytest.mark.parametrize(
+    "text", ["__import__('os')", "I(x.__class__())", "{x}", "I(x[0])", "y ~ x", "x^2", "(" * 500, "a*" * 40 + "a"]
+)
+def test_a_formula_is_only_arithmetic(text):
+    with pytest.raises(InputError):
+        Formula(text)
+
+
+@given(st.text("ab1 0+-*:^()~,.I`'", max_size=12))
+def test_any_text_is_read_or_refused(text):
+    try:
+        formula = Formula(text)
+    except InputError as error:
+        assert text.strip() in str(error) or "In '" in str(error)
+    else:
+        assert len(set(formula.terms)) == len(formula.terms)
+
+
+@given(
+    st.lists(st.tuples(st.integers(0, 2), st.integers(0, 9), st.booleans()), min_size=1, unique_by=lambda row: row[:2]),
+    st.integers(0, 3),
+)
+def test_lag_is_the_latest_outcome_known(rows, delay):
+    rows.sort()
+    who, time = np.array([row[:2] for row in rows]).T
+    outcome = np.array([at if row[2] else np.nan for at, row in enumerate(rows)])
+    earlier = [outcome[(who == w) & (time < t - delay) & ~np.isnan(outcome)] for w, t in zip(who, time, strict=True)]
+    expected = [values[-1] if len(values) else np.nan for values in earlier]
+    np.testing.assert_array_equal(latest_outcome(np.searchsorted(who, who), time, outcome, delay), expected)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"trial.particpants": 3}, "Did you mean 'participants'"),
+        ({"trial.sd": 3}, r"belongs in \[outcome\]"),
+        ({"trial.days": 2.5}, "trial.days"),
+        ({"trial.days": 10**9}, "limit is 20,000"),
+        ({"trial.availability": 1.5}, "trial.availability is a probability"),
+        ({"trial.participants": 5}, "Too few participants"),
+        ({"effect.coefficients": [1]}, "has 1 values, but the moderators make 2"),
+        ({"effect.coefficients": [0, 0]}, "is zero"),
+        ({"effect.moderators": "1 + xx"}, "Did you mean 'x'"),
+        ({"effect.moderators": "0 + x + I(2 * x)"}, r"'I\(2 \* x\)' is collinear with 'x'"),
+        ({"effect.moderators": "log(day)"}, "not a finite number at decision 0"),
+        ({"analysis.controls": "log(x)"}, "not always a finite number"),
+        ({"outcome.sd": -1}, "must be above 0"),
+        ({"outcome.type": "binary", "outcome.sd": None}, "is a probability"),
+        ({"policy.eta": 1}, "acts has no parameter 'eta'"),
+        ({"format": 2}, "Upgrade powerbandit"),
+    ],
+)
+def test_a_bad_study_names_its_fault(changes, message):
+    with pytest.raises(InputError, match=message):
+        closed_form(load_study(small_study(), changes))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_study_reads_the_same_however_it_was_saved(tmp_path, encoding):
+    (path := tmp_path / "study.toml").write_bytes(
+        ("# é\n" + (DATA / "mobile.toml").read_text()).replace("\n", "\r\n").encode(encoding)
+    )
+    assert load_study(path) == load_study(DATA / "mobile.toml")
+
+
+def test_command_line_values_are_toml_or_bare_text():
+    assert parse_changes(["a.b=2", "a.c=1 + day", "a.d=[1, 2]"]) == {"a.b": 2, "a.c": "1 + day", "a.d": [1, 2]}
+    assert parse_grid(["a=1,2", "b=acts,bose", "c=[[1], [2]]"]) == {"a": [1, 2], "b": ["acts", "bose"], "c": [[1], [2]]}

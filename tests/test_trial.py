@@ -1,0 +1,217 @@
+import shutil
+import sqlite3
+from contextlib import closing
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+import pytest
+from alembic.autogenerate import compare_metadata
+from alembic.migration import MigrationContext
+from support import ARMS, DATA, MESSY, protocol_for, small_study
+
+from powerbandit import ConflictError, InputError, NotFoundError, Trial, analyze
+from powerbandit.policies.catalog import POLICIES, SEVERAL_ARMS
+from powerbandit.service import rehearsal, schema
+from powerbandit.service.status import status
+from powerbandit.simulation.world import World
+
+POOLED = small_study(policy={"name": "pooled_thompson", "temperature": 3})
+
+
+def fill(trial, participants="abc", decisions=6):
+    for number in range(decisions):
+        for at, who in enumerate(participants):
+            trial.enroll(who)
+            trial.decide(who, number, context={"x": np.sin(number + at)})
+            trial.record_outcome(who, number, 3 + np.cos(number * at))
+
+
+@pytest.fixture
+def trial(tmp_path):
+    with Trial(protocol_for(POOLED), tmp_path / "trial.db") as opened:
+        fill(opened)
+        yield opened
+
+
+def sql(path, statement):
+    with closing(sqlite3.connect(path)) as connection, connection:
+        return connection.execute(statement).fetchall()
+
+
+@pytest.mark.parametrize("wrapper", ["clip", "drop", "flip"])
+@pytest.mark.parametrize(
+    ("name", "tables"), [(name, {}) for name in POLICIES] + [(name, ARMS) for name in SEVERAL_ARMS]
+)
+def test_the_live_trial_is_the_simulated_one(tmp_path, name, tables, wrapper):
+    study = small_study(
+        **MESSY,
+        **tables,
+        policy={"name": name, "wrapper": wrapper},
+        analysis={"controls": "lag(outcome) + lag(action)"},
+    )
+    study["effect"] |= {"between_sd": 0.3}
+    study |= {"habituation": {}} if name == "ucbvi" else {}
+    study["trial"] |= {"participants": 8, "days": 7}
+    protocol = protocol_for(study, 0.2 if tables or wrapper == "drop" else np.linspace(0.05, 0.4, 14))
+    ids = [f"p{at}" for at in range(8)]
+    with Trial(protocol, tmp_path / "trial.db") as live:
+
+        def put(path, body):
+            who, *rest = path.split("/")[3:]
+            if len(rest) < 2:
+                return live.withdraw(who) if rest else live.enroll(who)
+            return (live.decide if len(rest) == 2 else live.record_outcome)(who, int(rest[1]), **body)
+
+        logs = rehearsal.simulate_with_draws(protocol, World(protocol.model), live, ids, 0)
+        difference, different_actions = rehearsal.compare(rehearsal.drive(put, protocol, logs, ids), logs)
+        assert (difference < 1e-9, different_actions, live.audit().mismatches) == (True, 0, 0)
+
+
+def test_a_decision_is_made_once(trial):
+    first = trial.decide("a", 6, context={"x": 1})
+    trial.record_outcome("b", 0, 50.0)
+    trial.withdraw("a")
+    assert trial.decide("a", 6, context={"x": 1.0}) == first
+    for number, context in ((6, {"x": 2}), (7, {"x": 1})):
+        with pytest.raises(ConflictError):
+            trial.decide("a", number, context=context)
+    assert trial.decide("b", 6, available=False)["prob"] == 0
+
+
+def test_the_protocol_does_not_give_away_the_draws(tmp_path):
+    actions = []
+    for name in ("one.db", "two.db"):
+        with Trial(protocol_for(small_study(policy={"name": "fixed"})), tmp_path / name) as trial:
+            fill(trial, decisions=20)
+            actions.append(trial.export().action.tolist())
+    assert actions[0] != actions[1]
+
+
+def test_a_correction_is_as_if_the_wrong_value_never_came(trial, tmp_path):
+    sql(tmp_path / "trial.db", f"VACUUM INTO '{tmp_path / 'backup.db'}'")
+    right = trial.export().outcome[0]
+    trial.record_outcome("a", 0, 1e30)
+    assert trial.decide("c", 6, context={"x": 0.1})["prob"] in (0.2, 0.8)
+    assert trial.record_outcome("a", 0, right)["revision"] == trial.record_outcome("a", 0, right)["revision"] == 3
+    assert trial.record_outcome("a", 0, 1e30, revision=2)["revision"] == 2
+    with Trial(protocol_for(POOLED), tmp_path / "backup.db") as restored:
+        assert restored.audit().mismatches == 0
+        ours, theirs = (each.decide("b", 6, context={"x": 0.1}) for each in (trial, restored))
+    assert (ours["prob"], ours["action"]) == (theirs["prob"], theirs["action"])
+    assert trial.audit().mismatches == 0
+
+
+def test_missing_is_not_zero(trial):
+    trial.record_outcome("a", 0, None)
+    assert np.isnan(trial.export().outcome[0])
+    assert trial.status()["outcomes"] == {"recorded": 17, "missing": 1, "overdue": 1, "corrected": 1}
+
+
+def test_failures_fall_back_within_the_bounds(tmp_path):
+    class Flaky:
+        def start(self, setting, size):
+            return None
+
+        def probability(self, state, decision):
+            return np.nan if decision.index[0] == 1 else 1.0
+
+        def update(self, state, decision, feedback):
+            raise RuntimeError
+
+    with Trial(protocol_for(small_study(), policy=Flaky()), tmp_path / "trial.db", policy=Flaky()) as trial:
+        trial.enroll("a")
+        answers = [
+            trial.decide("a", number, context=context)
+            for number, context in enumerate([{"x": 0}, {"x": 0}, {"x": None}])
+        ]
+        trial.record_outcome("a", 0, 1.0)
+        answers.append(trial.decide("a", 3, context={"x": 0}))
+        assert [(each["prob"], each["fallback"]) for each in answers] == [
+            (0.8, False),
+            (0.5, True),
+            (0.5, True),
+            (0.5, True),
+        ]
+        assert (len(trial.status()["alerts"]), trial.audit().mismatches) == (3, 0)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda trial: trial.decide("a", 6, context={"x": float("nan")}),
+        lambda trial: trial.decide("a", 6, context={"x": "1"}),
+        lambda trial: trial.decide("a", 20, context={"x": 1}),
+        lambda trial: trial.decide("a", 6, available="no"),
+        lambda trial: trial.record_outcome("a", 0, float("inf")),
+        lambda trial: trial.enroll(" a"),
+    ],
+)
+def test_malformed_input_stores_nothing(trial, call, tmp_path):
+    before = sql(tmp_path / "trial.db", "SELECT sequence FROM trial")
+    with pytest.raises(InputError, match="must be"):
+        call(trial)
+    assert sql(tmp_path / "trial.db", "SELECT sequence FROM trial") == before
+
+
+def test_what_is_not_stored_is_not_found(trial):
+    for call in (lambda: trial.decide("nobody", 0), lambda: trial.record_outcome("a", 9, 1)):
+        with pytest.raises(NotFoundError):
+            call()
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        "UPDATE decisions SET action = 1 - action WHERE sequence = 2",
+        "UPDATE decisions SET prob = prob + 1e-13 WHERE sequence = 2",
+        "UPDATE decisions SET context = 'x' WHERE sequence = 2",
+        "UPDATE outcomes SET value = 9 WHERE decision = 5 AND participant = 'c'",
+        "DELETE FROM outcomes WHERE decision = 5 AND participant = 'c'",
+        "DELETE FROM outcomes WHERE sequence = 3",
+        "UPDATE trial SET pooled = '[]'",
+    ],
+)
+def test_the_audit_finds_an_edit(trial, tmp_path, edit):
+    assert trial.audit().mismatches == 0
+    sql(tmp_path / "trial.db", edit)
+    assert trial.audit().mismatches > 0
+
+
+def test_the_database_is_locked_to_its_protocol_and_format(trial, tmp_path):
+    with pytest.raises(InputError, match="different protocol"):
+        Trial(protocol_for(POOLED, 0.1), tmp_path / "trial.db")
+    with trial._store.reading() as connection:
+        assert (
+            compare_metadata(
+                MigrationContext.configure(connection, opts={"version_table": "powerbandit_format"}), schema.metadata
+            )
+            == []
+        )
+    sql(tmp_path / "trial.db", "UPDATE powerbandit_format SET version_num = '99'")
+    with pytest.raises(InputError, match="Upgrade"):
+        Trial(protocol_for(POOLED), tmp_path / "trial.db")
+
+
+def test_the_status_is_blind_and_notices_silence(tmp_path):
+    seen, later = [], datetime.now(UTC) + timedelta(days=3)
+    for effect in (5, -5):
+        with Trial(protocol := protocol_for(POOLED), tmp_path / f"{effect}.db") as trial:
+            trial.enroll("a")
+            for number in range(10):
+                trial.record_outcome("a", number, effect * trial.decide("a", number, context={"x": 1})["action"])
+            with trial._store.reading() as connection:
+                seen.append(status(connection, protocol, later))
+    assert [each.pop("silent_participants")[0]["participant"] for each in seen] == ["a", "a"]
+    assert seen[0] == seen[1]
+    assert seen[0]["information"]["collected"] == pytest.approx(10 * 0.16 * 0.1**2 / protocol.setting.noise_sd**2)
+
+
+def test_format_1_still_opens_whole(tmp_path):
+    shutil.copy(DATA / "format_1" / "protocol.json", tmp_path)
+    with closing(sqlite3.connect(tmp_path / "trial.db")) as connection:
+        connection.executescript((DATA / "format_1" / "trial.sql").read_text())
+    with Trial(tmp_path / "protocol.json") as trial:
+        audit = trial.audit()
+        assert (audit.decisions, audit.outcomes, audit.mismatches) == (40, 41, 0)
+        assert analyze(trial.export(), study=DATA / "format_1" / "study.toml").participants == 8
+        assert not trial.decide("a", 5, context={"x": 0.5})["fallback"]
