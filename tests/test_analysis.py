@@ -21,9 +21,8 @@ def log():
 def test_agrees_with_r(model):
     options = {key: value for key, value in model.items() if key not in ("file", "effects")}
     path = DATA / model["file"] if model["file"] == "adaptive.csv" else shared(f"reference/{model['file']}")
-    assert analyze(path, **options).to_dict()["effects"] == [
-        pytest.approx(effect, rel=1e-6) for effect in model["effects"]
-    ]
+    ours, theirs = analyze(path, **options).tidy(), pd.DataFrame(model["effects"])
+    pd.testing.assert_frame_equal(ours, theirs, rtol=1e-6, atol=0)
 
 
 @pytest.mark.parametrize("variance", ["cluster", "martingale", "asymptotic"])
@@ -78,8 +77,9 @@ def test_order_frames_and_blank_unavailable_rows_change_nothing(log):
 def test_the_probability_of_the_action_is_detected(log):
     received = log.assign(prob=np.where(log.action == 1, log.prob, 1 - log.prob))
     fixed = log.assign(prob=np.where(log.action == 1, 0.6, 0.4))
-    with pytest.raises(InputError, match="Give --prob-of-action"):
-        analyze(fixed, **OPTIONS)
+    for wrong in (received, fixed):
+        with pytest.raises(InputError, match="Give --prob-of-action"):
+            analyze(wrong, **OPTIONS)
     pd.testing.assert_frame_equal(
         analyze(received, prob_of_action=True, **OPTIONS).tidy(), analyze(log, **OPTIONS).tidy()
     )

@@ -99,7 +99,7 @@ def _run(
     warnings = list(sample.warnings)
     if table.variance == "asymptotic" and len(sample.ids) < 100:
         warnings.append(f"With {len(sample.ids)} participants the asymptotic test rejects too often. Prefer cluster.")
-    if isinstance(numerator, str) and not _function_of(centring, sample.z):
+    if isinstance(numerator, str) and not _function_of(sample.values[numerator], sample.z):
         warnings.append(
             f"The numerator '{numerator}' varies where the moderators do not, which changes what is estimated."
         )

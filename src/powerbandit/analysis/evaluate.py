@@ -38,7 +38,8 @@ class Evaluation(Result):
 
     def headline(self) -> str:
         return (
-            f"The rule P(treat) = {self.rule}, from {self.participants:,} participants and {self.rows_used:,} decisions "
+            f"The rule P(treat) = {self.rule}, from {self.participants:,} participants and "
+            f"{self.rows_used:,} decisions "
             f"(effective sample size {self.effective_sample_size:,.0f}).\n{SCOPE}"
         )
 

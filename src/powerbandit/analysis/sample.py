@@ -58,11 +58,12 @@ class Sample:
         arms = ["untreated", "treated"] if log.arms == 2 else [f"arm {arm}" for arm in range(log.arms)]
         counts = {arm: int((rows & (log.action == at)).sum()) for at, arm in enumerate(arms)}
         totals = {arm: int((log.available & (log.action == at)).sum()) for at, arm in enumerate(arms)}
-        affected = np.count_nonzero(np.bincount(log.participant[rows]))
+        affected = int(np.count_nonzero(np.bincount(log.participant[rows])))
         self.lost.append({"reason": reason, "rows": int(rows.sum()), "rows_by_arm": counts, "participants": affected})
         by_arm = ", ".join(f"{counts[arm]:,} of {totals[arm]:,} {arm}" for arm in arms)
         self.warnings.append(
-            f"Left out while available, as {reason}: {log.listed(rows)} of {affected:,} participant{'s' * (affected > 1)}; "
+            f"Left out while available, as {reason}: {log.listed(rows)} of {affected:,} "
+            f"participant{'s' * (affected > 1)}; "
             f"{by_arm}. The estimate is biased if being missing depends on the outcome."
         )
         self.used &= ~rows

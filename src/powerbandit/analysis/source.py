@@ -55,9 +55,8 @@ class Source:
         ]
         ids = [each.get("id") or DEFAULT_COLUMNS["id"] for each in (own, pilot)]
         columns = [name for name in named if isinstance(name, str)]
-        table = read_table(
-            data, Request(columns, [*ids, *self._levels], *map(given.get, ("encoding", "decimal", "sheet")))
-        )  # type: ignore[arg-type]
+        reading = [own.get(key) for key in ("encoding", "decimal", "sheet")]
+        table = read_table(data, Request(columns, [*ids, *self._levels], *reading))
         own_columns = all(
             table.find(own.get(role, DEFAULT_COLUMNS[role])) is not None for role in ("id", "outcome", "action")
         )

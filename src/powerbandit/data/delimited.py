@@ -17,6 +17,7 @@ from powerbandit.errors import InputError
 
 SEPARATORS = ",;\t| "
 SAMPLE_BYTES = 1_000_000
+EXACT_FLOATS = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 
 
 def read_delimited(content: bytes, path: Path, request: Request) -> Table:
@@ -74,8 +75,8 @@ def _read(content: bytes, path: Path, request: Request) -> Table:
         decimal="." if as_text else decimal,
         skip_blank_lines=False,
         skipinitialspace=True,
-        float_precision="round_trip",
         low_memory=False,
+        **EXACT_FLOATS,
     )
     if len(frame) != len(kept):
         raise InputError(f"The rows of '{path}' cannot be told apart. Look for a stray quote, or save it again as CSV.")
@@ -92,7 +93,10 @@ def _after(content: bytes, separator: str, records: int) -> bytes:
 
 
 def _whole_rows(content: bytes, separator: str, start: int, width: int, path: Path) -> np.ndarray:
-    """Which records under the header hold data. One with too few or too many cells would put values in wrong columns."""
+    """Which records under the header hold data.
+
+    One with too few or too many cells would put values in wrong columns.
+    """
 
     def kind(record: list[str]) -> int:
         if len(record) == width and record[0].strip():
@@ -105,6 +109,7 @@ def _whole_rows(content: bytes, separator: str, start: int, width: int, path: Pa
     if (kinds == 2).any():
         raise InputError(
             f"In '{path}', the header has {width} cells, and there are more or fewer in "
-            f"{listed(start + 1 + np.flatnonzero(kinds == 2))}. Remove any note or total, and check that the file was not cut short."
+            f"{listed(start + 1 + np.flatnonzero(kinds == 2))}. Remove any note or total, and check "
+            "that the file was not cut short."
         )
     return kinds == 1

@@ -177,7 +177,8 @@ def _read_randomization(log: Log, options: LogOptions) -> None:
     )
     if (given := ~available & (log.action > 0)).any():
         log.warnings.append(
-            f"Treatment was given while unavailable in {log.listed(given)}. Those rows were not randomized, and are left "
+            f"Treatment was given while unavailable in {log.listed(given)}. Those rows were not "
+            "randomized, and are left "
             "out like other unavailable rows. Check the availability column."
         )
     probs = []

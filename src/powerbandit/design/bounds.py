@@ -77,7 +77,8 @@ class Bounds:
         if self.scheduled:
             narrowest = self.floors[:, 1].max()
             return (
-                f"the probability of treatment within the schedule, which runs from {self.pi_min:.4g}–{self.pi_max:.4g} "
+                "the probability of treatment within the schedule, which runs from "
+                f"{self.pi_min:.4g}–{self.pi_max:.4g} "
                 f"at its widest to {narrowest:.4g}–{1 - narrowest:.4g} at its narrowest"
             )
         return f"the probability of treatment between {self.pi_min:.4g} and {self.pi_max:.4g}"

@@ -36,7 +36,9 @@ class Target:
     power: float
 
     def covariance(self, treated: Any, control: Any) -> Floats:
-        """N times the covariance of δ̂, when the arm and control have these probabilities: numbers, or one a decision."""
+        """N times the covariance of δ̂, when the arm and control have these probabilities: numbers, or one a
+        decision.
+        """
         middle = self.personal.copy()
         for moments, prob in ((self.treated, treated), (self.control, control)):
             middle += np.tensordot(np.broadcast_to(1 / np.asarray(prob), len(moments)), moments, axes=1)

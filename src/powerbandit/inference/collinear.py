@@ -18,7 +18,7 @@ def redundancy(gram: Floats, names: Sequence[str]) -> str | None:
         correlation = gram[: at + 1, : at + 1] / np.outer(scale[: at + 1], scale[: at + 1])
         weights = np.linalg.solve(correlation[:at, :at], correlation[:at, at])
         if 1 - weights @ correlation[:at, at] < TOLERANCE:
-            partners = ", ".join(f"'{names[other]}'" for other in np.flatnonzero(abs(weights) > 1e-6))
+            partners = ", ".join(f"'{names[other]}'" for other in np.flatnonzero(abs(weights) > 1e-6).tolist())
             return f"'{name}' is collinear with {partners}"
     return None
 

@@ -1,4 +1,7 @@
-"""The estimator of marginal excursion effects for binary outcomes (Qian et al. 2021), on the log relative-risk scale."""
+"""The estimator of marginal excursion effects for binary outcomes (Qian et al.
+
+2021), on the log relative-risk scale.
+"""
 
 import numpy as np
 

@@ -129,7 +129,10 @@ class Gatherer:
         ]
 
     def _options(self) -> list[dict[str, Any]]:
-        """What more participants or one more control would buy. Bounds are the closed form's at the measured efficiency."""
+        """What more participants or one more control would buy.
+
+        Bounds are the closed form's at the measured efficiency.
+        """
         prepared, search = self.prepared, self.search
         options: list[tuple[str, Prepared | None, float]] = [("As planned", prepared, 1.0)]
         options.append(("Ten more participants", self._larger(prepared.model.participants + 10), 1.0))
@@ -139,7 +142,7 @@ class Gatherer:
             options.append(
                 (f"A new control that explains {EXPLAINED:.0%} of the remaining noise", prepared, 1 / (1 - EXPLAINED))
             )
-        rows = []
+        rows: list[dict[str, Any]] = []
         for label, study, gain in options:
             bounds = self.bounds if not rows else search.solve(study, gain) if study else None
             if study is not None and bounds is not None:

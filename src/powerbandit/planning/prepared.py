@@ -95,8 +95,14 @@ class Prepared:
         needed = self.participants_needed()
         remedy = "The effect is too small for any practical trial."
         if needed is not None:
-            remedy = f"It needs at least {needed:,} participants by the closed form; or add days, or controls that remove noise."
-        return f"With {self.model.participants:,} participants, no policy reaches the power that the study asks for. {remedy}"
+            remedy = (
+                f"It needs at least {needed:,} participants by the closed form; or add days, or controls "
+                "that remove noise."
+            )
+        return (
+            f"With {self.model.participants:,} participants, no policy reaches the power that the study "
+            f"asks for. {remedy}"
+        )
 
     def parameters(self, name: str) -> dict[str, Any]:
         """All of a built-in policy's parameters. The study's own apply to the policy that it names."""
@@ -171,7 +177,8 @@ def prepare(source: StudySource, check: Any = None) -> Prepared:
         if model.participants <= analysis.k:
             needed = prepared.participants_needed()
             raise InputError(
-                f"Too few participants for the test: the {analysis.name} analysis has {analysis.k} terms, so it needs more "
+                f"Too few participants for the test: the {analysis.name} analysis has {analysis.k} "
+                "terms, so it needs more "
                 f"than {analysis.k} participants, and the study has {model.participants}."
                 + (f" For its power it needs at least {needed:,}." if needed else "")
             )

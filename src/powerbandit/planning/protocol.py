@@ -33,7 +33,9 @@ def _checksum(document: dict[str, Any]) -> str:
 
 def information_weights(bounds: Bounds) -> Floats:
     """What a unit of squared effect is worth to the test at each decision, with the probability on its bound."""
-    return np.asarray(1 / (1 / bounds.floors[:, 0] + 1 / bounds.floors[:, 1:].min(axis=1)))
+    treated = bounds.floors[:, 1:].min(axis=1)
+    control = 1 - treated if bounds.floors.shape[1] == 2 else bounds.floors[:, 0]
+    return np.asarray(1 / (1 / treated + 1 / control))
 
 
 class Protocol:
@@ -52,12 +54,9 @@ class Protocol:
             tables = tables | {"arm": {name: tables["arm"][name] for name in document["arms"][1:]}}
         self.study = load_study(tables)
         self.model = Model(self.study, document["contexts"], document["setting"]["coefficients"][0])
-        self.setting = Setting(
-            **{
-                key: np.array(value, dtype=float) if isinstance(value, list) else value
-                for key, value in document["setting"].items()
-            }
-        )
+        setting: dict[str, Any] = dict(document["setting"])
+        setting |= {key: np.array(value, dtype=float) for key, value in setting.items() if isinstance(value, list)}
+        self.setting = Setting(**setting)
         self.stand_in = float(document["lag_stand_in"])
         self.bounds = Bounds(np.array(document["floors"], dtype=float))
         self.information_needed = float(document["information_needed"])
@@ -96,7 +95,10 @@ class Protocol:
         return json.dumps(self.document, indent=2, allow_nan=False) + "\n"
 
     def randomizer(self, policy: Policy | None = None) -> Randomizer:
-        """The planned policy under its wrapper. A protocol holds no code, so a user's own policy must be given again."""
+        """The planned policy under its wrapper.
+
+        A protocol holds no code, so a user's own policy must be given again.
+        """
         chosen = self.document["policy"]
         if chosen["name"] != CUSTOM:
             if policy is not None:

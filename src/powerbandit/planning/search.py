@@ -60,7 +60,9 @@ class Search:
     efficiency: dict[str, float] = field(default_factory=dict)
     _short: dict[str, tuple[float, float]] = field(default_factory=dict)
     _enough: dict[str, tuple[float, float]] = field(default_factory=dict)
-    """For each test, the closed-form and the simulated noncentrality at the last bounds that fell short, and that held."""
+    """For each test, the closed-form and the simulated noncentrality at the last bounds that fell short,
+    and that held.
+    """
 
     def goal(self, target: Target) -> float:
         return min(target.power + MARGIN * rate_error(target.power, self.trials), (1 + target.power) / 2)
@@ -135,7 +137,8 @@ class Search:
         prepared, arms = self.prepared, self.prepared.model.arms
         target = min(prepared.targets, key=lambda each: least_power(runs, each.name) - each.power)
         problem = (
-            f"With {prepared.model.participants:,} participants no policy reaches power {target.power:.4g}: even without "
+            f"With {prepared.model.participants:,} participants no policy reaches power "
+            f"{target.power:.4g}: even without "
             f"personalization, the simulated power is {least_power(runs, target.name):.3f}."
         )
         needed, bounds = prepared.participants_needed(), narrowest_bounds(arms)

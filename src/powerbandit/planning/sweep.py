@@ -126,7 +126,9 @@ def _job(prepared: Prepared, settings: dict[str, Any], seed: int) -> Job | None:
         if settings["pi_min"] is None
         else choose_bounds(prepared, settings["pi_min"], None)
     )
-    return bounds and scenario_job(prepared, bounds, seed, settings["effect_scale"], settings["scenario"])
+    if bounds is None:
+        return None
+    return scenario_job(prepared, bounds, seed, settings["effect_scale"], settings["scenario"])
 
 
 def _identity(prepared: Prepared, settings: dict[str, Any], trials: int, seed: int) -> str:

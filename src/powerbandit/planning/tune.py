@@ -43,7 +43,8 @@ class Tuning(Result):
 
     def headline(self) -> str:
         return (
-            f"{self.policy} has its best simulated return at {self.parameter} = {self.best:.4g}. That value is tuned on "
+            f"{self.policy} has its best simulated return at {self.parameter} = {self.best:.4g}. That "
+            "value is tuned on "
             "the planned effect, so check it under other effects too."
         )
 

@@ -39,7 +39,8 @@ def pilot_warnings(prepared: Prepared) -> list[str]:
         return []
     return [
         f"The effect is the pilot's estimate, and is uncertain: its 95% interval runs from {size.low:.2f} to "
-        f"{size.high:.2f} times the size planned for. The power holds only if the true effect is as large as the estimate."
+        f"{size.high:.2f} times the size planned for. The power holds only if the true effect is as "
+        "large as the estimate."
     ]
 
 

@@ -84,7 +84,10 @@ class MabwiserPolicy:
 
 
 class VowpalWabbitPolicy:
-    """`arguments` follow `--cb_explore ARMS`. The learner gets costs, and the probability of the action it is told of."""
+    """`arguments` follow `--cb_explore ARMS`.
+
+    The learner gets costs, and the probability of the action it is told of.
+    """
 
     batch = 200
 

@@ -49,7 +49,10 @@ class Decision:
     """What a proposal of 0 becomes, as far as the learner can tell. With several arms, (batch, arms) floors."""
     pi_max: Floats
     pooled: Floats | None = None
-    """For a policy with a `contribution` method: its sum over each trial, (trials, m). Trials split the batch evenly."""
+    """For a policy with a `contribution` method: its sum over each trial, (trials, m).
+
+    Trials split the batch evenly.
+    """
     advantage: Any = None
     """For oracles: the true gain from treatment, shaped like `Situation.effect`. None in a live trial."""
 
@@ -69,8 +72,8 @@ class Feedback:
 class Policy(Protocol):
     """A learner.
 
-    To learn across participants, add `contribution(state)`: (batch, m) numbers, 0 at the start, that are summed over the
-    trial. To limit the size of a simulated batch, set `batch`.
+    To learn across participants, add `contribution(state)`: (batch, m) numbers, 0 at the start, that are summed over
+    the trial. To limit the size of a simulated batch, set `batch`.
     """
 
     def start(self, setting: Setting, size: int) -> Any:

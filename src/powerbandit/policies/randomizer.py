@@ -32,7 +32,8 @@ class Randomizer:
         return hasattr(self.policy, "contribution")
 
     def contribution(self, state: Any) -> Floats:
-        return np.asarray(self.policy.contribution(state), dtype=float)  # type: ignore[attr-defined]
+        policy: Any = self.policy
+        return np.asarray(policy.contribution(state), dtype=float)
 
     def apparent_bounds(self, pi_min: Floats, pi_max: Floats) -> tuple[Floats, Floats]:
         """The bounds as the learner experiences them. Only `clip` lets it see that it is constrained."""

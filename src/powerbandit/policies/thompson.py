@@ -34,10 +34,10 @@ class BayesianLearner:
         effect = self.prior_covariance
         if effect is None:  # at a scale of 1, an effect as large as the planned one, of either sign and any shape
             mean_square = np.mean([planned @ moments @ planned for planned in setting.coefficients])
-            effect = mean_square / len(moments) * ridge.inverse(moments)
+            effect = self.prior_scale**2 * mean_square / len(moments) * ridge.inverse(moments)
         baseline = (BASELINE_PRIOR_SCALE * setting.outcome_sd) ** 2 * ridge.inverse(setting.control_moments)
         mean = np.concatenate([np.zeros(q), np.zeros(len(moments)) if self.prior_mean is None else self.prior_mean])
-        return mean, block_diag(baseline, self.prior_scale**2 * effect) / setting.noise_sd**2
+        return mean, block_diag(baseline, effect) / setting.noise_sd**2
 
     def rows(self, setting: Setting, decision: Decision, feedback: Feedback) -> tuple[Floats, Floats]:
         personal = setting.between_sd > 0

@@ -53,7 +53,9 @@ def experiment(world: PaperEnvironment, scenario: str) -> Experiment:
 
 
 def paper_bound(case: Experiment) -> float:
-    """Theorem 2 depends on Z only through p and Σ(Z'δ)², so a constant effect with that sum and p terms gives the bound."""
+    """Theorem 2 depends on Z only through p and Σ(Z'δ)², so a constant effect with that sum and p terms
+    gives the bound.
+    """
     p = len(case.delta)
     effect = {
         "moderators": " + ".join(["1", "day", "I(day^2)"][:p]),

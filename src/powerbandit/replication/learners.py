@@ -92,7 +92,9 @@ LEARNERS = {"acts": ActsAsRun, "bose": BoseAsRun, "linucb": LinUcbAsRun}
 
 
 def drop_as_run(proposal: Any, pi_min: Any, pi_max: Any, uniform: Any) -> Assignment:
-    """Outside the bounds, draw the learner's action and the clipped one independently, and keep the row if they agree."""
+    """Outside the bounds, draw the learner's action and the clipped one independently, and keep the row
+    if they agree.
+    """
     prob = np.clip(proposal, pi_min, pi_max)
     action = uniform < prob
     second_draw = np.where(action, uniform / prob, (uniform - prob) / (1 - prob))

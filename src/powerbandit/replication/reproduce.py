@@ -38,7 +38,8 @@ class Reproduction(Result):
     def headline(self) -> str:
         bounds = self.cells[self.cells.metric == "pi_min"]
         return (
-            f"{self.cells.agrees.sum()} of the paper's {len(self.cells)} values agree, with {bounds.agrees.sum()} of its "
+            f"{self.cells.agrees.sum()} of the paper's {len(self.cells)} values agree, with "
+            f"{bounds.agrees.sum()} of its "
             f"{len(bounds)} bounds. Each rate is from {self.trials:,} trials."
         )
 
@@ -114,7 +115,10 @@ def _explain(cell: dict[str, Any]) -> str:
         return UNCLIPPED
     gap = abs(cell["measured"] - cell["published"])
     errors = gap / np.hypot(cell["tolerance"] / 3.5, cell.get("measured_se", 0.0))
-    words = f"The gap of {gap:.3g} is {errors:.1f} standard errors, counting this run's Monte Carlo error with the paper's. "
+    words = (
+        f"The gap of {gap:.3g} is {errors:.1f} standard errors, counting this run's Monte Carlo error "
+        "with the paper's. "
+    )
     if errors < 3.5:
         return words + "The tolerance allows for the paper's error alone, so chance can explain it."
     if cell["environment"] == "scb":

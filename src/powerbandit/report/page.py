@@ -59,8 +59,9 @@ def new_figure(width: float = 7.2, height: float = 3.6) -> Iterator["Figure"]:
     """A figure in the house style. Draw on it, and call `embed`, inside the block."""
     import matplotlib
     from matplotlib.figure import Figure
+    from matplotlib.rcsetup import cycler
 
-    style: Any = _STYLE | {"axes.prop_cycle": matplotlib.rcsetup.cycler(color=COLORS)}
+    style: Any = _STYLE | {"axes.prop_cycle": cycler(color=COLORS)}
     with matplotlib.rc_context(style):
         yield Figure(figsize=(width, height), layout="constrained")
 

@@ -70,7 +70,7 @@ def plan_report(plan: Plan) -> str:
 
 
 def _flattened(tables: dict[str, Any], prefix: str = "") -> dict[str, str]:
-    flat = {}
+    flat: dict[str, str] = {}
     for key, value in tables.items():
         if isinstance(value, dict):
             flat |= _flattened(value, f"{prefix}{key}.")

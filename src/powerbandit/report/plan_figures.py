@@ -95,7 +95,10 @@ def return_by_power(plan: Plan) -> str:
         axes.axvline(work.prepared.study.analysis.power, color=GREY, linestyle=":", label="power asked for")
         names = list(dict.fromkeys(work.evidence.policies.policy))
         for row in work.evidence.policies.itertuples():
-            style = {"color": COLORS[names.index(row.policy) % len(COLORS)], "markersize": 10 if row.chosen else 7}
+            style: dict[str, Any] = {
+                "color": COLORS[names.index(row.policy) % len(COLORS)],
+                "markersize": 10 if row.chosen else 7,
+            }
             label = f" {row.policy}, {row.wrapper}{' (this plan)' * row.chosen}"
             edge = "black" if row.chosen else "white"
             axes.plot(row.power, row.average_return, markers[row.wrapper], label=label, markeredgecolor=edge, **style)

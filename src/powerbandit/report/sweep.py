@@ -11,7 +11,9 @@ MOST_IN_LEGEND = 16
 
 
 def sweep_figure(sweep: Sweep) -> bytes:
-    """The rejection rate and the benefit share against the first numeric key, with a line for each setting of the rest."""
+    """The rejection rate and the benefit share against the first numeric key, with a line for each
+    setting of the rest.
+    """
     table = sweep.table
     across = next((key for key in sweep.keys if pd.api.types.is_numeric_dtype(table[key])), sweep.keys[0])
     numeric, others = pd.api.types.is_numeric_dtype(table[across]), [key for key in sweep.keys if key != across]

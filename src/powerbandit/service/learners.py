@@ -118,7 +118,7 @@ class Learners:
         bounds = self.randomizer.apparent_bounds(*self.protocol.bounds.at(number, 1))
         return Decision(
             np.array([number]), model.moderators(values, 1).T, model.controls(values, 1).T, arrays, *bounds, pooled
-        )  # type: ignore[call-arg]
+        )
 
     def contribution(self, learner: Learner) -> list[float] | None:
         """What the learner adds to the pool. None if it has failed, so that its last good contribution stays."""
@@ -131,7 +131,10 @@ class Learners:
 
 
 def replace_in_pool(pooled: str, old: list[float], new: list[float]) -> str:
-    """The total with one contribution replaced. It is exact, so a wild value that is later corrected leaves no trace."""
+    """The total with one contribution replaced.
+
+    It is exact, so a wild value that is later corrected leaves no trace.
+    """
     totals = [Fraction(*pair) for pair in json.loads(pooled)] or [Fraction(0)] * len(new)
     pairs = zip(totals, old or [0.0] * len(new), new, strict=True)
     return json.dumps(

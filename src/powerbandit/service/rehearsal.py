@@ -70,7 +70,10 @@ class Rehearsal(Result):
 def rehearse(
     source: ProtocolSource, *, study: StudySource | None = None, seed: int = 0, progress: Progress | None = None
 ) -> Rehearsal:
-    """The simulator runs first, on the scratch trial's own secret draws. Its participants then go through the server."""
+    """The simulator runs first, on the scratch trial's own secret draws.
+
+    Its participants then go through the server.
+    """
     protocol = load_protocol(source)
     check_size(protocol.model, 1, logged=True)
     world = _world(protocol, study)
@@ -125,7 +128,7 @@ def drive(
     for step in range(steps := model.decisions + int(entry.max()) + delay):
         if progress:
             progress("Rehearsing", step, steps)
-        for at in np.flatnonzero((entry <= step) & (step < entry + model.decisions)):
+        for at in np.flatnonzero((entry <= step) & (step < entry + model.decisions)).tolist():
             number, address = int(step - entry[at]), f"/v1/participants/{ids[at]}"
             if number == 0:
                 put(address, {})
@@ -166,7 +169,7 @@ def _serving(trial: Trial) -> Iterator[Callable[[str, Any], Any]]:
         (thread := threading.Thread(target=server.run, args=([bound],), daemon=True)).start()
         while thread.is_alive() and not server.started:
             time.sleep(0.01)
-        connection = http.client.HTTPConnection(*bound.getsockname(), timeout=120)
+        connection = http.client.HTTPConnection("127.0.0.1", bound.getsockname()[1], timeout=120)
 
         def put(path: str, body: Any) -> Any:
             connection.request("PUT", path, json.dumps(body).encode(), {"Authorization": f"Bearer {token}"})

@@ -27,7 +27,8 @@ def check_id(participant: Any) -> str:
         and "/" not in participant
     ):
         raise InputError(
-            f"A participant's id must be printable text of 1 to {MAX_ID_LENGTH} characters, in composed Unicode, with no "
+            f"A participant's id must be printable text of 1 to {MAX_ID_LENGTH} characters, in "
+            "composed Unicode, with no "
             f"slash and no space at either end, and not NA. Got {ascii(participant)[:60]}."
         )
     return participant

@@ -37,7 +37,7 @@ def status(connection: sa.Connection, protocol: Protocol, now: datetime | None =
         totals.select_from(with_latest_outcomes())
     ).one()
     reasons = sa.select(decisions.c.fallback, sa.func.count()).where(decisions.c.fallback.is_not(None))
-    fallbacks = dict(connection.execute(reasons.group_by(decisions.c.fallback)).tuples().all())
+    fallbacks = {row[0]: row[1] for row in connection.execute(reasons.group_by(decisions.c.fallback))}
     people, silent = _people(connection, model.decisions, now)
 
     alerts = [

@@ -121,7 +121,8 @@ class Store:
             if checksum != protocol.checksum:
                 raise InputError(
                     f"The database {self.name} is locked to a different protocol ({checksum[:12]}, not "
-                    f"{protocol.checksum[:12]}). Use the one it began with, which its table 'trial' keeps, or a new database."
+                    f"{protocol.checksum[:12]}). Use the one it began with, which its table 'trial' "
+                    "keeps, or a new database."
                 )
             return str(secret).encode()
 

@@ -92,7 +92,10 @@ class Trial:
             return _member(writer, participant)
 
     def withdraw(self, participant: str) -> dict[str, Any]:
-        """Make no more decisions for the participant. Their log stays, and outcomes of earlier decisions may still come."""
+        """Make no more decisions for the participant.
+
+        Their log stays, and outcomes of earlier decisions may still come.
+        """
         with self._writing(participant) as writer:
             if _member(writer, participant)["withdrawn_at"] is None:
                 writer.append(withdrawals, {"participant": participant})
@@ -114,7 +117,8 @@ class Trial:
             if (stored := writer.connection.execute(_DECISION, key).mappings().first()) is not None:
                 if differing := [name for name, value in request.items() if stored[name] != value]:
                     raise ConflictError(
-                        f"Decision {decision} was already made with a different '{differing[0]}'. It stands; repeat the "
+                        f"Decision {decision} was already made with a different '{differing[0]}'. It "
+                        "stands; repeat the "
                         "first request to get its answer."
                     )
                 return self._answer(stored)
@@ -135,8 +139,9 @@ class Trial:
     def record_outcome(
         self, participant: str, decision: int, value: float | None, *, revision: int | None = None
     ) -> dict[str, Any]:
-        """Store an outcome, or correct it. None means missing. Every revision is kept, and repeating the latest adds none.
+        """Store an outcome, or correct it. None means missing.
 
+        Every revision is kept, and repeating the latest adds none.
         With `revision`, counted from 1, a delayed retry cannot undo a later correction.
         """
         model = self._protocol.model

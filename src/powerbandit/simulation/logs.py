@@ -14,7 +14,10 @@ from powerbandit.study.spec import probability_columns
 
 @dataclass(frozen=True, eq=False)
 class Logs:
-    """A batch of trials. Arrays are (trials, participants, decisions); with several arms `prob` adds an axis of arms."""
+    """A batch of trials.
+
+    Arrays are (trials, participants, decisions); with several arms `prob` adds an axis of arms.
+    """
 
     present: Flags
     """False once a participant has dropped out."""
@@ -46,7 +49,9 @@ class Logs:
 
 
 def assemble(model: Model, steps: list[tuple[Any, ...]], entry: Ints, p_value: Floats) -> Logs:
-    """From the runner's (present, available, prob, action, outcome, context) at each step, to participants' own time."""
+    """From the runner's (present, available, prob, action, outcome, context) at each step, to
+    participants' own time.
+    """
     trials, participants = len(p_value), np.arange(len(entry))[:, None]
     own_steps = entry[:, None] + np.arange(model.decisions)
 

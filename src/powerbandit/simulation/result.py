@@ -60,7 +60,8 @@ class Simulation(Result):
 
     def headline(self) -> str:
         return (
-            f"In {self.trials:,} simulated trials with bounds {self.pi_min:.4g} to {self.pi_max:.4g}, the test rejected "
+            f"In {self.trials:,} simulated trials with bounds {self.pi_min:.4g} to {self.pi_max:.4g}, "
+            "the test rejected "
             f"{self.rejection_rate:.1%} of the time (SE {self.rejection_rate_se:.1%})."
         )
 

@@ -74,7 +74,7 @@ class Returns:
     def _error(self, gradient: Floats) -> float:
         if self.trials < 2:
             return np.nan
-        return float(np.sqrt(max(gradient @ self.scatter @ gradient, 0.0) / (self.trials * (self.trials - 1))))
+        return float(np.sqrt(max(float(gradient @ self.scatter @ gradient), 0.0) / (self.trials * (self.trials - 1))))
 
     def measure(self, which: int) -> tuple[float, float]:
         """A mean and its standard error."""

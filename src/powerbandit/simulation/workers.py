@@ -110,7 +110,9 @@ def workers(
     stop = threading.Event()
     with ThreadPoolExecutor(jobs) as pool:
         try:
-            yield Workers(lambda job: lambda *chunk: pool.submit(run_chunk, job, *chunk, stop), 4 * jobs, progress)
+            yield Workers(
+                lambda job: lambda first, count: pool.submit(run_chunk, job, first, count, stop), 4 * jobs, progress
+            )
         finally:
             stop.set()
             pool.shutdown(cancel_futures=True)

@@ -90,7 +90,10 @@ class Expression:
         return Node(node.kind, node.value, tuple(self._checked(argument) for argument in node.arguments))
 
     def value(self, values: Values) -> Any:
-        """A number, an array or a `Categorical`. Undefined arithmetic gives NaN or infinity, for the caller to judge."""
+        """A number, an array or a `Categorical`.
+
+        Undefined arithmetic gives NaN or infinity, for the caller to judge.
+        """
         if not self._node.arguments:
             return self._evaluate(self._node, values)
         with np.errstate(all="ignore"):

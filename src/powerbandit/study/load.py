@@ -101,7 +101,9 @@ def parse_changes(assignments: Iterable[str] | None) -> dict[str, Any]:
 
 
 def parse_grid(assignments: Iterable[str]) -> dict[str, list[Any]]:
-    """The values that `--vary key=a,b` options ask for: a TOML array, with or without brackets, or else bare strings."""
+    """The values that `--vary key=a,b` options ask for: a TOML array, with or without brackets, or else
+    bare strings.
+    """
     grid = {}
     for assignment in assignments:
         key, equals, text = (part.strip() for part in assignment.partition("="))

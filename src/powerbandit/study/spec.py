@@ -87,10 +87,10 @@ class Table(BaseModel):
 class TrialTable(Table):
     participants: int = Field(ge=1)
     days: int = Field(ge=1)
-    decisions_per_day: int = Field(1, ge=1)
+    decisions_per_day: int = Field(default=1, ge=1)
     availability: Quantity | None = None
-    dropout: float = Field(0.0, ge=0, lt=1)
-    entry_days: int = Field(0, ge=0)
+    dropout: float = Field(default=0.0, ge=0, lt=1)
+    entry_days: int = Field(default=0, ge=0)
 
     @model_validator(mode="after")
     def _within_limits(self) -> Self:
@@ -131,9 +131,9 @@ class OutcomeTable(Table):
     type: Literal["continuous", "binary"] = "continuous"
     baseline: Quantity | None = None
     sd: Quantity | None = None
-    autocorrelation: float | None = Field(None, gt=-1, lt=1)
+    autocorrelation: float | None = Field(default=None, gt=-1, lt=1)
     missing: Quantity | None = None
-    delay: int = Field(0, ge=0)
+    delay: int = Field(default=0, ge=0)
 
 
 class ContextTable(Table):
@@ -141,7 +141,7 @@ class ContextTable(Table):
     mean: Number = 0.0
     sd: Positive = 1.0
     p: Proportion = 0.5
-    levels: list[str] | None = Field(None, min_length=2, max_length=100)
+    levels: list[str] | None = Field(default=None, min_length=2, max_length=100)
     probabilities: list[Proportion] | None = None
     per: Literal["decision", "participant"] = "decision"
 
@@ -163,9 +163,9 @@ class ContextTable(Table):
 
 
 class HabituationTable(Table):
-    levels: int = Field(3, ge=2, le=10)
-    rise: float = Field(0.5, ge=0, le=1)
-    recovery: float = Field(0.5, ge=0, le=1)
+    levels: int = Field(default=3, ge=2, le=10)
+    rise: float = Field(default=0.5, ge=0, le=1)
+    recovery: float = Field(default=0.5, ge=0, le=1)
 
 
 class PilotTable(Table):
@@ -186,19 +186,19 @@ class PilotTable(Table):
 class AnalysisTable(Table):
     controls: FormulaText = "1"
     variance: VarianceName = "cluster"
-    alpha: float = Field(0.05, ge=1e-6, le=0.5)
-    power: float = Field(0.8, gt=0.5, le=0.999)
+    alpha: float = Field(default=0.05, ge=1e-6, le=0.5)
+    power: float = Field(default=0.8, gt=0.5, le=0.999)
 
 
 class SecondaryTable(Table):
     """What is left out is as in the primary analysis."""
 
     moderators: FormulaText | None = None
-    terms: list[str] | None = Field(None, min_length=1)
+    terms: list[str] | None = Field(default=None, min_length=1)
     controls: FormulaText | None = None
     variance: VarianceName | None = None
-    alpha: float | None = Field(None, ge=1e-6, le=0.5)
-    power: float | None = Field(None, gt=0.5, le=0.999)
+    alpha: float | None = Field(default=None, ge=1e-6, le=0.5)
+    power: float | None = Field(default=None, gt=0.5, le=0.999)
 
 
 class Scenario(Table):
@@ -224,7 +224,7 @@ class PolicyTable(Table):
     prior: Literal["neutral", "pilot"] | None = None
     prior_mean: list[Number] | None = None
     prior_sd: list[Positive] | None = None
-    discount: float | None = Field(None, ge=0, lt=1)
+    discount: float | None = Field(default=None, ge=0, lt=1)
     bonus: Spread | None = None
 
     def parameters(self) -> dict[str, Any]:

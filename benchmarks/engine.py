@@ -1,0 +1,66 @@
+"""The simulator's speed, scaling and memory on the mobile study, with the test included."""
+
+import subprocess
+import sys
+import tempfile
+from statistics import median
+
+import numpy as np
+from _common import MOBILE, peak_megabytes, seconds
+
+import powerbandit
+
+TRIALS, DECISIONS = 20_000, 20 * 90
+POLICIES = ("fixed", "oracle", "acts", "bose", "linucb", "oful", "thompson", "pooled_thompson", "ucbvi")
+
+
+def baseline(trials=TRIALS):
+    """Single-threaded NumPy drawing one normal and one uniform number for each decision, into arrays that
+    fit its cache.
+    """
+    random, out = np.random.default_rng(0), np.empty(10 * DECISIONS)
+
+    def draw():
+        for _ in range(500):
+            random.standard_normal(out=out)
+            random.random(out=out)
+
+    return seconds(draw) * trials / 5_000
+
+
+def simulated(changes=None, trials=TRIALS, jobs=2, **options):
+    study = powerbandit.load_study(MOBILE, changes)
+    return powerbandit.simulate(study, pi_min=0.18, trials=trials, jobs=jobs, **options).seconds
+
+
+def main():
+    print(f"Baseline: {baseline() / TRIALS / DECISIONS * 1e9:.1f} ns a decision")
+    pairs = [(simulated(jobs=1), simulated(), baseline()) for _ in range(5)]
+    print(f"ACTS with clip: {median(two / base for _, two, base in pairs):.2f} x the baseline")
+    print(f"Two threads: {median(one / two for one, two, _ in pairs):.2f} x as fast as one")
+    for policy in POLICIES:
+        ratios = {
+            wrapper: simulated(policy=policy, wrapper=wrapper) / baseline()
+            for wrapper in ("clip", "drop", "flip", "none")
+        }
+        print(f"{policy:16}", *(f"{wrapper} {ratio:.2f} " for wrapper, ratio in ratios.items()))
+
+    usual = median(simulated(trials=10_000) for _ in range(3))
+    larger = {"trials": simulated(trials=100_000)}
+    larger |= {key: simulated({f"trial.{key}": size}, 10_000) for key, size in (("participants", 200), ("days", 900))}
+    print("Time at ten times the size:", *(f"{key} {time / usual:.1f} x " for key, time in larger.items()))
+    small, large = (
+        peak_megabytes(f"import powerbandit; powerbandit.simulate({str(MOBILE)!r}, trials={n})") for n in (10**5, 10**6)
+    )
+    print(f"Peak memory: {large:.0f} MB for 1,000,000 trials, {large / small:.2f} x that for 100,000")
+
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "powerbandit", "plan", MOBILE, "--out", folder]
+        time = [seconds(lambda: subprocess.run(command, check=True, capture_output=True)) for _ in range(2)][-1]
+    print(f"plan, from start to report: the baseline for {time / baseline(1):,.0f} trials")
+    for adapter in (powerbandit.MabwiserPolicy, powerbandit.VowpalWabbitPolicy):
+        print(f"{adapter.__name__}: {simulated(policy=adapter(), trials=4, jobs=1) / baseline(4):,.0f} x the baseline")
+
+
+if __name__ == "__main__":
+    main()
