@@ -56,7 +56,7 @@ def fit(sample: Sample, estimator: Estimator, variance: Variance, numerator: Any
     fill(b, z, action, np.ascontiguousarray(centring), shifted, np.ones(size, dtype=bool), rows, weights)
     if estimator != "centered":
         weights[:] = np.where(action == 1, centring / prob, (1 - centring) / (1 - prob))
-    x = rows[:-1] if q == len(names) else np.delete(rows[:-1], q - 1, axis=0)  # the no-lag marker may be empty
+    x: Floats = rows[:-1] if q == len(names) else np.delete(rows[:-1], q - 1, axis=0)  # the no-lag marker may be empty
     gram = identify.check_terms(x, weights, names + effect_names)
     if variance != "martingale":
         identify.check_levels(sample)
@@ -72,9 +72,9 @@ def fit(sample: Sample, estimator: Estimator, variance: Variance, numerator: Any
             f"There is no standard error for {effect_names[int(np.argmin(np.nan_to_num(noise)))]}: the terms fit the "
             "outcome exactly, or nearly repeat each other. Check that no control is a copy of the outcome."
         )
-    restore = np.eye(len(z))
-    restore[0] -= z_means
-    restore = np.kron(np.eye(arms - 1), restore)
+    uncentre = np.eye(len(z))
+    uncentre[0] -= z_means
+    restore = np.kron(np.eye(arms - 1), uncentre)
     return Fit(restore @ effects, restore @ covariance @ restore.T, len(sample.ids) - k, tuple(names))
 
 

@@ -37,7 +37,8 @@ def _martingale(
     totals: Floats, theta: Floats, q: int, least: Floats, blocks: Iterable[tuple[Floats, Floats]]
 ) -> Floats:
     k, trials = theta.shape
-    squares = coefficients = np.empty(0)
+    squares: Floats = np.empty(0)
+    coefficients = squares
     for rows, weights in blocks:
         if not squares.size:
             squares, coefficients = empty_sums(k, rows.shape[2]), np.repeat(theta, rows.shape[2] // trials, axis=1)

@@ -39,7 +39,7 @@ class EvenDraws:
         )
         self._points = _sobol(self.size, len(model.study.context) + 12)
         self._columns: dict[str, Floats] = {}
-        self._normals = [np.ones(self.size)]
+        self._normals: list[Floats] = [np.ones(self.size)]
         self._order: Any = slice(None)
         self._random = np.random.default_rng(0)
         self.prefix = "once "
