@@ -53,7 +53,7 @@ def fit(sample: Sample, estimator: Estimator, variance: Variance, numerator: Any
     shifted = outcome - outcome.mean() * (INTERCEPT in names)
     fill = centered_rows if arms == 2 else arm_rows
     centring = prob if estimator == "centered" else np.full(size, numerator, dtype=float)
-    fill(b, z, action, np.ascontiguousarray(centring), shifted, np.ones(size, dtype=bool), rows, weights)
+    fill((b, z, action, np.ascontiguousarray(centring), shifted, np.ones(size, dtype=bool)), rows, weights)
     if estimator != "centered":
         weights[:] = np.where(action == 1, centring / prob, (1 - centring) / (1 - prob))
     x: Floats = rows[:-1] if q == len(names) else np.delete(rows[:-1], q - 1, axis=0)  # the no-lag marker may be empty

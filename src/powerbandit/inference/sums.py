@@ -4,9 +4,14 @@ Rows come in blocks of shape (steps, k + 1, lanes): k regressors and then the ou
 of one participant. Lanes lie innermost so that the loops vectorise across them.
 """
 
+from typing import Any
+
 import numpy as np
 
 from powerbandit.arrays import TILE, Flags, Floats, kernel, span
+
+Inputs = tuple[Floats, Floats, Floats, Floats, Floats, Flags]
+"""Controls, moderators, action, probability, outcome, and whether each row is used."""
 
 
 def empty_sums(k: int, lanes: int) -> Floats:
@@ -17,31 +22,46 @@ def empty_sums(k: int, lanes: int) -> Floats:
 @kernel
 def add_products(sums: Floats, rows: Floats, weights: Floats) -> None:
     """Add a block of rows, with weights of shape (steps, lanes). A row of weight 0 must still be finite."""
-    steps, width, lanes = rows.shape
-    weighted, second, live = np.empty(TILE), np.empty(TILE), np.empty(width, dtype=np.bool_)
-    for start in range(0, lanes, TILE):
-        stop, first = min(start + TILE, lanes), np.uint64(start)
-        for step in range(0, steps, 2):  # two steps at a time halves the traffic to `sums`
-            other = min(step + 1, steps - 1)
-            at = 0
-            for i in range(width):
-                nonzero = 0
-                for lane in span(start, stop):
-                    one, two = weights[step, lane] * rows[step, i, lane], weights[other, lane] * rows[other, i, lane]
-                    weighted[lane - first], second[lane - first] = one, two
-                    nonzero += (one != 0.0) | (two != 0.0)
-                live[i] = nonzero > 0  # an indicator is often 0 throughout
-                for j in range(min(i + 1, width - 1)):
-                    if live[i] and live[j] and other > step:
-                        for lane in span(start, stop):
-                            sums[at, lane] += (
-                                weighted[lane - first] * rows[step, j, lane]
-                                + second[lane - first] * rows[other, j, lane]
-                            )
-                    elif live[i] and live[j]:
-                        for lane in span(start, stop):
-                            sums[at, lane] += weighted[lane - first] * rows[step, j, lane]
-                    at += 1
+    for start in range(0, sums.shape[1], TILE):
+        _add_tile(sums, rows, weights, start, min(start + TILE, sums.shape[1]), 0)
+
+
+@kernel
+def add_centered(sums: Floats, steps: Any) -> None:
+    """`centered_rows` and then `add_products`, without the rows leaving the cache. `steps` is a tuple of inputs."""
+    rows = np.empty((len(steps), len(steps[0][0]) + len(steps[0][1]) + 1, TILE))
+    weights = np.empty((len(steps), TILE))
+    for start in range(0, sums.shape[1], TILE):
+        stop = min(start + TILE, sums.shape[1])
+        for step in range(len(steps)):
+            _centre_tile(steps[step], rows[step], weights[step], start, stop, start)
+        _add_tile(sums, rows, weights, start, stop, start)
+
+
+@kernel
+def _add_tile(sums: Floats, rows: Floats, weights: Floats, start: int, stop: int, origin: int) -> None:
+    """`rows` and `weights` begin at the lane `origin`."""
+    (steps, width, _), first, shift = rows.shape, np.uint64(start), np.uint64(origin)
+    weighted, live = np.empty((2, TILE)), np.empty(width, dtype=np.bool_)
+    for step in range(0, steps, 2):  # two steps at a time halves the traffic to `sums`
+        other, at = min(step + 1, steps - 1), 0
+        for i in range(width):
+            nonzero = 0
+            for lane in span(start, stop):
+                one = weights[step, lane - shift] * rows[step, i, lane - shift]
+                two = weights[other, lane - shift] * rows[other, i, lane - shift]
+                weighted[0, lane - first], weighted[1, lane - first] = one, two
+                nonzero += (one != 0.0) | (two != 0.0)
+            live[i] = nonzero > 0  # an indicator is often 0 throughout
+            for j in range(min(i + 1, width - 1)):
+                if live[i] and live[j] and other > step:
+                    for lane in span(start, stop):
+                        one = weighted[0, lane - first] * rows[step, j, lane - shift]
+                        sums[at, lane] += one + weighted[1, lane - first] * rows[other, j, lane - shift]
+                elif live[i] and live[j]:
+                    for lane in span(start, stop):
+                        sums[at, lane] += weighted[0, lane - first] * rows[step, j, lane - shift]
+                at += 1
 
 
 @kernel
@@ -60,47 +80,35 @@ def squared_scores(rows: Floats, weights: Floats, coefficients: Floats) -> Float
     return result
 
 
-@kernel
-def centered_rows(
-    controls: Floats,
-    moderators: Floats,
-    action: Floats,
-    prob: Floats,
-    outcome: Floats,
-    used: Flags,
-    rows: Floats,
-    weights: Floats,
-) -> None:
+def centered_rows(inputs: Inputs, rows: Floats, weights: Floats) -> None:
     """Fill `rows` with [B, (A − π)Z, Y] and `weights` with 1 / (π(1 − π)), or with 0 where a row cannot be used."""
-    q, p, size = len(controls), len(moderators), len(action)
-    for lane in range(size):
-        variance = prob[lane] * (1.0 - prob[lane])
-        weights[lane] = 1.0 / variance if used[lane] & (variance > 0.0) else 0.0
-    for lane in range(size):
-        rows[q + p, lane] = outcome[lane] if used[lane] else 0.0
+    _centre_tile(inputs, rows, weights, 0, len(weights), 0)
+
+
+@kernel
+def _centre_tile(inputs: Inputs, rows: Floats, weights: Floats, start: int, stop: int, origin: int) -> None:
+    controls, moderators, action, prob, outcome, used = inputs
+    q, p, shift = len(controls), len(moderators), np.uint64(origin)
+    for lane in span(start, stop):
+        variance, value = prob[lane] * (1.0 - prob[lane]), outcome[lane]
+        inverse = 1.0 / variance
+        weights[lane - shift] = inverse if used[lane] & (variance > 0.0) else 0.0
+        rows[q + p, lane - shift] = value if used[lane] else 0.0
     for i in range(q):
-        for lane in range(size):
-            rows[i, lane] = controls[i, lane]
+        for lane in span(start, stop):
+            rows[i, lane - shift] = controls[i, lane]
     for i in range(p):
-        for lane in range(size):
-            rows[q + i, lane] = (action[lane] - prob[lane]) * moderators[i, lane]
+        for lane in span(start, stop):
+            rows[q + i, lane - shift] = (action[lane] - prob[lane]) * moderators[i, lane]
 
 
-def arm_rows(
-    controls: Floats,
-    moderators: Floats,
-    action: Floats,
-    prob: Floats,
-    outcome: Floats,
-    used: Flags,
-    rows: Floats,
-    weights: Floats,
-) -> None:
+def arm_rows(inputs: Inputs, rows: Floats, weights: Floats) -> None:
     """`centered_rows` for several arms. `prob` has shape (arms, size) with control first, and `action` is the arm.
 
     Weighting by 1 / π of the arm given makes every arm equally likely, so each indicator is centred at 1 / arms. The
     contrast of arm a with control then has variance proportional to 1 / π_a + 1 / π_0.
     """
+    controls, moderators, action, prob, outcome, used = inputs
     arms, q, p = len(prob), len(controls), len(moderators)
     given = np.take_along_axis(prob, action.astype(np.intp)[None], axis=0)[0]
     weights[:] = 0.0

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from powerbandit.arrays import Floats
+from powerbandit.inference.cholesky import diagonal, factor
 from powerbandit.inference.least_squares import Variance
 
 
@@ -18,10 +19,9 @@ def joint_test(effects: Floats, covariance: Floats, df: Any, variance: Variance)
     with np.errstate(all="ignore"):
         scale = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
         correlation = covariance / (scale[:, :, None] * scale[:, None, :])
-        finite = np.isfinite(correlation).all(axis=(1, 2))
-        values, vectors = np.linalg.eigh(np.where(finite[:, None, None], correlation, np.eye(p)))
-        wald = (np.einsum("ti,tij->tj", effects / scale, vectors) ** 2 / values).sum(axis=1)
-        wald = np.where(finite & (values[:, 0] > 1e-14), wald, np.nan)
+        system = np.ascontiguousarray(np.hstack([correlation[:, *np.tril_indices(p)], effects / scale]).T)
+        factor(system, p, np.full((p, len(effects)), 1e-14))
+        wald = np.where(system[diagonal(p)].all(axis=0), (system[-p:] ** 2).sum(axis=0), np.nan)
         if variance != "cluster":
             return wald, special.chdtrc(p, wald)
         df = np.where(np.asarray(df) > 0, df, np.nan)

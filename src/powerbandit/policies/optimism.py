@@ -1,14 +1,15 @@
 """linUCB (Chu et al. 2011) and clipped OFUL (the paper's Algorithm 1). Both regress the outcome on [B, A·Z]."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from powerbandit.arrays import TILE, Floats, kernel, span
+from powerbandit.arrays import TILE, Floats, item, kernel, span
 from powerbandit.policies import ridge
 from powerbandit.policies.base import Decision, Feedback, Setting
-from powerbandit.policies.regression import regression_rows
+from powerbandit.policies.regression import LARGE_STATE_BATCH, regression_rows
 
 
 @dataclass(frozen=True)
@@ -16,14 +17,14 @@ class LinUcb:
     """Propose the action with the greater x'θ̂ + η·sqrt(x'V⁻¹x). V starts at I, with the controls standardised."""
 
     eta: float
+    batch = LARGE_STATE_BATCH
 
     def start(self, setting: Setting, size: int) -> Floats:
         identity = np.eye(len(setting.moderator_moments))
         return ridge.start(block_diag(ridge.inverse(setting.control_moments), identity), size)
 
     def probability(self, state: Floats, decision: Decision) -> Floats:
-        size = len(decision.index)
-        return _propose(state, decision, np.zeros(size), np.ones(size), np.full(size, self.eta))
+        return _propose(state, decision, 0.0, 1.0, 0.0, (0.0, 0.0, self.eta))
 
     def update(self, state: Floats, decision: Decision, feedback: Feedback) -> None:
         rows, weights = regression_rows(decision, feedback, centred=False)
@@ -47,6 +48,7 @@ class Oful:
 
     confidence: float = 0.95
     radius_scale: float = 1.0
+    batch = LARGE_STATE_BATCH
 
     def start(self, setting: Setting, size: int) -> OfulState:
         prior = block_diag(ridge.inverse(setting.control_moments), ridge.inverse(setting.moderator_moments))
@@ -56,22 +58,26 @@ class Oful:
         setting, effect = state.setting, state.setting.coefficients[0]
         explained = max(setting.outcome_sd**2 - setting.noise_sd**2, 0.0)
         norm = np.sqrt(explained + effect @ setting.moderator_moments @ effect)
-        radius = setting.noise_sd * np.sqrt(state.log_growth - 2 * np.log1p(-self.confidence)) + norm
-        return _propose(state.regression, decision, decision.pi_min, decision.pi_max, self.radius_scale * radius)
+        spread = -2 * np.log1p(-self.confidence), self.radius_scale * setting.noise_sd, self.radius_scale * norm
+        return _propose(state.regression, decision, decision.pi_min, decision.pi_max, state.log_growth, spread)
 
     def update(self, state: OfulState, decision: Decision, feedback: Feedback) -> None:
         rows, weights = regression_rows(decision, feedback, centred=False, offset=state.setting.outcome_mean)
         state.log_growth[:] += np.log(ridge.learn(state.regression, rows[:-1], weights, rows[-1]))
 
 
-def _propose(state: Floats, decision: Decision, low: Floats, high: Floats, radius: Floats) -> Floats:
-    return _optimistic(state, ridge.lanes(decision.controls), ridge.lanes(decision.moderators), low, high, radius)
+def _propose(state: Floats, decision: Decision, low: Any, high: Any, growth: Any, spread: Any) -> Floats:
+    b, z = ridge.lanes(decision.controls), ridge.lanes(decision.moderators)
+    return _optimistic(state, b, z, low, high, growth, tuple(map(float, spread)))
 
 
 @kernel
-def _optimistic(state: Floats, b: Floats, z: Floats, low: Floats, high: Floats, radius: Floats) -> Floats:
-    """1 where [B, high·Z] has a greater upper bound than [B, low·Z], and else 0."""
-    q, k, size = len(b), len(b) + len(z), len(low)
+def _optimistic(state: Floats, b: Floats, z: Floats, low: Any, high: Any, growth: Any, spread: Any) -> Floats:
+    """1 where [B, high·Z] has a greater upper bound than [B, low·Z], and else 0.
+
+    With `spread` as (c, s, r), the bound's radius is s·sqrt(growth + c) + r.
+    """
+    q, k, size = len(b), len(b) + len(z), z.shape[1]
     result, forms = np.empty(size), np.empty((4, TILE))  # B'V⁻¹B, 2B'V⁻¹Z, Z'V⁻¹Z and Z'δ̂
     for start in range(0, size, TILE):
         stop, first = min(start + TILE, size), np.uint64(start)
@@ -90,8 +96,12 @@ def _optimistic(state: Floats, b: Floats, z: Floats, low: Floats, high: Floats, 
                     forms[3, lane - first] += state[i, lane] * left[lane]
         for lane in span(start, stop):
             base, cross, own = forms[0, lane - first], forms[1, lane - first], forms[2, lane - first]
-            upper = np.sqrt(abs(base + high[lane] * (cross + high[lane] * own)))
-            lower = np.sqrt(abs(base + low[lane] * (cross + low[lane] * own)))
-            gain = (high[lane] - low[lane]) * forms[3, lane - first] + radius[lane] * (upper - lower)
+            least, most = item(low, lane), item(high, lane)
+            upper, lower = (
+                np.sqrt(abs(base + most * (cross + most * own))),
+                np.sqrt(abs(base + least * (cross + least * own))),
+            )
+            radius = spread[1] * np.sqrt(item(growth, lane) + spread[0]) + spread[2]
+            gain = (most - least) * forms[3, lane - first] + radius * (upper - lower)
             result[lane] = (gain > 0.0) + 0.0 * gain  # keeps NaN
     return result

@@ -47,7 +47,8 @@ class Randomizer:
         shape = (size,) if self.arms == 2 else (size, self.arms)
         answer = self.policy.probability(state, decision)
         try:
-            proposal = np.asarray(answer, dtype=float)
+            built_in = type(self.policy).__module__.startswith("powerbandit.")
+            proposal = np.asarray(answer, dtype=float) if built_in else np.array(answer, dtype=float)  # it may be state
             if proposal.shape != shape:
                 proposal = np.broadcast_to(proposal, shape).copy()
         except (TypeError, ValueError):

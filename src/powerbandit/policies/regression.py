@@ -6,6 +6,9 @@ from powerbandit.arrays import Flags, Floats, kernel
 from powerbandit.policies.base import Decision, Feedback
 from powerbandit.policies.ridge import lanes
 
+LARGE_STATE_BATCH = 13_000
+"""These learners keep a k × k matrix for each participant, so fewer of them fit in the cache."""
+
 
 def regression_rows(
     decision: Decision, feedback: Feedback, *, centred: bool, personal: bool = False, offset: float = 0.0

@@ -49,7 +49,7 @@ def predict(state: Floats, k: int, x: Floats) -> tuple[Floats, Floats]:
 def learn(state: Floats, x: Floats, weight: Floats, target: Floats) -> Floats:
     """V += weight × xx' and b += target × x, by Sherman and Morrison. Gives the factor by which det V grew."""
     k, size = x.shape
-    growth, gain, step = np.ones(size), np.empty((k, TILE)), np.empty((2, TILE))
+    growth, gain, step, scaled = np.ones(size), np.empty((k, TILE)), np.empty((2, TILE)), np.empty(TILE)
     for start in range(0, size, TILE):
         stop, first = min(start + TILE, size), np.uint64(start)
         for lane in span(start, stop):
@@ -57,11 +57,11 @@ def learn(state: Floats, x: Floats, weight: Floats, target: Floats) -> Floats:
         for i in range(k):
             at = _at(k, i, 0)
             for lane in span(start, stop):
-                gain[i, lane - first] = state[at, lane] * x[0, lane]
-            for j in range(1, k):
-                at = _at(k, i, j)
+                gain[i, lane - first] = state[at, lane] * x[0, lane] if k % 2 else 0.0
+            for j in range(k % 2, k, 2):  # two columns a pass
+                at, following = _at(k, i, j), _at(k, i, j + 1)
                 for lane in span(start, stop):
-                    gain[i, lane - first] += state[at, lane] * x[j, lane]
+                    gain[i, lane - first] += state[at, lane] * x[j, lane] + state[following, lane] * x[j + 1, lane]
             for lane in span(start, stop):
                 weighted = weight[lane] * x[i, lane]
                 growth[lane] += weighted * gain[i, lane - first]
@@ -73,8 +73,9 @@ def learn(state: Floats, x: Floats, weight: Floats, target: Floats) -> Floats:
         for i in range(k):
             for lane in span(start, stop):
                 state[i, lane] += gain[i, lane - first] * step[0, lane - first]
+                scaled[lane - first] = gain[i, lane - first] * step[1, lane - first]
             for j in range(i + 1):
                 at = _at(k, i, j)
                 for lane in span(start, stop):
-                    state[at, lane] -= gain[i, lane - first] * step[1, lane - first] * gain[j, lane - first]
+                    state[at, lane] -= scaled[lane - first] * gain[j, lane - first]
     return growth

@@ -13,7 +13,7 @@ from powerbandit.arrays import Floats
 from powerbandit.policies import ridge
 from powerbandit.policies.base import Decision, Feedback, Setting
 from powerbandit.policies.normal import chance_positive
-from powerbandit.policies.regression import regression_rows
+from powerbandit.policies.regression import LARGE_STATE_BATCH, regression_rows
 
 BASELINE_PRIOR_SCALE = 10.0
 """The baseline's prior sd, in outcome sds. It is wide, so a planned mean that is far off does little harm."""
@@ -27,6 +27,7 @@ class BayesianLearner:
     prior_scale: float = 0.5
     prior_mean: Floats | None = None
     prior_covariance: Floats | None = None
+    batch = LARGE_STATE_BATCH
 
     def prior(self, setting: Setting) -> tuple[Floats, Floats]:
         """The mean of (γ, δ), and its covariance divided by the noise variance."""

@@ -20,6 +20,7 @@ from powerbandit.simulation.environment import Environment, Situation
 from powerbandit.simulation.logs import Logs, assemble
 from powerbandit.simulation.returns import MEASURES, Returns, add_arm_returns, add_returns
 from powerbandit.simulation.testing import RunningAnalysis
+from powerbandit.simulation.world import World
 from powerbandit.study.model import Model
 from powerbandit.study.terms import NO_LAG
 
@@ -81,6 +82,7 @@ class _Batch:
         self.last = None
         if model.study.trial.dropout:
             self.last = np.searchsorted(-retention(model), -self.draws.uniform("dropout")) - 1
+        self.own: Any = np.asarray if isinstance(job.environment, World) else np.array  # a user's may reuse its arrays
         self.world = job.environment.start(self.draws)
         self.state = job.randomizer.policy.start(job.setting, self.size)
         self.history = History(model, self.size, job.stand_in)
@@ -112,17 +114,6 @@ class _Batch:
         uniform = draws.uniform("action") if job.uniforms is None else job.uniforms[np.arange(self.size), index]
         given = job.randomizer.assign(job.randomizer.propose(self.state, decision), pi_min, pi_max, uniform)
         action = given.action if available is self.everyone else given.action * available
-        outcome = np.asarray(job.environment.respond(self.world, situation, action, draws), dtype=float)
-        if outcome.shape != action.shape:
-            raise InputError(f"The environment's respond must return one outcome for each of {self.size} participants.")
-
-        used = self._both(available, recorded)
-        for running in self.analyses:
-            own = running.analysis
-            b = controls if own.controls is model.controls else own.controls(values, self.size)
-            z = moderators if own.moderators is model.moderators else own.moderators(values, self.size)
-            rows = used & np.logical_not(values[NO_LAG]) if own.moderators.lagged else used
-            running.add(b, z, action, given.prob, outcome, rows)
         baseline = situation.baseline if present is self.everyone else situation.baseline * present
         if model.arms == 2:
             add_returns(
@@ -144,6 +135,17 @@ class _Batch:
                 available,
                 pi_min,
             )
+        outcome = self.own(job.environment.respond(self.world, situation, action, draws), dtype=float)
+        if outcome.shape != action.shape:
+            raise InputError(f"The environment's respond must return one outcome for each of {self.size} participants.")
+
+        used = self._both(available, recorded)
+        for running in self.analyses:
+            own = running.analysis
+            b = controls if own.controls is model.controls else own.controls(values, self.size)
+            z = moderators if own.moderators is model.moderators else own.moderators(values, self.size)
+            rows = used & np.logical_not(values[NO_LAG]) if own.moderators.lagged else used
+            running.add((b, z, action, given.prob.T, outcome, rows))
         if job.collect is not None:
             self.log.append((present, available, given.prob, action, np.where(recorded, outcome, np.nan), context))
 
@@ -176,7 +178,7 @@ class _Batch:
     def _context(self, situation: Situation) -> dict[str, Floats]:
         if absent := self.model.supports.keys() - situation.context.keys():
             raise InputError(f"The environment gave no value for the context '{min(absent)}'. Add it to the Situation.")
-        arrays = {name: np.asarray(situation.context[name], dtype=float) for name in self.model.supports}
+        arrays = {name: self.own(situation.context[name], dtype=float) for name in self.model.supports}
         return {name: each if each.ndim else np.full(self.size, each) for name, each in arrays.items()}
 
     def _narrow(self, present: Flags, chance: Any, stream: str) -> Flags:
