@@ -97,7 +97,13 @@ def test_missing_outcomes_are_counted_and_never_zero(log):
 
 def test_treatment_while_unavailable_is_reported(log):
     log.loc[2, "action"] = 1
-    assert "while unavailable in 1 row (row 3)" in analyze(log, **OPTIONS).warnings[0]
+    with pytest.warns(UserWarning, match=r"while unavailable in 1 row \(row 3\)"):
+        analyze(log, **OPTIONS)
+
+
+def test_serial_dates_and_levels_in_mixed_case_are_reported(log):
+    odd = log.assign(day=log.day + 45_658, place=log.place.mask(log.index % 2 == 0, log.place.str.upper()))
+    assert [warning[:16] for warning in analyze(odd, **OPTIONS).warnings] == ["'day' starts at ", "Some levels of '"]
 
 
 @pytest.mark.parametrize(

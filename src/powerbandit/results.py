@@ -3,8 +3,9 @@
 import html
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
+from warnings import warn
 
 import numpy as np
 import pandas as pd
@@ -37,6 +38,14 @@ class Result(ABC):
         notes = "".join(f"<p><b>Warning:</b> {html.escape(warning)}</p>" for warning in self.warnings)
         table = self.tidy().to_html(index=False, float_format=_figure, na_rep="", border=0)
         return f"<p>{html.escape(self.headline())}</p>{table}{notes}"
+
+
+def announce(warnings: Iterable[str]) -> tuple[str, ...]:
+    """Issue each as a Python warning from the caller's caller, so that a script cannot lose rows silently."""
+    distinct = tuple(dict.fromkeys(warnings))
+    for warning in distinct:
+        warn(warning, stacklevel=3)
+    return distinct
 
 
 def _figure(value: float) -> str:

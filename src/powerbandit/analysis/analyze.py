@@ -16,6 +16,7 @@ from powerbandit.data.log import LogOptions
 from powerbandit.errors import InputError, suggest
 from powerbandit.inference.least_squares import Variance
 from powerbandit.inference.wald import joint_test
+from powerbandit.results import announce
 from powerbandit.study.formula import Formula
 from powerbandit.study.load import StudySource, load_study
 from powerbandit.study.model import analysis_tables, tested_positions, tested_terms
@@ -68,7 +69,7 @@ def analyze(
         for name, table in tables.items()
     )
     warnings = [*source.warnings, *(warning for each in (primary, *others) for warning in each.warnings)]
-    return replace(primary, secondary=tuple(others), warnings=tuple(dict.fromkeys(warnings)))
+    return replace(primary, secondary=tuple(others), warnings=announce(warnings))
 
 
 def _run(

@@ -14,7 +14,7 @@ from powerbandit.analysis.source import Source
 from powerbandit.data.log import LogOptions
 from powerbandit.errors import InputError
 from powerbandit.inference.off_policy import clustered_ratio, doubly_robust_terms, importance_weights
-from powerbandit.results import Result, plain
+from powerbandit.results import Result, announce, plain
 from powerbandit.study.expression import Expression
 from powerbandit.study.formula import Formula
 from powerbandit.study.load import StudySource, load_study
@@ -106,4 +106,4 @@ def evaluate(
             f"The effective sample size is {effective:,.0f} of {size:,} decisions; the intervals may be too narrow."
         )
     table = table.drop(columns="p_value").rename(columns={"term": "estimator"})
-    return Evaluation(str(rule), len(counts), size, float(effective), table, tuple(warnings))
+    return Evaluation(str(rule), len(counts), size, float(effective), table, announce(warnings))

@@ -16,6 +16,8 @@ from powerbandit.study.formula import Formula
 from powerbandit.study.spec import Study, probability_columns
 from powerbandit.study.terms import LAG_ACTION, LAG_OUTCOME, latest_outcome
 
+LATE_START = 1_000
+
 
 def _unlagged(name: str) -> str | None:
     match = re.fullmatch(r"lag\((.*)\)", name)
@@ -104,11 +106,23 @@ class Source:
         if position is None and name == "decision" and log.time is not None:
             return log.time
         if name in self._levels:
-            column = cells.text(log.table, name, self._levels[name])
+            column: Any = cells.text(log.table, name, self._levels[name])
             if unplanned := column.levels[len(self._levels[name]) :]:
                 log.warnings.append(f"'{name}' has levels that the study does not list: {', '.join(unplanned[:5])}.")
             return column[log.order]
-        return cells.covariate(log.table, name, name in self._as_factor)[log.order]
+        column = cells.covariate(log.table, name, name in self._as_factor)[log.order]
+        if isinstance(column, Categorical):
+            if len({level.casefold() for level in column.levels}) < len(column.levels):
+                log.warnings.append(
+                    f"Some levels of '{name}' differ only in upper and lower case. They count as different."
+                )
+        elif role in ("time", "day") and (start := np.nanmin(column, initial=np.inf)) > LATE_START:
+            log.warnings.append(
+                f"'{name}' starts at {start:g}, like a spreadsheet's dates, and was used as that "
+                "number. For time in the "
+                "study, format it as dates, or count it from each participant's entry."
+            )
+        return column
 
     def _lag(self, name: str, inner: str) -> Any:
         log = self.log

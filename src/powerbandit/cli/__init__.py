@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import warnings
 from collections.abc import Callable
 from types import FrameType
 from typing import Annotated
@@ -52,6 +53,7 @@ def _interrupted(number: int, frame: FrameType | None) -> None:
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the matrices are small, and the trials have their own threads
+    warnings.filterwarnings("ignore", category=UserWarning, module="powerbandit")  # `show` prints them plainly
     signal.signal(signal.SIGINT, _interrupted)
     signal.signal(signal.SIGTERM, _interrupted)
     try:
