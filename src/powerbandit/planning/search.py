@@ -85,7 +85,8 @@ class Search:
     def run(self, own: Randomizer) -> Confirmed:
         extremes, narrowest = extreme_policies(self.prepared), narrowest_bounds(self.prepared.model.arms)
         bounds = self.solve() or narrowest
-        for attempt in range(ROUNDS):
+        # A schedule starts from the constant bounds' efficiency. Searching again would bury its gain in noise.
+        for attempt in range(0 if self.schedule else ROUNDS):
             tried = extremes if attempt else {ORACLE: extremes[ORACLE]}
             self._learn(
                 bounds, list(self._extremes(bounds, tried, self.seed, "Searching").values()), complete=attempt > 0

@@ -15,7 +15,7 @@ GREY = COLORS[-1]
 
 def _power_curve(plan: Plan, axes: Any, curve: tuple[Any, Any], table: Any, key: str, planned: float | None) -> None:
     axes.axhline(plan._workings.prepared.study.analysis.power, color=GREY, linestyle=":", label="Power asked for")
-    axes.plot(*curve, color=GREY, label="Closed form")
+    axes.plot(*curve, color=GREY, label="Closed form, worst case")
     if len(table):
         axes.errorbar(
             table[key], table.power, 1.96 * table.power_se, fmt="o", color=COLORS[0], label="Simulated, clipped oracle"
