@@ -38,12 +38,18 @@ def main():
     pairs = [(simulated(jobs=1), simulated(), baseline()) for _ in range(5)]
     print(f"ACTS with clip: {median(two / base for _, two, base in pairs):.2f} x the baseline")
     print(f"Two threads: {median(one / two for one, two, _ in pairs):.2f} x as fast as one")
-    for policy in POLICIES:
-        ratios = {
-            wrapper: simulated(policy=policy, wrapper=wrapper) / baseline()
-            for wrapper in ("clip", "drop", "flip", "none")
+    wrappers = ("clip", "drop", "flip", "none")
+    rounds = [  # other work on a shared machine only ever adds time, so each cell is the best of three spaced runs
+        {
+            (name, each): (simulated(policy=name, wrapper=each, trials=8_000), baseline(8_000))
+            for name in POLICIES
+            for each in wrappers
         }
-        print(f"{policy:16}", *(f"{wrapper} {ratio:.2f} " for wrapper, ratio in ratios.items()))
+        for _ in range(3)
+    ]
+    for name in POLICIES:
+        best = {each: np.min([times[name, each] for times in rounds], axis=0) for each in wrappers}
+        print(f"{name:16}", *(f"{each} {own / base:.2f} " for each, (own, base) in best.items()))
 
     usual = median(simulated(trials=10_000) for _ in range(3))
     larger = {"trials": simulated(trials=100_000)}

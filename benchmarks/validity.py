@@ -1,6 +1,7 @@
 """The statistical figures in docs/benchmarks.md. Name the parts to run, or none for all of them."""
 
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -94,6 +95,7 @@ def regret():
 
 
 def coverage(trials=3_000):
+    warnings.simplefilter("ignore", UserWarning)  # the check on probabilities flags about 1 sound log in 1,000
     study = load_study(STUDIES / "contextual.toml", {"policy.name": "pooled_thompson", "effect.between_sd": 0.1})
     truth = 44.5 / 900 - 0.05 + 0.8 * 0.382 * 0.231 / np.sqrt(2 * np.pi)
     batches = simulate(study, pi_min=0.2, trials=trials, collect=lambda logs: logs).collected

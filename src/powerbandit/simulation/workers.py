@@ -15,7 +15,7 @@ from powerbandit.errors import InputError, require
 from powerbandit.simulation.runner import Job, Tally, run_chunk
 from powerbandit.study.model import Model
 
-BATCH = 30_000
+BATCH = 20_480
 """Participants stepped together: enough that Python's share of a step is small, and few enough to stay in cache."""
 BATCH_NUMBERS = 16_000_000
 MAX_TRIAL_NUMBERS = 250_000_000
