@@ -4,8 +4,6 @@ Rows come in blocks of shape (steps, k + 1, lanes): k regressors and then the ou
 of one participant. Lanes lie innermost so that the loops vectorise across them.
 """
 
-from typing import Any
-
 import numpy as np
 
 from powerbandit.arrays import TILE, Flags, Floats, kernel, span
@@ -23,44 +21,32 @@ def empty_sums(k: int, lanes: int) -> Floats:
 def add_products(sums: Floats, rows: Floats, weights: Floats) -> None:
     """Add a block of rows, with weights of shape (steps, lanes). A row of weight 0 must still be finite."""
     for start in range(0, sums.shape[1], TILE):
-        _add_tile(sums, rows, weights, start, min(start + TILE, sums.shape[1]), 0)
+        add_tile(sums, rows, weights, start, min(start + TILE, sums.shape[1]))
 
 
 @kernel
-def add_centered(sums: Floats, steps: Any) -> None:
-    """`centered_rows` and then `add_products`, without the rows leaving the cache. `steps` is a tuple of inputs."""
-    rows = np.empty((len(steps), len(steps[0][0]) + len(steps[0][1]) + 1, TILE))
-    weights = np.empty((len(steps), TILE))
-    for start in range(0, sums.shape[1], TILE):
-        stop = min(start + TILE, sums.shape[1])
-        for step in range(len(steps)):
-            _centre_tile(steps[step], rows[step], weights[step], start, stop, start)
-        _add_tile(sums, rows, weights, start, stop, start)
-
-
-@kernel
-def _add_tile(sums: Floats, rows: Floats, weights: Floats, start: int, stop: int, origin: int) -> None:
-    """`rows` and `weights` begin at the lane `origin`."""
-    (steps, width, _), first, shift = rows.shape, np.uint64(start), np.uint64(origin)
+def add_tile(sums: Floats, rows: Floats, weights: Floats, start: int, stop: int) -> None:
+    """`add_products` for at most TILE lanes."""
+    (steps, width, _), first = rows.shape, np.uint64(start)
     weighted, live = np.empty((2, TILE)), np.empty(width, dtype=np.bool_)
     for step in range(0, steps, 2):  # two steps at a time halves the traffic to `sums`
         other, at = min(step + 1, steps - 1), 0
         for i in range(width):
             nonzero = 0
             for lane in span(start, stop):
-                one = weights[step, lane - shift] * rows[step, i, lane - shift]
-                two = weights[other, lane - shift] * rows[other, i, lane - shift]
+                one = weights[step, lane] * rows[step, i, lane]
+                two = weights[other, lane] * rows[other, i, lane]
                 weighted[0, lane - first], weighted[1, lane - first] = one, two
                 nonzero += (one != 0.0) | (two != 0.0)
             live[i] = nonzero > 0  # an indicator is often 0 throughout
             for j in range(min(i + 1, width - 1)):
                 if live[i] and live[j] and other > step:
                     for lane in span(start, stop):
-                        one = weighted[0, lane - first] * rows[step, j, lane - shift]
-                        sums[at, lane] += one + weighted[1, lane - first] * rows[other, j, lane - shift]
+                        one = weighted[0, lane - first] * rows[step, j, lane]
+                        sums[at, lane] += one + weighted[1, lane - first] * rows[other, j, lane]
                 elif live[i] and live[j]:
                     for lane in span(start, stop):
-                        sums[at, lane] += weighted[0, lane - first] * rows[step, j, lane - shift]
+                        sums[at, lane] += weighted[0, lane - first] * rows[step, j, lane]
                 at += 1
 
 
@@ -82,24 +68,25 @@ def squared_scores(rows: Floats, weights: Floats, coefficients: Floats) -> Float
 
 def centered_rows(inputs: Inputs, rows: Floats, weights: Floats) -> None:
     """Fill `rows` with [B, (A − π)Z, Y] and `weights` with 1 / (π(1 − π)), or with 0 where a row cannot be used."""
-    _centre_tile(inputs, rows, weights, 0, len(weights), 0)
+    centre_tile(inputs, rows, weights, 0, len(weights), 0)
 
 
 @kernel
-def _centre_tile(inputs: Inputs, rows: Floats, weights: Floats, start: int, stop: int, origin: int) -> None:
+def centre_tile(inputs: Inputs, rows: Floats, weights: Floats, start: int, stop: int, origin: int) -> None:
+    """`centered_rows` for some lanes of inputs that begin at the lane `origin` of the rows."""
     controls, moderators, action, prob, outcome, used = inputs
     q, p, shift = len(controls), len(moderators), np.uint64(origin)
     for lane in span(start, stop):
         variance, value = prob[lane] * (1.0 - prob[lane]), outcome[lane]
         inverse = 1.0 / variance
-        weights[lane - shift] = inverse if used[lane] & (variance > 0.0) else 0.0
-        rows[q + p, lane - shift] = value if used[lane] else 0.0
+        weights[lane + shift] = inverse if used[lane] & (variance > 0.0) else 0.0
+        rows[q + p, lane + shift] = value if used[lane] else 0.0
     for i in range(q):
         for lane in span(start, stop):
-            rows[i, lane - shift] = controls[i, lane]
+            rows[i, lane + shift] = controls[i, lane]
     for i in range(p):
         for lane in span(start, stop):
-            rows[q + i, lane - shift] = (action[lane] - prob[lane]) * moderators[i, lane]
+            rows[q + i, lane + shift] = (action[lane] - prob[lane]) * moderators[i, lane]
 
 
 def arm_rows(inputs: Inputs, rows: Floats, weights: Floats) -> None:

@@ -18,7 +18,7 @@ from powerbandit.policies.randomizer import Randomizer
 from powerbandit.policies.wrappers import Wrapper
 from powerbandit.simulation.carryover import carryover
 from powerbandit.simulation.population import Population, survey
-from powerbandit.simulation.runner import Job
+from powerbandit.simulation.job import Job
 from powerbandit.simulation.world import PilotSample, World
 from powerbandit.study.load import StudySource, load_study
 from powerbandit.study.model import Model, declared_supports

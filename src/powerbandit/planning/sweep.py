@@ -18,7 +18,7 @@ from powerbandit.files import check_writable, write_files
 from powerbandit.planning.prepared import Prepared, prepare
 from powerbandit.planning.simulate import Execution, choose_bounds, scenario_job, timed
 from powerbandit.results import Result, plain
-from powerbandit.simulation.runner import Job
+from powerbandit.simulation.job import Job
 from powerbandit.simulation.workers import check_size, workers
 from powerbandit.study.load import StudySource, load_study
 

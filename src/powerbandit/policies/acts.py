@@ -4,52 +4,48 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from powerbandit.arrays import Flags, Floats, kernel
+from powerbandit.arrays import Floats, kernel
 from powerbandit.policies import ridge
-from powerbandit.policies.base import Decision, Feedback, Setting
+from powerbandit.policies.base import Setting
+from powerbandit.policies.compiled import Compiled, Kernels, State, Told, View, state_of
 from powerbandit.policies.normal import chance_positive
 
 
-@dataclass(frozen=True)
-class Acts:
-    """V starts at I, and δ has the posterior N(V⁻¹b, σ²V⁻¹)."""
-
-    sigma: float
-
-    def start(self, setting: Setting, size: int) -> Floats:
-        return ridge.start(np.eye(len(setting.moderator_moments)), size)
-
-    def belief(self, state: Floats, decision: Decision) -> tuple[Floats, Floats, float]:
-        z = ridge.lanes(decision.moderators)
-        return *ridge.predict(state, len(z), z), self.sigma
-
-    def probability(self, state: Floats, decision: Decision) -> Floats:
-        return _probability(state, ridge.lanes(decision.moderators), self.sigma)
-
-    def update(self, state: Floats, decision: Decision, feedback: Feedback) -> None:
-        learn_centred(state, decision, feedback, expected=True)
-
-
-def learn_centred(state: Floats, decision: Decision, feedback: Feedback, *, expected: bool) -> None:
+@kernel
+def learn_centred(numbers: Floats, z: Floats, told: Told, expected: bool) -> None:
     """b += (A − π)RZ, and V += (A − π)²ZZ' or, if `expected`, π(1 − π)ZZ'."""
-    z = ridge.lanes(decision.moderators)
-    _learn_centred(state, z, feedback.action, feedback.prob, feedback.outcome, feedback.seen, expected)
-
-
-@kernel
-def _probability(state: Floats, z: Floats, sigma: float) -> Floats:
-    mean, variance = ridge.predict(state, len(z), z)
-    return chance_positive(mean, variance, sigma)
-
-
-@kernel
-def _learn_centred(
-    state: Floats, z: Floats, action: Floats, prob: Floats, outcome: Floats, seen: Flags, expected: bool
-) -> None:
+    action, prob, outcome, seen = told
     weight, target = np.empty(len(prob)), np.empty(len(prob))
     for lane in range(len(prob)):
         centred = action[lane] - prob[lane]
         square, product = prob[lane] * (1.0 - prob[lane]) if expected else centred * centred, centred * outcome[lane]
         weight[lane] = square if seen[lane] else 0.0
         target[lane] = product if seen[lane] else 0.0
-    ridge.learn(state, z, weight, target)
+    ridge.learn(numbers, z, weight, target)
+
+
+@kernel
+def _believe(state: State, view: View) -> tuple[Floats, Floats, float]:
+    mean, variance = ridge.predict(state.numbers, len(view.moderators), view.moderators)
+    return mean, variance, state.parameters[0]
+
+
+@kernel
+def _propose(state: State, view: View) -> Floats:
+    return chance_positive(*_believe(state, view))
+
+
+@kernel
+def _learn(state: State, view: View, told: Told) -> None:
+    learn_centred(state.numbers, view.moderators, told, True)
+
+
+@dataclass(frozen=True)
+class Acts(Compiled):
+    """V starts at I, and δ has the posterior N(V⁻¹b, σ²V⁻¹)."""
+
+    sigma: float
+    kernels = Kernels(_propose, _learn, believe=_believe)
+
+    def start(self, setting: Setting, size: int) -> State:
+        return state_of(ridge.start(np.eye(len(setting.moderator_moments)), size), self.sigma)

@@ -7,6 +7,7 @@ import numpy as np
 
 from powerbandit.arrays import Floats
 from powerbandit.policies.base import Decision, Feedback, Setting
+from powerbandit.policies.compiled import view_of
 from powerbandit.policies.normal import chance_positive
 
 
@@ -14,8 +15,7 @@ from powerbandit.policies.normal import chance_positive
 class PerArm:
     """Propose each arm in proportion to the product of its chances of beating each other arm.
 
-    `learner.belief` gives the effect's posterior mean, its variance and a scale for its sd. With one treatment, the
-    proposal is the learner's own.
+    The learner must have a `believe` kernel. With one treatment, the proposal is the learner's own.
     """
 
     learner: Any
@@ -28,7 +28,7 @@ class PerArm:
         pools = [None] * len(state) if decision.pooled is None else np.split(decision.pooled, len(state), axis=1)
         beliefs = [(np.zeros(size), np.zeros(size), 0.0)]
         beliefs += [
-            self.learner.belief(own, replace(decision, pooled=pool)) for own, pool in zip(state, pools, strict=True)
+            self.learner.kernels.believe(own, view_of(replace(decision, pooled=pool))) for own, pool in zip(state, pools, strict=True)
         ]
         weights = np.ones((len(beliefs), size))
         for arm, (mean, variance, scale) in enumerate(beliefs):

@@ -1,83 +1,33 @@
 """linUCB (Chu et al. 2011) and clipped OFUL (the paper's Algorithm 1). Both regress the outcome on [B, A·Z]."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from powerbandit.arrays import TILE, Floats, item, kernel, span
+from powerbandit.arrays import TILE, Floats, kernel, span
 from powerbandit.policies import ridge
-from powerbandit.policies.base import Decision, Feedback, Setting
-from powerbandit.policies.regression import LARGE_STATE_BATCH, regression_rows
+from powerbandit.policies.base import Setting
+from powerbandit.policies.compiled import Compiled, Kernels, State, Told, View, state_of
+from powerbandit.policies.regression import regression_rows
 
+OFFSET, BOUNDED, CONFIDENCE, NOISE, FIXED = range(5)
+"""The parameters. The bound's radius is NOISE × sqrt(log(det V / det V₀) + CONFIDENCE) + FIXED.
 
-@dataclass(frozen=True)
-class LinUcb:
-    """Propose the action with the greater x'θ̂ + η·sqrt(x'V⁻¹x). V starts at I, with the controls standardised."""
-
-    eta: float
-    batch = LARGE_STATE_BATCH
-
-    def start(self, setting: Setting, size: int) -> Floats:
-        identity = np.eye(len(setting.moderator_moments))
-        return ridge.start(block_diag(ridge.inverse(setting.control_moments), identity), size)
-
-    def probability(self, state: Floats, decision: Decision) -> Floats:
-        return _propose(state, decision, 0.0, 1.0, 0.0, (0.0, 0.0, self.eta))
-
-    def update(self, state: Floats, decision: Decision, feedback: Feedback) -> None:
-        rows, weights = regression_rows(decision, feedback, centred=False)
-        ridge.learn(state, rows[:-1], weights, rows[-1])
-
-
-@dataclass(frozen=True, eq=False)
-class OfulState:
-    regression: Floats
-    log_growth: Floats
-    """log(det V / det V₀)."""
-    setting: Setting
-
-
-@dataclass(frozen=True)
-class Oful:
-    """Propose the bound whose mixture of the two actions looks best anywhere in the confidence set.
-
-    The set is that of Abbasi-Yadkori et al. (2011), with λ = 1 on standardised features and a centred outcome.
-    """
-
-    confidence: float = 0.95
-    radius_scale: float = 1.0
-    batch = LARGE_STATE_BATCH
-
-    def start(self, setting: Setting, size: int) -> OfulState:
-        prior = block_diag(ridge.inverse(setting.control_moments), ridge.inverse(setting.moderator_moments))
-        return OfulState(ridge.start(prior, size), np.zeros(size), setting)
-
-    def probability(self, state: OfulState, decision: Decision) -> Floats:
-        setting, effect = state.setting, state.setting.coefficients[0]
-        explained = max(setting.outcome_sd**2 - setting.noise_sd**2, 0.0)
-        norm = np.sqrt(explained + effect @ setting.moderator_moments @ effect)
-        spread = -2 * np.log1p(-self.confidence), self.radius_scale * setting.noise_sd, self.radius_scale * norm
-        return _propose(state.regression, decision, decision.pi_min, decision.pi_max, state.log_growth, spread)
-
-    def update(self, state: OfulState, decision: Decision, feedback: Feedback) -> None:
-        rows, weights = regression_rows(decision, feedback, centred=False, offset=state.setting.outcome_mean)
-        state.log_growth[:] += np.log(ridge.learn(state.regression, rows[:-1], weights, rows[-1]))
-
-
-def _propose(state: Floats, decision: Decision, low: Any, high: Any, growth: Any, spread: Any) -> Floats:
-    b, z = ridge.lanes(decision.controls), ridge.lanes(decision.moderators)
-    return _optimistic(state, b, z, low, high, growth, tuple(map(float, spread)))
+That logarithm is the last row of the state.
+"""
 
 
 @kernel
-def _optimistic(state: Floats, b: Floats, z: Floats, low: Any, high: Any, growth: Any, spread: Any) -> Floats:
+def _propose(state: State, view: View) -> Floats:
     """1 where [B, high·Z] has a greater upper bound than [B, low·Z], and else 0.
 
-    With `spread` as (c, s, r), the bound's radius is s·sqrt(growth + c) + r.
+    Low and high are the bounds if BOUNDED, and else 0 and 1.
     """
-    q, k, size = len(b), len(b) + len(z), z.shape[1]
+    numbers, parameters = state
+    b, z, low, high = view.controls, view.moderators, view.pi_min, view.pi_max
+    bounded, confidence, noise, fixed = parameters[BOUNDED], parameters[CONFIDENCE], parameters[NOISE], parameters[FIXED]
+    q, k, size, growth = len(b), len(b) + len(z), z.shape[1], numbers[-1]
     result, forms = np.empty(size), np.empty((4, TILE))  # B'V⁻¹B, 2B'V⁻¹Z, Z'V⁻¹Z and Z'δ̂
     for start in range(0, size, TILE):
         stop, first = min(start + TILE, size), np.uint64(start)
@@ -89,19 +39,61 @@ def _optimistic(state: Floats, b: Floats, z: Floats, low: Any, high: Any, growth
                 right = b[j] if j < q else z[j - q]
                 form, twice = (i >= q) + (j >= q), 2.0 if j < i else 1.0
                 for lane in span(start, stop):
-                    forms[form, lane - first] += twice * state[at, lane] * left[lane] * right[lane]
+                    forms[form, lane - first] += twice * numbers[at, lane] * left[lane] * right[lane]
                 at += 1
             if i >= q:
                 for lane in span(start, stop):
-                    forms[3, lane - first] += state[i, lane] * left[lane]
+                    forms[3, lane - first] += numbers[i, lane] * left[lane]
         for lane in span(start, stop):
             base, cross, own = forms[0, lane - first], forms[1, lane - first], forms[2, lane - first]
-            least, most = item(low, lane), item(high, lane)
-            upper, lower = (
-                np.sqrt(abs(base + most * (cross + most * own))),
-                np.sqrt(abs(base + least * (cross + least * own))),
-            )
-            radius = spread[1] * np.sqrt(item(growth, lane) + spread[0]) + spread[2]
+            least, most = bounded * low[lane], bounded * high[lane] + (1.0 - bounded)
+            upper = np.sqrt(abs(base + most * (cross + most * own)))
+            lower = np.sqrt(abs(base + least * (cross + least * own)))
+            radius = noise * np.sqrt(growth[lane] + confidence) + fixed
             gain = (most - least) * forms[3, lane - first] + radius * (upper - lower)
             result[lane] = (gain > 0.0) + 0.0 * gain  # keeps NaN
     return result
+
+
+@kernel
+def _learn(state: State, view: View, told: Told) -> None:
+    numbers, parameters = state
+    rows, weights = regression_rows(view, told, 0.0, False, parameters[OFFSET])
+    factor, growth = ridge.learn(numbers, rows[:-1], weights, rows[-1]), numbers[-1]
+    if parameters[NOISE]:
+        for lane in range(len(factor)):
+            growth[lane] += np.log(factor[lane])
+
+
+def _start(setting: Setting, effect_prior: Floats, size: int) -> Floats:
+    return ridge.start(block_diag(ridge.inverse(setting.control_moments), effect_prior), size, spare=1)
+
+
+@dataclass(frozen=True)
+class LinUcb(Compiled):
+    """Propose the action with the greater x'θ̂ + η·sqrt(x'V⁻¹x). V starts at I, with the controls standardised."""
+
+    eta: float
+    kernels = Kernels(_propose, _learn)
+
+    def start(self, setting: Setting, size: int) -> State:
+        return state_of(_start(setting, np.eye(len(setting.moderator_moments)), size), 0.0, False, 0.0, 0.0, self.eta)
+
+
+@dataclass(frozen=True)
+class Oful(Compiled):
+    """Propose the bound whose mixture of the two actions looks best anywhere in the confidence set.
+
+    The set is that of Abbasi-Yadkori et al. (2011), with λ = 1 on standardised features and a centred outcome.
+    """
+
+    confidence: float = 0.95
+    radius_scale: float = 1.0
+    kernels = Kernels(_propose, _learn)
+
+    def start(self, setting: Setting, size: int) -> State:
+        effect, explained = setting.coefficients[0], max(setting.outcome_sd**2 - setting.noise_sd**2, 0.0)
+        norm = np.sqrt(explained + effect @ setting.moderator_moments @ effect)
+        radius = -2 * np.log1p(-self.confidence), self.radius_scale * setting.noise_sd, self.radius_scale * norm
+        numbers = _start(setting, ridge.inverse(setting.moderator_moments), size)
+        return state_of(numbers, setting.outcome_mean, True, *radius)

@@ -4,54 +4,60 @@ A participant's state is the sums of their own rows. Their contribution is the s
 total is all that is shared, so it does not matter when participants enter, or in what order outcomes arrive.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from powerbandit.arrays import Floats, kernel, span
 from powerbandit.inference import cholesky
 from powerbandit.inference.sums import add_products, empty_sums
 from powerbandit.policies import ridge
-from powerbandit.policies.base import Decision, Feedback, Setting
+from powerbandit.policies.base import Setting
+from powerbandit.policies.compiled import Kernels, State, Told, View, state_of
 from powerbandit.policies.normal import chance_positive
-from powerbandit.policies.thompson import BayesianLearner
+from powerbandit.policies.thompson import PRIOR, SCALE, SHRINKAGE, BayesianLearner, centred_rows
 
 
-@dataclass(frozen=True, eq=False)
-class PooledState:
-    sums: Floats
-    prior: Floats
-    """The prior, as if it were the sums of some earlier rows."""
-    k: int
-    shrinkage: float
-    """Noise variance over the variance of b, or 0 where there is no b."""
-    setting: Setting
+@kernel
+def _contribute(state: State) -> Floats:
+    sums, shrinkage, k = state.numbers, state.parameters[SHRINKAGE], int(state.parameters[PRIOR])
+    return _without_deviation(sums, k, shrinkage) if shrinkage else sums
+
+
+@kernel
+def _believe(state: State, view: View) -> tuple[Floats, Floats, float]:
+    sums, parameters = state
+    totals, k = view.pooled.copy(), int(parameters[PRIOR])
+    for row in range(len(totals)):
+        for trial in range(totals.shape[1]):
+            totals[row, trial] += parameters[PRIOR + 1 + row]
+    cholesky.factor(totals, k, np.zeros((k, totals.shape[1])))
+    mean, variance = _posterior(totals, sums, view.moderators, k, parameters[SHRINKAGE])
+    return mean, variance, parameters[SCALE]
+
+
+@kernel
+def _propose(state: State, view: View) -> Floats:
+    return chance_positive(*_believe(state, view))
+
+
+@kernel
+def _learn(state: State, view: View, told: Told) -> None:
+    rows, weights = centred_rows(state, view, told)
+    add_products(state.numbers, rows.reshape(1, *rows.shape), weights.reshape(1, len(weights)))
 
 
 class PooledThompson(BayesianLearner):
-    def start(self, setting: Setting, size: int) -> PooledState:
+    """From PRIOR on, the parameters are k and then the prior, as if it were the sums of some earlier rows."""
+
+    kernels = Kernels(_propose, _learn, _contribute, _believe)
+
+    def start(self, setting: Setting, size: int) -> State:
         mean, covariance = self.prior(setting)
         precision, k = ridge.inverse(covariance), len(mean)
-        prior = np.concatenate([precision[np.tril_indices(k)], precision @ mean])
-        shrinkage = (setting.noise_sd / setting.between_sd) ** 2 if setting.between_sd > 0 else 0.0
-        return PooledState(empty_sums(k + (shrinkage > 0), size), prior, k, shrinkage, setting)
+        prior = *precision[np.tril_indices(k)], *precision @ mean
+        return state_of(empty_sums(k + (setting.between_sd > 0), size), *self.parameters(setting), k, *prior)
 
-    def contribution(self, state: PooledState) -> Floats:
-        return (_without_deviation(state.sums, state.k, state.shrinkage) if state.shrinkage else state.sums).T
-
-    def belief(self, state: PooledState, decision: Decision) -> tuple[Floats, Floats, float]:
-        assert decision.pooled is not None
-        totals = ridge.lanes(decision.pooled + state.prior)
-        cholesky.factor(totals, state.k, np.zeros((state.k, totals.shape[1])))
-        mean, variance = _posterior(totals, state.sums, ridge.lanes(decision.moderators), state.k, state.shrinkage)
-        return mean, variance, self.temperature * state.setting.noise_sd
-
-    def probability(self, state: PooledState, decision: Decision) -> Floats:
-        return chance_positive(*self.belief(state, decision))
-
-    def update(self, state: PooledState, decision: Decision, feedback: Feedback) -> None:
-        rows, weights = self.rows(state.setting, decision, feedback)
-        add_products(state.sums, rows[None], weights[None])
+    def contribution(self, state: State) -> Floats:
+        return _contribute(state).T
 
 
 @kernel

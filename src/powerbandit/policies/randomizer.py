@@ -53,12 +53,15 @@ class Randomizer:
                 proposal = np.broadcast_to(proposal, shape).copy()
         except (TypeError, ValueError):
             raise InputError(f"{name}.probability must return numbers of shape {shape}.") from None
-        if not _are_probabilities(proposal.ravel(order="K")):
-            bad = proposal[~((proposal >= 0) & (proposal <= 1))][0]
-            raise InputError(f"{name}.probability returned {bad}. A probability must be a number from 0 to 1.")
+        if (at := first_improbable(flat := proposal.ravel(order="K"))) >= 0:
+            raise self.refusal(flat[at])
         if self.arms > 2 and not (abs(proposal.sum(axis=1) - 1) < 1e-9).all():
             raise InputError(f"{name}.probability returned probabilities of the arms that do not sum to 1.")
         return proposal
+
+    def refusal(self, proposal: float) -> InputError:
+        name = type(self.policy).__name__
+        return InputError(f"{name}.probability returned {proposal}. A probability must be a number from 0 to 1.")
 
     def assign(self, proposal: Floats, pi_min: Floats, pi_max: Floats, uniform: Floats) -> Assignment:
         wrapper = self.wrapper
@@ -68,8 +71,12 @@ class Randomizer:
 
 
 @brief_kernel
-def _are_probabilities(values: Floats) -> bool:
+def first_improbable(values: Floats) -> int:
+    """The position of the first value that is not a probability, or −1."""
     good = 0
-    for at in range(len(values)):
+    for at in range(len(values)):  # without a branch, so that the usual case vectorises
         good += (values[at] >= 0.0) & (values[at] <= 1.0)
-    return good == len(values)
+    for at in range(len(values) * (good < len(values))):
+        if not 0.0 <= values[at] <= 1.0:
+            return at
+    return -1

@@ -6,19 +6,15 @@ from powerbandit.arrays import TILE, Floats, inline, kernel, span
 from powerbandit.inference.collinear import solve_scaled
 
 
-def start(covariance: Floats, size: int, mean: Floats | None = None) -> Floats:
-    """State of shape (k + k(k + 1)/2, size): θ̂, then the lower triangle of V⁻¹."""
+def start(covariance: Floats, size: int, mean: Floats | None = None, spare: int = 0) -> Floats:
+    """State of shape (k + k(k + 1)/2 + spare, size): θ̂, the lower triangle of V⁻¹, and zeros for the caller's use."""
     first = np.zeros(len(covariance)) if mean is None else mean
-    return np.repeat(np.concatenate([first, covariance[np.tril_indices(len(covariance))]])[:, None], size, axis=1)
+    column = np.concatenate([first, covariance[np.tril_indices(len(covariance))], np.zeros(spare)])
+    return np.repeat(column[:, None], size, axis=1)
 
 
 def inverse(moments: Floats) -> Floats:
     return solve_scaled(moments, np.eye(len(moments)))
-
-
-def lanes(features: Floats) -> Floats:
-    """(batch, k) features in the kernels' layout. The simulator's need no copy."""
-    return np.ascontiguousarray(features.T, dtype=float)
 
 
 @inline

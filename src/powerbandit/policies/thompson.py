@@ -9,25 +9,27 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from powerbandit.arrays import Floats
+from powerbandit.arrays import Floats, kernel
 from powerbandit.policies import ridge
-from powerbandit.policies.base import Decision, Feedback, Setting
+from powerbandit.policies.base import Setting
+from powerbandit.policies.compiled import Compiled, Kernels, State, Told, View, state_of
 from powerbandit.policies.normal import chance_positive
-from powerbandit.policies.regression import LARGE_STATE_BATCH, regression_rows
+from powerbandit.policies.regression import regression_rows
 
+SCALE, OFFSET, SHRINKAGE, PRIOR = range(4)
+"""The parameters. SHRINKAGE is the noise variance over the variance of b, or 0 where there is no b."""
 BASELINE_PRIOR_SCALE = 10.0
 """The baseline's prior sd, in outcome sds. It is wide, so a planned mean that is far off does little harm."""
 
 
 @dataclass(frozen=True, eq=False)
-class BayesianLearner:
+class BayesianLearner(Compiled):
     """Treat with probability Φ(mean / (temperature × sd)) of the effect's posterior."""
 
     temperature: float = 0.2
     prior_scale: float = 0.5
     prior_mean: Floats | None = None
     prior_covariance: Floats | None = None
-    batch = LARGE_STATE_BATCH
 
     def prior(self, setting: Setting) -> tuple[Floats, Floats]:
         """The mean of (γ, δ), and its covariance divided by the noise variance."""
@@ -40,39 +42,47 @@ class BayesianLearner:
         mean = np.concatenate([np.zeros(q), np.zeros(len(moments)) if self.prior_mean is None else self.prior_mean])
         return mean, block_diag(baseline, effect) / setting.noise_sd**2
 
-    def rows(self, setting: Setting, decision: Decision, feedback: Feedback) -> tuple[Floats, Floats]:
-        personal = setting.between_sd > 0
-        return regression_rows(decision, feedback, centred=True, personal=personal, offset=setting.outcome_mean)
+    def parameters(self, setting: Setting) -> tuple[float, float, float]:
+        shrinkage = (setting.noise_sd / setting.between_sd) ** 2 if setting.between_sd > 0 else 0.0
+        return self.temperature * setting.noise_sd, setting.outcome_mean, shrinkage
 
 
-@dataclass(frozen=True, eq=False)
-class ThompsonState:
-    regression: Floats
-    k: int
-    setting: Setting
+@kernel
+def centred_rows(state: State, view: View, told: Told) -> tuple[Floats, Floats]:
+    return regression_rows(view, told, 1.0, state.parameters[SHRINKAGE] > 0, state.parameters[OFFSET])
+
+
+@kernel
+def _believe(state: State, view: View) -> tuple[Floats, Floats, float]:
+    z = view.moderators
+    if state.parameters[SHRINKAGE]:
+        z = np.ones((len(z) + 1, z.shape[1]))
+        for i in range(len(z) - 1):
+            for lane in range(z.shape[1]):
+                z[i, lane] = view.moderators[i, lane]
+    mean, variance = ridge.predict(state.numbers, len(view.controls) + len(z), z)
+    return mean, variance, state.parameters[SCALE]
+
+
+@kernel
+def _propose(state: State, view: View) -> Floats:
+    return chance_positive(*_believe(state, view))
+
+
+@kernel
+def _learn(state: State, view: View, told: Told) -> None:
+    rows, weights = centred_rows(state, view, told)
+    ridge.learn(state.numbers, rows[:-1], weights, rows[-1])
 
 
 class Thompson(BayesianLearner):
     """Each participant learns alone."""
 
-    def start(self, setting: Setting, size: int) -> ThompsonState:
+    kernels = Kernels(_propose, _learn, believe=_believe)
+
+    def start(self, setting: Setting, size: int) -> State:
         mean, covariance = self.prior(setting)
         if setting.between_sd > 0:
-            mean, covariance = (
-                np.append(mean, 0.0),
-                block_diag(covariance, (setting.between_sd / setting.noise_sd) ** 2),
-            )
-        return ThompsonState(ridge.start(covariance, size, mean), len(mean), setting)
-
-    def belief(self, state: ThompsonState, decision: Decision) -> tuple[Floats, Floats, float]:
-        z = ridge.lanes(decision.moderators)
-        if state.setting.between_sd > 0:
-            z = np.vstack([z, np.ones(z.shape[1])])
-        return *ridge.predict(state.regression, state.k, z), self.temperature * state.setting.noise_sd
-
-    def probability(self, state: ThompsonState, decision: Decision) -> Floats:
-        return chance_positive(*self.belief(state, decision))
-
-    def update(self, state: ThompsonState, decision: Decision, feedback: Feedback) -> None:
-        rows, weights = self.rows(state.setting, decision, feedback)
-        ridge.learn(state.regression, rows[:-1], weights, rows[-1])
+            mean = np.append(mean, 0.0)
+            covariance = block_diag(covariance, (setting.between_sd / setting.noise_sd) ** 2)
+        return state_of(ridge.start(covariance, size, mean), *self.parameters(setting))

@@ -8,86 +8,85 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from powerbandit.arrays import Flags, Floats, Ints, kernel
-from powerbandit.policies.base import Decision, Feedback, Setting
+from powerbandit.arrays import Flags, Floats, inline, kernel
+from powerbandit.policies.base import Setting
+from powerbandit.policies.compiled import Compiled, Kernels, State, Told, View, state_of
+
+LEVELS, OFFSET, DISCOUNT, BONUS = range(4)
+"""The parameters."""
+LAST_INDEX, LAST_PAIR, PAIRS = range(3)
+"""Rows of the state: the last decision that was seen, and its pair's first row. The pairs (level, action) follow."""
+VISITS, TOTAL, Q, MOVES = range(4)
+"""A pair's rows. From MOVES on, they count each next level."""
 
 
-@dataclass(frozen=True, eq=False)
-class UcbviState:
-    table: Floats
-    """(batch, states, 2, 3 + states): visits, summed outcome, Q, and the counts of each next state."""
-    previous: Ints
-    """(batch, 3): the number, state and action of the last decision that was seen."""
-    setting: Setting
-
-
-@dataclass(frozen=True)
-class Ucbvi:
-    """Q(s, a) = mean outcome + bonus × sd / sqrt(visits + 1) + discount × E[max Q], swept once for each outcome."""
-
-    discount: float = 0.8
-    bonus: float = 0.5
-
-    def start(self, setting: Setting, size: int) -> UcbviState:
-        states = setting.habituation_levels
-        table = np.zeros((size, states, 2, 3 + states))
-        table[..., 2] = self.bonus * setting.outcome_sd / (1 - self.discount)
-        return UcbviState(table, np.full((size, 3), -2), setting)
-
-    def probability(self, state: UcbviState, decision: Decision) -> Floats:
-        return _greedy(state.table, _states(decision))
-
-    def update(self, state: UcbviState, decision: Decision, feedback: Feedback) -> None:
-        reward = feedback.outcome - state.setting.outcome_mean
-        bonus = self.bonus * state.setting.outcome_sd
-        seen = decision.index, _states(decision), feedback.action, reward, feedback.seen
-        _learn(state.table, state.previous, *seen, self.discount, bonus)
-
-
-def _states(decision: Decision) -> Floats:
-    return np.asarray(decision.context.get("habituation", np.zeros(len(decision.index))), dtype=float)
+@inline
+def _pair(levels: int, level: int, action: int) -> int:
+    return PAIRS + (2 * level + action) * (MOVES + levels)
 
 
 @kernel
-def _greedy(table: Floats, states: Floats) -> Floats:
-    result = np.empty(len(states))
-    for lane in range(len(states)):
-        gain = table[lane, int(states[lane]), 1, 2] - table[lane, int(states[lane]), 0, 2]
-        result[lane] = 0.5 + 0.5 * np.sign(gain)
+def _propose(state: State, view: View) -> Floats:
+    numbers, levels, habituation = state.numbers, int(state.parameters[LEVELS]), view.habituation
+    result = np.empty(len(view.index))
+    for lane in range(len(result)):
+        level = int(habituation[lane]) if levels > 1 else 0
+        gain = numbers[_pair(levels, level, 1) + Q, lane] - numbers[_pair(levels, level, 0) + Q, lane]
+        result[lane] = 0.5 + 0.5 * (gain > 0.0) - 0.5 * (gain < 0.0) + 0.0 * gain  # keeps NaN
     return result
 
 
 @kernel
-def _learn(
-    table: Floats,
-    previous: Ints,
-    index: Ints,
-    states: Floats,
-    action: Floats,
-    reward: Floats,
-    seen: Flags,
-    discount: float,
-    bonus: float,
-) -> None:
-    count = table.shape[1]
-    values = np.empty(count)
+def _learn(state: State, view: View, told: Told) -> None:
+    numbers, parameters = state
+    levels, offset, index, habituation = int(parameters[LEVELS]), parameters[OFFSET], view.index, view.habituation
+    action, _, outcome, seen = told
     for lane in range(len(index)):
-        if not seen[lane]:
-            continue
-        state, arm = int(states[lane]), int(action[lane])
-        table[lane, state, arm, 0] += 1.0
-        table[lane, state, arm, 1] += reward[lane]
-        if previous[lane, 0] == index[lane] - 1:  # across a gap the next state says little about the last action
-            table[lane, previous[lane, 1], previous[lane, 2], 3 + state] += 1.0
-        previous[lane, 0], previous[lane, 1], previous[lane, 2] = index[lane], state, arm
-        for s in range(count):
-            values[s] = max(table[lane, s, 0, 2], table[lane, s, 1, 2])
-        for s in range(count):
-            for a in range(2):
-                moves, ahead = 1.0, values[s]  # one imagined move, which stays put
-                for following in range(count):
-                    moves += table[lane, s, a, 3 + following]
-                    ahead += table[lane, s, a, 3 + following] * values[following]
-                visits = table[lane, s, a, 0] + 1.0
-                optimistic = (table[lane, s, a, 1] + bonus * np.sqrt(visits)) / visits
-                table[lane, s, a, 2] = optimistic + discount * ahead / moves
+        if seen[lane]:
+            level = int(habituation[lane]) if levels > 1 else 0
+            pair = _pair(levels, level, int(action[lane]))
+            numbers[pair + VISITS, lane] += 1.0
+            numbers[pair + TOTAL, lane] += outcome[lane] - offset
+            if numbers[LAST_INDEX, lane] == index[lane] - 1:  # across a gap the level says little of the last action
+                numbers[int(numbers[LAST_PAIR, lane]) + MOVES + level, lane] += 1.0
+            numbers[LAST_INDEX, lane], numbers[LAST_PAIR, lane] = index[lane], pair
+    _sweep(numbers, seen, levels, parameters[DISCOUNT], parameters[BONUS])
+
+
+@kernel
+def _sweep(numbers: Floats, seen: Flags, levels: int, discount: float, bonus: float) -> None:
+    size = len(seen)
+    values, moves, ahead = np.empty((levels, size)), np.empty(size), np.empty(size)
+    for level in range(levels):
+        untreated, treated = numbers[_pair(levels, level, 0) + Q], numbers[_pair(levels, level, 1) + Q]
+        for lane in range(size):
+            values[level, lane] = max(untreated[lane], treated[lane])
+    for position in range(2 * levels):
+        pair = _pair(levels, position // 2, position % 2)
+        for lane in range(size):
+            moves[lane], ahead[lane] = 1.0, values[position // 2, lane]  # one imagined move, which stays put
+        for following in range(levels):
+            count = numbers[pair + MOVES + following]
+            for lane in range(size):
+                moves[lane] += count[lane]
+                ahead[lane] += count[lane] * values[following, lane]
+        visits, total, q = numbers[pair + VISITS], numbers[pair + TOTAL], numbers[pair + Q]
+        for lane in range(size):
+            optimistic = (total[lane] + bonus * np.sqrt(visits[lane] + 1.0)) / (visits[lane] + 1.0)
+            swept, before = optimistic + discount * ahead[lane] / moves[lane], q[lane]
+            q[lane] = swept if seen[lane] else before
+
+
+@dataclass(frozen=True)
+class Ucbvi(Compiled):
+    """Q(s, a) = mean outcome + bonus × sd / sqrt(visits + 1) + discount × E[max Q], swept once for each outcome."""
+
+    discount: float = 0.8
+    bonus: float = 0.5
+    kernels = Kernels(_propose, _learn)
+
+    def start(self, setting: Setting, size: int) -> State:
+        levels, bonus = setting.habituation_levels, self.bonus * setting.outcome_sd
+        numbers = np.zeros((PAIRS + 2 * levels * (MOVES + levels), size))
+        numbers[LAST_INDEX], numbers[PAIRS + Q :: MOVES + levels] = -2, bonus / (1 - self.discount)
+        return state_of(numbers, levels, setting.outcome_mean, self.discount, bonus)

@@ -26,54 +26,46 @@ Wrapper = Callable[[Floats, Floats, Floats, Floats], Assignment]
 """A function of (proposal, pi_min, pi_max, uniform)."""
 
 
+@kernel
 def none(proposal: Floats, pi_min: Floats, pi_max: Floats, uniform: Floats) -> Assignment:
     """No bounds, and so no guarantee."""
-    action = (uniform < proposal).astype(float)
-    return Assignment(action, proposal, action, proposal)
+    action = np.empty(len(uniform))
+    for lane in range(len(uniform)):
+        action[lane] = 1.0 if uniform[lane] < proposal[lane] else 0.0
+    return Assignment(action, proposal, action, proposal, np.ones(len(uniform), dtype=np.bool_))
 
 
+@kernel
 def clip(proposal: Floats, pi_min: Floats, pi_max: Floats, uniform: Floats) -> Assignment:
     """Clip the proposal to the bounds, and tell the learner the truth."""
-    action, prob = _clip(proposal, pi_min, pi_max, uniform)
-    return Assignment(action, prob, action, prob)
-
-
-def drop(proposal: Floats, pi_min: Floats, pi_max: Floats, uniform: Floats) -> Assignment:
-    """Clip, and tell the learner only the rows where the same draw would have given it the same action."""
-    action, prob = _clip(proposal, pi_min, pi_max, uniform)
-    return Assignment(action, prob, action, *_agreement(proposal, prob, uniform))
-
-
-def flip(proposal: Floats, pi_min: Floats, pi_max: Floats, uniform: Floats) -> Assignment:
-    """Treat with π_max where the learner draws 1 and with π_min where it draws 0, and tell it its own draw."""
-    action, prob, own = _flip(proposal, pi_min, pi_max, uniform)
-    return Assignment(action, prob, own, proposal)
-
-
-@kernel
-def _clip(proposal: Floats, pi_min: Floats, pi_max: Floats, uniform: Floats) -> tuple[Floats, Floats]:
-    action, prob = np.empty(len(uniform)), np.empty(len(uniform))
+    prob = np.empty(len(uniform))
     for lane in range(len(uniform)):
-        clipped = min(max(proposal[lane], pi_min[lane]), pi_max[lane])
-        prob[lane] = clipped
-        action[lane] = 1.0 if uniform[lane] < clipped else 0.0
-    return action, prob
+        prob[lane] = min(max(proposal[lane], pi_min[lane]), pi_max[lane])
+    return none(prob, pi_min, pi_max, uniform)
 
 
 @kernel
-def _agreement(proposal: Floats, prob: Floats, uniform: Floats) -> tuple[Floats, Flags]:
-    """P(A = 1 given that the row is kept), without which the baseline would leak into a centred learner's effect."""
+def drop(proposal: Floats, pi_min: Floats, pi_max: Floats, uniform: Floats) -> Assignment:
+    """Clip, and tell the learner only the rows where the same draw would have given it the same action.
+
+    It is told P(A = 1 given that the row is kept), without which the baseline would leak into a centred learner's
+    effect.
+    """
+    action, prob, _, _, _ = clip(proposal, pi_min, pi_max, uniform)
     given_kept, kept = np.empty(len(uniform)), np.empty(len(uniform), dtype=np.bool_)
     for lane in range(len(uniform)):
         low, high = min(proposal[lane], prob[lane]), max(proposal[lane], prob[lane])
         given_kept[lane] = low / (1.0 - (high - low))
         kept[lane] = (uniform[lane] < low) | (uniform[lane] >= high)
-    return given_kept, kept
+    return Assignment(action, prob, action, given_kept, kept)
 
 
 @kernel
-def _flip(proposal: Floats, pi_min: Floats, pi_max: Floats, uniform: Floats) -> tuple[Floats, Floats, Floats]:
-    """The draw falls in one of four stretches: (own, given) = (1, 1), (0, 1), (1, 0), (0, 0)."""
+def flip(proposal: Floats, pi_min: Floats, pi_max: Floats, uniform: Floats) -> Assignment:
+    """Treat with π_max where the learner draws 1 and with π_min where it draws 0, and tell it its own draw.
+
+    The draw falls in one of four stretches: (own, given) = (1, 1), (0, 1), (1, 0), (0, 0).
+    """
     action, prob, own = np.empty(len(uniform)), np.empty(len(uniform)), np.empty(len(uniform))
     for lane in range(len(uniform)):
         q, u, low, high = proposal[lane], uniform[lane], pi_min[lane], pi_max[lane]
@@ -81,7 +73,7 @@ def _flip(proposal: Floats, pi_min: Floats, pi_max: Floats, uniform: Floats) -> 
         prob[lane] = mixed
         action[lane] = 1.0 if u < mixed else 0.0
         own[lane] = 1.0 if (u < q * high) | ((u >= mixed) & (u < mixed + q * (1.0 - high))) else 0.0
-    return action, prob, own
+    return Assignment(action, prob, own, proposal, np.ones(len(uniform), dtype=np.bool_))
 
 
 WRAPPERS: dict[str, Wrapper] = {"clip": clip, "drop": drop, "flip": flip, "none": none}

@@ -28,24 +28,33 @@ class Draws(Protocol):
 
 
 class KeyedDraws:
-    """`step` is None before the first decision. A participant's own decision is `step` less their `entry`."""
+    """`step` is None before the first decision. A participant's own decision is `step` less their `entry`.
+
+    If `steps` is set, the draws are for that many steps from `step` on, and have shape (steps, size).
+    """
 
     def __init__(self, seed: int, first_trial: int, trials: int, entry: Ints) -> None:
         self.size = trials * len(entry)
         self.step: int | None = None
-        self._keys = _keys(np.uint64(_hash(f"seed {seed}")), first_trial, trials, len(entry))
-        self._shifted = self._keys - np.tile(entry.astype(np.uint64), trials) * _STEP
+        self.steps: int | None = None
+        self._first_keys = _keys(np.uint64(_hash(f"seed {seed}")), first_trial, trials, len(entry))
+        self.keys = self._first_keys - np.tile(entry.astype(np.uint64), trials) * _STEP
 
-    def _position(self, stream: str) -> tuple[Any, Any]:
+    def _draw(self, stream: str, normal: bool) -> Floats:
         if self.step is None:
-            return self._keys, np.uint64(_hash(f"once {stream}"))
-        return self._shifted, np.uint64((_hash(stream) + self.step * _GOLDEN) % 2**64)
+            return np.asarray(_block(self._first_keys, stream_key(f"once {stream}"), 0, 1, normal)[0])
+        block = _block(self.keys, stream_key(stream), self.step, self.steps or 1, normal)
+        return block if self.steps else block[0]
 
     def uniform(self, stream: str) -> Floats:
-        return _uniforms(*self._position(stream))
+        return self._draw(stream, False)
 
     def normal(self, stream: str) -> Floats:
-        return _normals(*self._position(stream))
+        return self._draw(stream, True)
+
+
+def stream_key(stream: str) -> np.uint64:
+    return np.uint64(_hash(stream))
 
 
 @lru_cache(maxsize=1024)
@@ -88,17 +97,26 @@ def _keys(seed: Any, first_trial: int, trials: int, participants: int) -> Any:
 
 
 @kernel
-def _uniforms(keys: Any, position: Any) -> Floats:
-    result = np.empty(len(keys))
-    for lane in range(len(keys)):
-        result[lane] = _fraction(_mix(keys[lane] + position))
+def _block(keys: Any, stream: Any, first: int, steps: int, normal: bool) -> Floats:
+    result = np.empty((steps, len(keys)))
+    for at in range(steps):
+        if normal:
+            fill_normals(result[at], keys, stream, first + at)
+        else:
+            fill_uniforms(result[at], keys, stream, first + at)
     return result
 
 
 @kernel
-def _normals(keys: Any, position: Any) -> Floats:
-    result = np.empty(len(keys))
-    bits = result.view(np.uint64)
+def fill_uniforms(result: Floats, keys: Any, stream: Any, step: int) -> None:
+    position = stream + np.uint64(step) * _STEP
+    for lane in range(len(keys)):
+        result[lane] = _fraction(_mix(keys[lane] + position))
+
+
+@kernel
+def fill_normals(result: Floats, keys: Any, stream: Any, step: int) -> None:
+    position, bits = stream + np.uint64(step) * _STEP, result.view(np.uint64)
     for lane in range(len(keys)):
         bits[lane] = _mix(keys[lane] + position)
     for lane in range(len(keys)):
@@ -106,7 +124,6 @@ def _normals(keys: Any, position: Any) -> Floats:
         layer = own & np.uint64(255)
         x = (2.0 * _fraction(own) - 1.0) * _EDGES[layer]
         result[lane] = x if abs(x) < _EDGES[layer + np.uint64(1)] else _outside(own)
-    return result
 
 
 @kernel

@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 
 from powerbandit.errors import InputError, require
-from powerbandit.simulation.runner import Job, Tally, run_chunk
+from powerbandit.simulation.job import Job, Tally
+from powerbandit.simulation.runner import run_chunk
 from powerbandit.study.model import Model
 
-BATCH = 20_480
+BATCH = 20_000
 """Participants stepped together: enough that Python's share of a step is small, and few enough to stay in cache."""
 BATCH_NUMBERS = 16_000_000
 MAX_TRIAL_NUMBERS = 250_000_000

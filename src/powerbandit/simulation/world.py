@@ -39,7 +39,8 @@ class WorldState:
     source: Ints | None
     habituation: Floats
     noise: Floats
-    sd: Any = 1.0
+    sd: Any = 0.0
+    """It stays 0 for a binary outcome, whose noise is latent."""
     pilot_rows: tuple[Any, Any] = field(default=(0, 0))
 
 
@@ -129,11 +130,15 @@ class World:
         effect = situation.effect
         if self.model.arms > 2:
             effect, action = sum((action == arm + 1) * each for arm, each in enumerate(effect.T)), np.sign(action)
-        fresh = self.pilot.noise[state.pilot_rows] if self.pilot and self.real_noise else draws.normal("noise")
-        combine = _combine.py_func if self.strict else _combine  # type: ignore[attr-defined]
-        sd = 0.0 if self.binary else state.sd
-        state.noise, outcome = combine(state.noise, fresh, self.persistence, situation.baseline, action, effect, sd)
+        fresh = self.pilot_noise(state) if self.real_noise else draws.normal("noise")
+        combine = combine_outcome.py_func if self.strict else combine_outcome  # type: ignore[attr-defined]
+        truth = situation.baseline, action, effect, state.sd
+        state.noise, outcome = combine(state.noise, fresh, self.persistence, *truth)
         return np.asarray(1.0 * (special.ndtr(state.noise) < outcome) if self.binary else outcome)
+
+    def pilot_noise(self, state: WorldState) -> Floats:
+        assert self.pilot is not None
+        return np.asarray(self.pilot.noise[state.pilot_rows])
 
     def moves(self, level: Floats) -> tuple[Floats, Floats]:
         """The chance that habituation rises after treatment, and that it falls after none."""
@@ -146,7 +151,7 @@ class World:
         effects = [situation.effect] if self.model.arms == 2 else situation.effect.T
         carried = self.persistence if self.remembers else 0.0
         if self.real_noise:
-            centre, width = self.pilot.noise[state.pilot_rows], 0.0  # type: ignore[union-attr]
+            centre, width = self.pilot_noise(state), 0.0
         else:
             centre, width = carried * state.noise, np.sqrt(1 - carried**2)
         if not self.binary:
@@ -198,7 +203,7 @@ class World:
 
 
 @kernel
-def _combine(
+def combine_outcome(
     noise: Floats, fresh: Floats, persistence: float, baseline: Any, action: Floats, effect: Any, sd: Any
 ) -> tuple[Floats, Floats]:
     """The next AR(1) noise, of variance 1, and the outcome."""

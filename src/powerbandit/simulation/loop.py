@@ -1,0 +1,235 @@
+"""The compiled loop over a stretch of decisions, for two arms. It never needs the GIL.
+
+It takes one small group of participants through the whole stretch before it starts the next, so their state stays in
+the core's own cache. Each step's numbers are the rows of a frame. The policy and the wrapper come in as pointers to
+their kernels, so the loop is compiled once for all of them.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+
+from powerbandit.arrays import Floats, Ints, kernel
+from powerbandit.inference.sums import sum_by_trial
+from powerbandit.policies.compiled import State, Told, View
+from powerbandit.policies.normal import chance_positive
+from powerbandit.policies.randomizer import first_improbable
+from powerbandit.policies.wrappers import Assignment
+from powerbandit.simulation.draws import fill_normals, fill_uniforms
+from powerbandit.simulation.returns import add_returns
+from powerbandit.simulation.testing import Ledger, enter
+from powerbandit.simulation.world import combine_outcome
+
+TOLD_ACTION, TOLD_PROB, OUTCOME, SEEN, SCRIPTED = range(5)
+"""The frame's rows that the loop writes. Those from SCRIPTED on come from the script."""
+INDEX, BASELINE, EFFECT, SD, AVAILABLE, RECORDED, PI_MIN, PI_MAX, LOW, HIGH, UNIFORM, FRESH, TERMS = range(
+    SCRIPTED, SCRIPTED + 13
+)
+"""LOW and HIGH are the bounds that the learner sees. From TERMS on are each analysis's controls and moderators."""
+COMMON, VARYING, PAST, UNIFORM_DRAW, NORMAL_DRAW = range(5)
+"""Where a row comes from."""
+LAST_OUTCOME, LAST_ACTION, NO_OUTCOME, NOISE = range(4)
+"""The rows of the past. As controls need it, LAST_OUTCOME is 0 until there is one."""
+
+
+class Script(NamedTuple):
+    """The rows that no action can change, for the steps from `first` on."""
+
+    first: int
+    sources: Ints
+    """For each row of the frame, where it comes from, and its position there."""
+    common: Floats
+    """(rows, steps): the values that the whole batch shares."""
+    varying: Floats
+    """(positions, steps, batch)."""
+
+
+class Rules(NamedTuple):
+    group: int
+    """How many participants go through the stretch together. If the policy pools, they make whole trials."""
+    members: int
+    """The size of a trial if the policy pools, and else 0."""
+    delay: int
+    persistence: float
+    binary: bool
+    streams: Any
+    """The keys of the action's and the noise's streams."""
+    terms: Ints
+    """For each analysis, the rows at which its controls begin, its moderators begin, and they end."""
+
+
+class Memory(NamedTuple):
+    """What lasts from one stretch to the next. The batch is the last axis."""
+
+    keys: Any
+    state: State
+    totals: Floats
+    past: Floats
+    waiting: Floats
+    """The frames, one below another, whose outcomes may not have arrived."""
+
+
+_compiled: dict[int, Any] = {}
+"""The loop for each number of analyses."""
+
+
+def run_stretch(kernels: tuple[Callable[..., Any], ...], ledgers: tuple[Ledger, ...], *others: Any) -> float:
+    """Run `_stretch`. It gives the first proposal that is not a probability, and stops there; or else 0."""
+    if len(ledgers) not in _compiled:
+        loop: Any = kernel(_stretch)
+        loop.compile((*_pointers(), *map(numba.typeof, (ledgers, *others))))
+        loop.disable_compile()  # or Numba would compile it again for each policy, where it should take a pointer
+        _compiled[len(ledgers)] = loop
+    return float(_compiled[len(ledgers)](*kernels, ledgers, *others))
+
+
+@cache
+def _pointers() -> tuple[Any, ...]:
+    """The types of the wrapper, and of a policy's propose, learn and contribute."""
+    row, rows, flags = np.empty(1), np.empty((1, 1)), np.empty(1, dtype=bool)
+    state, view = State(rows, row), View(row, rows, rows, row, row, row, row, rows)
+    examples: list[tuple[Any, ...]] = [
+        (Assignment(row, row, row, row, flags), row, row, row, row),
+        (row, state, view),
+        (None, state, view, Told(row, row, row, flags)),
+        (rows, state),
+    ]
+    signatures = [numba.typeof(result)(*map(numba.typeof, arguments)) for result, *arguments in examples]
+    return tuple(map(numba.types.FunctionType, signatures))
+
+
+def _stretch(
+    wrapper: Any,
+    propose: Any,
+    learn: Any,
+    contribute: Any,
+    ledgers: tuple[Ledger, ...],
+    rules: Rules,
+    script: Script,
+    memory: Memory,
+    record: Floats,
+) -> float:
+    """`record` takes each step's probability, action and outcome, unless it is empty."""
+    height, depth, terms = len(script.sources), rules.delay + 1, rules.terms
+    for start in range(0, len(memory.keys), rules.group):
+        keys = memory.keys[start : start + rules.group]
+        size = len(keys)
+        state = State(_take(memory.state.numbers, len(memory.state.numbers), start, size), memory.state.parameters)
+        totals, past = _take(memory.totals, 4, start, size), _take(memory.past, 4, start, size)
+        frames = _take(memory.waiting, depth * height, start, size)
+        available, used, seen = np.empty(size, np.bool_), np.empty(size, np.bool_), np.empty(size, np.bool_)
+        action, ones, pooled = np.empty(size), np.ones(size), np.empty((0, 0))
+
+        for at in range(script.common.shape[1]):
+            step = script.first + at
+            now = frames[step % depth * height :][:height]
+            _load(now, script, at, start, past, keys, rules.streams, at < depth)
+            if rules.members:
+                pooled = sum_by_trial(contribute(state), size // rules.members)
+            proposal = propose(state, _view(now, terms, pooled))
+            bad = first_improbable(proposal)
+            if bad >= 0:
+                return float(proposal[bad])
+            drawn, prob, told_action, told_prob, told = wrapper(proposal, now[PI_MIN], now[PI_MAX], now[UNIFORM])
+            for lane in range(size):
+                action[lane] = drawn[lane] * now[AVAILABLE, lane]
+                available[lane] = now[AVAILABLE, lane] != 0.0
+                used[lane] = now[AVAILABLE, lane] * now[RECORDED, lane] != 0.0
+            baseline, effect = now[BASELINE], now[EFFECT]
+            add_returns(totals, baseline, effect, (effect, effect, effect), prob, available, now[PI_MIN], now[PI_MAX])
+            noise, outcome = combine_outcome(past[NOISE], now[FRESH], rules.persistence, baseline, action, effect, now[SD])
+            if rules.binary:
+                rank = chance_positive(noise, ones, 1.0)
+                for lane in range(size):
+                    outcome[lane] = 1.0 if rank[lane] < outcome[lane] else 0.0
+
+            for which in range(len(ledgers)):
+                b, z = now[terms[which, 0] : terms[which, 1]], now[terms[which, 1] : terms[which, 2]]
+                enter(ledgers[which], step, (b, z, action, prob, outcome, used), start)
+            if len(record):
+                _copy(record[0, at, start:], prob, size)
+                _copy(record[1, at, start:], action, size)
+                _copy(record[2, at, start:], outcome, size)
+
+            _copy(past[NOISE], noise, size)
+            _copy(past[LAST_ACTION], action, size)
+            _copy(now[TOLD_ACTION], told_action, size)
+            _copy(now[TOLD_PROB], told_prob, size)
+            for lane in range(size):
+                value = outcome[lane]
+                now[OUTCOME, lane] = value if now[RECORDED, lane] != 0.0 else 0.0
+            for lane in range(size):
+                now[SEEN, lane] = 1.0 if used[lane] & told[lane] else 0.0
+            if step >= rules.delay:
+                due = frames[(step - rules.delay) % depth * height :][:height]
+                _arrive(due, past, seen)
+                learn(state, _view(due, terms, pooled), Told(due[TOLD_ACTION], due[TOLD_PROB], due[OUTCOME], seen))
+
+        _put(memory.state.numbers, state.numbers, start)
+        _put(memory.totals, totals, start)
+        _put(memory.past, past, start)
+        _put(memory.waiting, frames, start)
+    return 0.0
+
+
+@kernel
+def _load(now: Floats, script: Script, at: int, start: int, past: Floats, keys: Any, streams: Any, new: bool) -> None:
+    """Fill a frame. Unless it is `new` to this script, a common row that already holds its value is left alone."""
+    size = len(keys)
+    for row in range(SCRIPTED, len(now)):
+        source, position = script.sources[row, 0], script.sources[row, 1]
+        if source == COMMON:
+            value = script.common[row, at]
+            if new or now[row, 0] != value:
+                for lane in range(size):
+                    now[row, lane] = value
+        elif source == VARYING:
+            _copy(now[row], script.varying[position, at, start:], size)
+        elif source == PAST:
+            _copy(now[row], past[position], size)
+        elif source == UNIFORM_DRAW:
+            fill_uniforms(now[row], keys, streams[position], script.first + at)
+        else:
+            fill_normals(now[row], keys, streams[position], script.first + at)
+
+
+@kernel
+def _view(frame: Floats, terms: Ints, pooled: Floats) -> View:
+    b, z = frame[terms[0, 0] : terms[0, 1]], frame[terms[0, 1] : terms[0, 2]]
+    return View(frame[INDEX], b, z, frame[INDEX][:0], frame[LOW], frame[HIGH], frame[EFFECT], pooled)
+
+
+@kernel
+def _arrive(due: Floats, past: Floats, seen: Any) -> None:
+    """A frame's outcomes become the lags, where they were recorded."""
+    recorded, outcome, last, absent, told = due[RECORDED], due[OUTCOME], past[LAST_OUTCOME], past[NO_OUTCOME], due[SEEN]
+    for lane in range(len(seen)):
+        new, old = outcome[lane], last[lane]
+        last[lane] = new if recorded[lane] != 0.0 else old
+        absent[lane] *= 1.0 - recorded[lane]
+    for lane in range(len(seen)):
+        seen[lane] = told[lane] != 0.0
+
+
+@kernel
+def _copy(target: Floats, source: Floats, size: int) -> None:
+    for lane in range(size):
+        target[lane] = source[lane]
+
+
+@kernel
+def _take(whole: Floats, rows: int, start: int, size: int) -> Floats:
+    """A group's columns, as an array of its own with room for `rows`."""
+    part = np.empty((rows, size))
+    for row in range(len(whole)):
+        _copy(part[row], whole[row, start:], size)
+    return part
+
+
+@kernel
+def _put(whole: Floats, part: Floats, start: int) -> None:
+    for row in range(len(whole)):
+        _copy(whole[row, start:], part[row], part.shape[1])
