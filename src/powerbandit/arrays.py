@@ -42,10 +42,22 @@ def inline(function: Function) -> Function:
     return cast(Function, numba.njit(inline="always", error_model="numpy")(function))
 
 
+def for_lanes(function: Function) -> Function:
+    """Compile the body of a loop over members, for one of them or for a pack. See `packs`."""
+    return cast(Function, numba.njit(forceinline=True, error_model="numpy")(function))
+
+
 @inline
 def span(start: int, stop: int) -> range:
     """An unsigned range. Numba vectorises a loop over it, as no index can be negative."""
     return range(np.uint64(start), np.uint64(stop))
+
+
+@kernel
+def copy_row(target: Floats, source: Floats, size: int) -> None:
+    """`target[:size] = source[:size]`, which Numba would compile slowly and not vectorise."""
+    for lane in range(size):
+        target[lane] = source[lane]
 
 
 def item(value: Any, lane: Any) -> float:

@@ -4,9 +4,12 @@ Rows come in blocks of shape (steps, k + 1, lanes): k regressors and then the ou
 of one participant. Lanes lie innermost so that the loops vectorise across them.
 """
 
+from typing import Any
+
 import numpy as np
 
-from powerbandit.arrays import TILE, Flags, Floats, kernel, span
+from powerbandit.arrays import Flags, Floats, for_lanes, kernel, span
+from powerbandit.packs import WIDTH, pack
 
 Inputs = tuple[Floats, Floats, Floats, Floats, Floats, Flags]
 """Controls, moderators, action, probability, outcome, and whether each row is used."""
@@ -20,34 +23,29 @@ def empty_sums(k: int, lanes: int) -> Floats:
 @kernel
 def add_products(sums: Floats, rows: Floats, weights: Floats) -> None:
     """Add a block of rows, with weights of shape (steps, lanes). A row of weight 0 must still be finite."""
-    for start in range(0, sums.shape[1], TILE):
-        add_tile(sums, rows, weights, start, min(start + TILE, sums.shape[1]))
+    size = sums.shape[1]
+    for at in range(size // WIDTH):
+        _add(sums, rows, weights, pack(at * WIDTH))
+    for lane in span(size - size % WIDTH, size):
+        _add(sums, rows, weights, lane)
 
 
-@kernel
-def add_tile(sums: Floats, rows: Floats, weights: Floats, start: int, stop: int) -> None:
-    """`add_products` for at most TILE lanes."""
-    (steps, width, _), first = rows.shape, np.uint64(start)
-    weighted, live = np.empty((2, TILE)), np.empty(width, dtype=np.bool_)
-    for step in range(0, steps, 2):  # two steps at a time halves the traffic to `sums`
-        other, at = min(step + 1, steps - 1), 0
+@for_lanes
+def _add(sums: Floats, rows: Floats, weights: Floats, lane: Any) -> None:
+    steps, width, _ = rows.shape
+    for pair in range(steps // 2):  # two steps at a time halves the traffic to `sums`
+        step, at = 2 * pair, 0
         for i in range(width):
-            nonzero = 0
-            for lane in span(start, stop):
-                one = weights[step, lane] * rows[step, i, lane]
-                two = weights[other, lane] * rows[other, i, lane]
-                weighted[0, lane - first], weighted[1, lane - first] = one, two
-                nonzero += (one != 0.0) | (two != 0.0)
-            live[i] = nonzero > 0  # an indicator is often 0 throughout
+            one, two = weights[step, lane] * rows[step, i, lane], weights[step + 1, lane] * rows[step + 1, i, lane]
             for j in range(min(i + 1, width - 1)):
-                if live[i] and live[j] and other > step:
-                    for lane in span(start, stop):
-                        one = weighted[0, lane - first] * rows[step, j, lane]
-                        sums[at, lane] += one + weighted[1, lane - first] * rows[other, j, lane]
-                elif live[i] and live[j]:
-                    for lane in span(start, stop):
-                        sums[at, lane] += weighted[0, lane - first] * rows[step, j, lane]
+                sums[at, lane] += one * rows[step, j, lane] + two * rows[step + 1, j, lane]
                 at += 1
+    step, at = steps - 1, 0
+    for i in range(width * (steps % 2)):
+        one = weights[step, lane] * rows[step, i, lane]
+        for j in range(min(i + 1, width - 1)):
+            sums[at, lane] += one * rows[step, j, lane]
+            at += 1
 
 
 @kernel
@@ -66,29 +64,22 @@ def squared_scores(rows: Floats, weights: Floats, coefficients: Floats) -> Float
     return result
 
 
+@kernel
 def centered_rows(inputs: Inputs, rows: Floats, weights: Floats) -> None:
     """Fill `rows` with [B, (A − π)Z, Y] and `weights` with 1 / (π(1 − π)), or with 0 where a row cannot be used."""
-    centre_tile(inputs, rows, weights, 0, len(weights), 0)
+    controls, moderators, action, prob, outcome, used = inputs
+    q, size = len(controls), len(weights)
+    for lane in range(size):
+        variance = prob[lane] * (1.0 - prob[lane])
+        inverse = 1.0 / variance
+        weights[lane] = inverse if used[lane] & (variance > 0.0) else 0.0
+    for i in range(len(moderators)):
+        for lane in range(size):
+            rows[q + i, lane] = (action[lane] - prob[lane]) * moderators[i, lane]
+    _frame_rows(controls, outcome, used, rows)
 
 
 @kernel
-def centre_tile(inputs: Inputs, rows: Floats, weights: Floats, start: int, stop: int, origin: int) -> None:
-    """`centered_rows` for some lanes of inputs that begin at the lane `origin` of the rows."""
-    controls, moderators, action, prob, outcome, used = inputs
-    q, p, shift = len(controls), len(moderators), np.uint64(origin)
-    for lane in span(start, stop):
-        variance, value = prob[lane] * (1.0 - prob[lane]), outcome[lane]
-        inverse = 1.0 / variance
-        weights[lane + shift] = inverse if used[lane] & (variance > 0.0) else 0.0
-        rows[q + p, lane + shift] = value if used[lane] else 0.0
-    for i in range(q):
-        for lane in span(start, stop):
-            rows[i, lane + shift] = controls[i, lane]
-    for i in range(p):
-        for lane in span(start, stop):
-            rows[q + i, lane + shift] = (action[lane] - prob[lane]) * moderators[i, lane]
-
-
 def arm_rows(inputs: Inputs, rows: Floats, weights: Floats) -> None:
     """`centered_rows` for several arms. `prob` has shape (arms, size) with control first, and `action` is the arm.
 
@@ -96,14 +87,30 @@ def arm_rows(inputs: Inputs, rows: Floats, weights: Floats) -> None:
     contrast of arm a with control then has variance proportional to 1 / π_a + 1 / π_0.
     """
     controls, moderators, action, prob, outcome, used = inputs
-    arms, q, p = len(prob), len(controls), len(moderators)
-    given = np.take_along_axis(prob, action.astype(np.intp)[None], axis=0)[0]
-    weights[:] = 0.0
-    np.divide(1.0, given, out=weights, where=used & (prob.min(axis=0) > 0))
-    rows[:q] = controls
-    for arm in range(1, arms):
-        np.multiply((action == arm) - 1 / arms, moderators, out=rows[q + (arm - 1) * p : q + arm * p])
-    rows[-1] = np.where(used, outcome, 0.0)
+    arms, q, p, size = len(prob), len(controls), len(moderators), len(weights)
+    for lane in range(size):
+        inverse = 1.0 / prob[int(action[lane]), lane]
+        weights[lane] = inverse if used[lane] else 0.0
+    for arm in range(arms):
+        for lane in range(size):
+            weight = weights[lane]
+            weights[lane] = weight if prob[arm, lane] > 0.0 else 0.0
+        for i in range(p * (arm > 0)):
+            for lane in range(size):
+                rows[q + (arm - 1) * p + i, lane] = ((action[lane] == arm) - 1 / arms) * moderators[i, lane]
+    _frame_rows(controls, outcome, used, rows)
+
+
+@kernel
+def _frame_rows(controls: Floats, outcome: Floats, used: Flags, rows: Floats) -> None:
+    """The first rows are the controls, and the last is the outcome."""
+    last = len(rows) - 1
+    for i in range(len(controls)):
+        for lane in range(len(used)):
+            rows[i, lane] = controls[i, lane]
+    for lane in range(len(used)):
+        value = outcome[lane]
+        rows[last, lane] = value if used[lane] else 0.0
 
 
 @kernel

@@ -1,11 +1,13 @@
 """linUCB (Chu et al. 2011) and clipped OFUL (the paper's Algorithm 1). Both regress the outcome on [B, A·Z]."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from powerbandit.arrays import TILE, Floats, kernel, span
+from powerbandit.arrays import Floats, for_lanes, kernel, span
+from powerbandit.packs import WIDTH, filled, pack
 from powerbandit.policies import ridge
 from powerbandit.policies.base import Setting
 from powerbandit.policies.compiled import Compiled, Kernels, State, Told, View, state_of
@@ -27,32 +29,34 @@ def _propose(state: State, view: View) -> Floats:
     numbers, parameters = state
     b, z, low, high = view.controls, view.moderators, view.pi_min, view.pi_max
     bounded, confidence, noise, fixed = parameters[BOUNDED], parameters[CONFIDENCE], parameters[NOISE], parameters[FIXED]
-    q, k, size, growth = len(b), len(b) + len(z), z.shape[1], numbers[-1]
-    result, forms = np.empty(size), np.empty((4, TILE))  # B'V⁻¹B, 2B'V⁻¹Z, Z'V⁻¹Z and Z'δ̂
-    for start in range(0, size, TILE):
-        stop, first = min(start + TILE, size), np.uint64(start)
-        forms.fill(0.0)
-        at = k
-        for i in range(k):
-            left = b[i] if i < q else z[i - q]
-            for j in range(i + 1):
-                right = b[j] if j < q else z[j - q]
-                form, twice = (i >= q) + (j >= q), 2.0 if j < i else 1.0
-                for lane in span(start, stop):
-                    forms[form, lane - first] += twice * numbers[at, lane] * left[lane] * right[lane]
-                at += 1
-            if i >= q:
-                for lane in span(start, stop):
-                    forms[3, lane - first] += numbers[i, lane] * left[lane]
-        for lane in span(start, stop):
-            base, cross, own = forms[0, lane - first], forms[1, lane - first], forms[2, lane - first]
-            least, most = bounded * low[lane], bounded * high[lane] + (1.0 - bounded)
-            upper = np.sqrt(abs(base + most * (cross + most * own)))
-            lower = np.sqrt(abs(base + least * (cross + least * own)))
-            radius = noise * np.sqrt(growth[lane] + confidence) + fixed
-            gain = (most - least) * forms[3, lane - first] + radius * (upper - lower)
-            result[lane] = (gain > 0.0) + 0.0 * gain  # keeps NaN
+    size, growth = len(low), numbers[-1]
+    result, forms = np.empty(size), np.empty((4, size))
+    for at in range(size // WIDTH):
+        _forms(numbers, b, z, forms, pack(at * WIDTH))
+    for lane in span(size - size % WIDTH, size):
+        _forms(numbers, b, z, forms, lane)
+    for lane in range(size):
+        base, cross, own, effect = forms[0, lane], forms[1, lane], forms[2, lane], forms[3, lane]
+        least, most = bounded * low[lane], bounded * high[lane] + (1.0 - bounded)
+        upper = np.sqrt(abs(base + most * (cross + most * own)))
+        lower = np.sqrt(abs(base + least * (cross + least * own)))
+        radius = noise * np.sqrt(growth[lane] + confidence) + fixed
+        gain = (most - least) * effect + radius * (upper - lower)
+        result[lane] = (gain > 0.0) + 0.0 * gain  # keeps NaN
     return result
+
+
+@for_lanes
+def _forms(numbers: Floats, b: Floats, z: Floats, forms: Floats, lane: Any) -> None:
+    """Set `forms` to B'V⁻¹B, 2B'V⁻¹Z, Z'V⁻¹Z and Z'δ̂."""
+    q, p = len(b), len(z)
+    forms[0, lane] = ridge.quadratic(numbers, q + p, 0, b, lane)
+    forms[2, lane] = ridge.quadratic(numbers, q + p, q, z, lane)
+    forms[3, lane] = ridge.dot(numbers, q, z, p, lane)
+    cross = filled(0.0, lane)
+    for i in range(p):
+        cross += ridge.dot(numbers, ridge.row_of(q + p, q + i), b, q, lane) * z[i, lane]
+    forms[1, lane] = cross + cross
 
 
 @kernel

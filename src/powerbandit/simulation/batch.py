@@ -13,7 +13,7 @@ from powerbandit.simulation.environment import Situation
 from powerbandit.simulation.job import Job, Tally
 from powerbandit.simulation.logs import assemble
 from powerbandit.simulation.returns import MEASURES, Returns
-from powerbandit.simulation.testing import RunningAnalysis
+from powerbandit.simulation.testing import RunningAnalyses
 from powerbandit.simulation.world import World
 
 
@@ -50,7 +50,7 @@ class Batch:
         self.own: Any = np.asarray if isinstance(job.environment, World) else np.array  # a user's may reuse its arrays
         self.world = job.environment.start(self.draws)
         self.state = job.randomizer.policy.start(job.setting, self.size)
-        self.analyses = [RunningAnalysis(analysis, trials, self.size, self.steps) for analysis in model.analyses]
+        self.tests = RunningAnalyses(model.analyses, trials, self.size, self.steps)
         self.totals = np.zeros((len(MEASURES), self.size))
         self.log: list[tuple[Any, ...]] = []
 
@@ -74,7 +74,7 @@ class Batch:
         return second if first is self.everyone else first if second is self.everyone else first & second
 
     def finish(self) -> Tally:
-        results = [(running.analysis.alpha, running.p_values()) for running in self.analyses]
+        results = [(analysis.alpha, self.tests.p_values(which)) for which, analysis in enumerate(self.model.analyses)]
         rejections = {name: int((p <= alpha).sum()) for alpha, tests in results for name, p in tests.items()}
         p_values = np.array([p for _, tests in results for p in tests.values()])
         collect = self.job.collect

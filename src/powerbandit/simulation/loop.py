@@ -5,22 +5,22 @@ the core's own cache. Each step's numbers are the rows of a frame. The policy an
 their kernels, so the loop is compiled once for all of them.
 """
 
+import threading
 from collections.abc import Callable
-from functools import cache
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 
-from powerbandit.arrays import Floats, Ints, kernel
-from powerbandit.inference.sums import sum_by_trial
+from powerbandit.arrays import Floats, Ints, copy_row, kernel
+from powerbandit.inference.sums import centered_rows, sum_by_trial
 from powerbandit.policies.compiled import State, Told, View
 from powerbandit.policies.normal import chance_positive
 from powerbandit.policies.randomizer import first_improbable
 from powerbandit.policies.wrappers import Assignment
 from powerbandit.simulation.draws import fill_normals, fill_uniforms
 from powerbandit.simulation.returns import add_returns
-from powerbandit.simulation.testing import Ledger, enter
+from powerbandit.simulation.testing import Books, pages, post
 from powerbandit.simulation.world import combine_outcome
 
 TOLD_ACTION, TOLD_PROB, OUTCOME, SEEN, SCRIPTED = range(5)
@@ -33,6 +33,8 @@ COMMON, VARYING, PAST, UNIFORM_DRAW, NORMAL_DRAW = range(5)
 """Where a row comes from."""
 LAST_OUTCOME, LAST_ACTION, NO_OUTCOME, NOISE = range(4)
 """The rows of the past. As controls need it, LAST_OUTCOME is 0 until there is one."""
+
+_COMPILING = threading.Lock()
 
 
 class Script(NamedTuple):
@@ -66,27 +68,23 @@ class Memory(NamedTuple):
 
     keys: Any
     state: State
+    books: Books
     totals: Floats
     past: Floats
     waiting: Floats
     """The frames, one below another, whose outcomes may not have arrived."""
 
 
-_compiled: dict[int, Any] = {}
-"""The loop for each number of analyses."""
-
-
-def run_stretch(kernels: tuple[Callable[..., Any], ...], ledgers: tuple[Ledger, ...], *others: Any) -> float:
+def run_stretch(kernels: tuple[Callable[..., Any], ...], *others: Any) -> float:
     """Run `_stretch`. It gives the first proposal that is not a probability, and stops there; or else 0."""
-    if len(ledgers) not in _compiled:
-        loop: Any = kernel(_stretch)
-        loop.compile((*_pointers(), *map(numba.typeof, (ledgers, *others))))
-        loop.disable_compile()  # or Numba would compile it again for each policy, where it should take a pointer
-        _compiled[len(ledgers)] = loop
-    return float(_compiled[len(ledgers)](*kernels, ledgers, *others))
+    loop: Any = _stretch
+    with _COMPILING:
+        if not loop.overloads:
+            loop.compile((*_pointers(), *map(numba.typeof, others)))
+            loop.disable_compile()  # or Numba would compile it again for each policy, where it should take a pointer
+    return float(loop(*kernels, *others))
 
 
-@cache
 def _pointers() -> tuple[Any, ...]:
     """The types of the wrapper, and of a policy's propose, learn and contribute."""
     row, rows, flags = np.empty(1), np.empty((1, 1)), np.empty(1, dtype=bool)
@@ -101,12 +99,12 @@ def _pointers() -> tuple[Any, ...]:
     return tuple(map(numba.types.FunctionType, signatures))
 
 
+@kernel
 def _stretch(
     wrapper: Any,
     propose: Any,
     learn: Any,
     contribute: Any,
-    ledgers: tuple[Ledger, ...],
     rules: Rules,
     script: Script,
     memory: Memory,
@@ -118,6 +116,8 @@ def _stretch(
         keys = memory.keys[start : start + rules.group]
         size = len(keys)
         state = State(_take(memory.state.numbers, len(memory.state.numbers), start, size), memory.state.parameters)
+        running, kept, places, steps = memory.books
+        books = Books(_take(running, len(running), start, size), kept, places, steps)
         totals, past = _take(memory.totals, 4, start, size), _take(memory.past, 4, start, size)
         frames = _take(memory.waiting, depth * height, start, size)
         available, used, seen = np.empty(size, np.bool_), np.empty(size, np.bool_), np.empty(size, np.bool_)
@@ -146,18 +146,20 @@ def _stretch(
                 for lane in range(size):
                     outcome[lane] = 1.0 if rank[lane] < outcome[lane] else 0.0
 
-            for which in range(len(ledgers)):
+            for which in range(len(terms)):
                 b, z = now[terms[which, 0] : terms[which, 1]], now[terms[which, 1] : terms[which, 2]]
-                enter(ledgers[which], step, (b, z, action, prob, outcome, used), start)
+                _, rows, weights = pages(books, which)
+                centered_rows((b, z, action, prob, outcome, used), rows[step % 2], weights[step % 2])
+                post(books, which, step, start)
             if len(record):
-                _copy(record[0, at, start:], prob, size)
-                _copy(record[1, at, start:], action, size)
-                _copy(record[2, at, start:], outcome, size)
+                copy_row(record[0, at, start:], prob, size)
+                copy_row(record[1, at, start:], action, size)
+                copy_row(record[2, at, start:], outcome, size)
 
-            _copy(past[NOISE], noise, size)
-            _copy(past[LAST_ACTION], action, size)
-            _copy(now[TOLD_ACTION], told_action, size)
-            _copy(now[TOLD_PROB], told_prob, size)
+            copy_row(past[NOISE], noise, size)
+            copy_row(past[LAST_ACTION], action, size)
+            copy_row(now[TOLD_ACTION], told_action, size)
+            copy_row(now[TOLD_PROB], told_prob, size)
             for lane in range(size):
                 value = outcome[lane]
                 now[OUTCOME, lane] = value if now[RECORDED, lane] != 0.0 else 0.0
@@ -169,6 +171,7 @@ def _stretch(
                 learn(state, _view(due, terms, pooled), Told(due[TOLD_ACTION], due[TOLD_PROB], due[OUTCOME], seen))
 
         _put(memory.state.numbers, state.numbers, start)
+        _put(running, books.running, start)
         _put(memory.totals, totals, start)
         _put(memory.past, past, start)
         _put(memory.waiting, frames, start)
@@ -187,9 +190,9 @@ def _load(now: Floats, script: Script, at: int, start: int, past: Floats, keys: 
                 for lane in range(size):
                     now[row, lane] = value
         elif source == VARYING:
-            _copy(now[row], script.varying[position, at, start:], size)
+            copy_row(now[row], script.varying[position, at, start:], size)
         elif source == PAST:
-            _copy(now[row], past[position], size)
+            copy_row(now[row], past[position], size)
         elif source == UNIFORM_DRAW:
             fill_uniforms(now[row], keys, streams[position], script.first + at)
         else:
@@ -215,21 +218,15 @@ def _arrive(due: Floats, past: Floats, seen: Any) -> None:
 
 
 @kernel
-def _copy(target: Floats, source: Floats, size: int) -> None:
-    for lane in range(size):
-        target[lane] = source[lane]
-
-
-@kernel
 def _take(whole: Floats, rows: int, start: int, size: int) -> Floats:
     """A group's columns, as an array of its own with room for `rows`."""
     part = np.empty((rows, size))
     for row in range(len(whole)):
-        _copy(part[row], whole[row, start:], size)
+        copy_row(part[row], whole[row, start:], size)
     return part
 
 
 @kernel
 def _put(whole: Floats, part: Floats, start: int) -> None:
     for row in range(len(whole)):
-        _copy(whole[row, start:], part[row], part.shape[1])
+        copy_row(whole[row, start:], part[row], part.shape[1])

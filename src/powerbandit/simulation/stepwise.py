@@ -50,12 +50,11 @@ class Stepwise:
             raise InputError(f"The environment's respond must return one outcome for each of {size} participants.")
 
         used = batch.both(available, recorded)
-        for running in batch.analyses:
-            own = running.analysis
+        for which, own in enumerate(model.analyses):
             b = controls if own.controls is model.controls else own.controls(values, size)
             z = moderators if own.moderators is model.moderators else own.moderators(values, size)
             rows = used & np.logical_not(values[NO_LAG]) if own.moderators.lagged else used
-            running.add(step, (b, z, action, given.prob.T, outcome, rows))
+            batch.tests.add(which, step, (b, z, action, given.prob.T, outcome, rows))
         if job.collect is not None:
             logged = np.where(recorded, outcome, np.nan)
             batch.log.append((scene.present, available, given.prob, action, logged, scene.context))

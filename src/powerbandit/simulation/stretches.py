@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from powerbandit.packs import WIDTH
 from powerbandit.policies.compiled import Compiled
 from powerbandit.policies.wrappers import WRAPPERS
 from powerbandit.simulation import loop
@@ -14,7 +15,7 @@ from powerbandit.simulation.job import Job
 from powerbandit.simulation.world import World
 from powerbandit.study.terms import LAG_ACTION, LAG_OUTCOME, Terms
 
-GROUP = 512
+GROUP = 528
 """Participants who go through a stretch together: few enough for their state to stay in the second cache."""
 VARIED_STRETCH, COMMON_STRETCH = 300_000, 4_000_000
 """The decisions in a stretch. A script that differs between participants must fit the last cache; Ctrl-C limits the rest."""
@@ -54,7 +55,7 @@ class Stretches:
         edges = list(accumulate((terms.width for terms in self.terms), initial=loop.TERMS))
         members, delay = model.participants * job.randomizer.pools, min(model.study.outcome.delay, batch.steps)
         self.rules = loop.Rules(
-            max(1, GROUP // members) * members if members else GROUP,
+            _whole_trials(members) if members else GROUP,
             members,
             delay,
             float(world.persistence),
@@ -65,7 +66,7 @@ class Stretches:
         past = np.zeros((4, size))
         past[loop.NO_OUTCOME], past[loop.NOISE] = 1.0, batch.world.noise
         waiting = np.empty(((delay + 1) * edges[-1] if delay else 0, size))
-        self.memory = loop.Memory(batch.draws.keys, batch.state, batch.totals, past, waiting)
+        self.memory = loop.Memory(batch.draws.keys, batch.state, batch.tests.books, batch.totals, past, waiting)
         self.decisions = VARIED_STRETCH
 
     def advance(self, step: int) -> int:
@@ -75,8 +76,7 @@ class Stretches:
         scene = batch.observe(step, {}, steps)
         script = _script(self._rows(scene), step, steps, batch.size)
         record = np.empty((0 if batch.job.collect is None else 3, steps, batch.size))
-        ledgers = tuple(running.ledger for running in batch.analyses)
-        if bad := loop.run_stretch(self.kernels, ledgers, self.rules, script, self.memory, record):
+        if bad := loop.run_stretch(self.kernels, self.rules, script, self.memory, record):
             raise batch.job.randomizer.refusal(bad)
         if len(record):
             prob, action, outcome = record
@@ -100,6 +100,12 @@ class Stretches:
         rows.append(Source(loop.UNIFORM_DRAW, 0) if uniforms is None else uniforms)
         rows.append(self.world.pilot_noise(batch.world) if self.world.real_noise else Source(loop.NORMAL_DRAW, 1))
         return rows + [row for terms in self.terms for row in _term_rows(terms, scene)]
+
+
+def _whole_trials(members: int) -> int:
+    """A group of about the usual size. It is best made of whole packs, and worst if its rows share cache sets."""
+    sizes = range(max(1, 3 * GROUP // 4 // members) * members, max(members, 5 * GROUP // 4) + 1, members)
+    return min(sizes, key=lambda size: (size % 128 == 0, size % WIDTH))
 
 
 def _term_rows(terms: Terms, scene: Scene) -> list[Any]:

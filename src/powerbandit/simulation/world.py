@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from powerbandit.arrays import Floats, Ints, kernel
+from powerbandit.arrays import Floats, Ints, inline, item, kernel
 from powerbandit.errors import InputError
 from powerbandit.simulation.draws import Draws
 from powerbandit.simulation.environment import Situation
@@ -131,7 +131,7 @@ class World:
         if self.model.arms > 2:
             effect, action = sum((action == arm + 1) * each for arm, each in enumerate(effect.T)), np.sign(action)
         fresh = self.pilot_noise(state) if self.real_noise else draws.normal("noise")
-        combine = combine_outcome.py_func if self.strict else combine_outcome  # type: ignore[attr-defined]
+        combine = _combine.py_func if self.strict else combine_outcome  # type: ignore[attr-defined]
         truth = situation.baseline, action, effect, state.sd
         state.noise, outcome = combine(state.noise, fresh, self.persistence, *truth)
         return np.asarray(1.0 * (special.ndtr(state.noise) < outcome) if self.binary else outcome)
@@ -202,13 +202,23 @@ class World:
         return np.clip(value, 0.0, 1.0)
 
 
+@inline
+def _combine(noise: Any, fresh: Any, persistence: float, baseline: Any, action: Any, effect: Any, sd: Any) -> Any:
+    """The next AR(1) noise, of variance 1, and the outcome."""
+    noise = persistence * noise + np.sqrt(1 - persistence * persistence) * fresh
+    return noise, baseline + action * effect + sd * noise
+
+
 @kernel
 def combine_outcome(
     noise: Floats, fresh: Floats, persistence: float, baseline: Any, action: Floats, effect: Any, sd: Any
 ) -> tuple[Floats, Floats]:
-    """The next AR(1) noise, of variance 1, and the outcome."""
-    noise = persistence * noise + np.sqrt(1 - persistence**2) * fresh
-    return noise, baseline + action * effect + sd * noise
+    following, outcome = np.empty(len(noise)), np.empty(len(noise))
+    for lane in range(len(noise)):
+        following[lane], outcome[lane] = _combine(
+            noise[lane], fresh[lane], persistence, item(baseline, lane), action[lane], item(effect, lane), item(sd, lane)
+        )
+    return following, outcome
 
 
 def _draw(name: str, table: ContextTable, draws: Draws) -> Floats:
