@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 from support import ARMS, EXAMPLES, MESSY, free_port, logs_of, small_study, within
 
-from powerbandit import InputError, Situation, analyze, load_study, simulate, sweep, tune
+from powerbandit import InputError, Situation, analyze, load_study, plan, simulate, sweep, tune
 from powerbandit.simulation.draws import KeyedDraws
 
 
@@ -185,6 +185,8 @@ def test_dask_gives_the_local_numbers_though_a_worker_is_killed(tmp_path):
         assert numbers(remote) == numbers(simulate(small_study(), trials=150_000))
         grid = {"effect_scale": [0, 1]}
         assert sweep(small_study(), grid, scheduler=address).tidy().equals(sweep(small_study(), grid).tidy())
+        planned = plan(study := small_study(trial={"participants": 20}), trials=100, scheduler=address)
+        assert planned.to_dict() == plan(study, trials=100).to_dict()
     finally:
         for process in processes:
             process.kill()

@@ -16,6 +16,7 @@ from numba.extending import intrinsic, lower_builtin, models, overload, register
 
 WIDTH = 16
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_intrinsic: Any = intrinsic  # its functions take a typing context first, which callers do not pass
 
 
 class PackType(types.Type):
@@ -31,19 +32,19 @@ register_model(PackType)(lambda manager, own: models.PrimitiveModel(manager, own
 register_model(LanesType)(lambda manager, own: models.PrimitiveModel(manager, own, ir.IntType(64)))
 
 
-@intrinsic
+@_intrinsic
 def pack(typing: Any, lane: Any) -> Any:
     """The index of the WIDTH members from `lane` on."""
     return _LANES(types.int64), lambda context, builder, signature, values: values[0]
 
 
-@intrinsic
+@_intrinsic
 def first(typing: Any, lane: Any) -> Any:
     """An index of the same kind at position 0, for scratch rows of length WIDTH."""
     return lane(lane), lambda context, builder, signature, values: values[0].type(0)
 
 
-@intrinsic
+@_intrinsic
 def filled(typing: Any, value: Any, lane: Any) -> Any:
     """`value` for each member that `lane` stands for."""
     if lane != _LANES:
@@ -75,7 +76,7 @@ for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), (
 
 
 def _parts(index: Any) -> tuple[Any, ...]:
-    return tuple(index) if isinstance(index, types.BaseTuple) else (index,)
+    return tuple(getattr(index, "types", (index,)))
 
 
 def _takes_packs(array: Any, index: Any) -> bool:
@@ -93,12 +94,12 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.bitcast(address, _VECTOR.as_pointer())
 
 
-@intrinsic
+@_intrinsic
 def _load(typing: Any, array: Any, index: Any) -> Any:
     return _PACK(array, index), lambda context, builder, *call: builder.load(_address(context, builder, *call), align=8)
 
 
-@intrinsic
+@_intrinsic
 def _store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         builder.store(values[2], _address(context, builder, signature, values), align=8)

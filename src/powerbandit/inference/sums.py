@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from powerbandit.arrays import Flags, Floats, for_lanes, kernel, span
+from powerbandit.arrays import Flags, Floats, for_lanes, kernel, part, span
 from powerbandit.packs import WIDTH, pack
 
 Inputs = tuple[Floats, Floats, Floats, Floats, Floats, Flags]
@@ -101,7 +101,7 @@ def arm_rows(inputs: Inputs, rows: Floats, weights: Floats) -> None:
     _frame_rows(controls, outcome, used, rows)
 
 
-@kernel
+@part
 def _frame_rows(controls: Floats, outcome: Floats, used: Flags, rows: Floats) -> None:
     """The first rows are the controls, and the last is the outcome."""
     last = len(rows) - 1

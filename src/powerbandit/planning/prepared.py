@@ -17,8 +17,8 @@ from powerbandit.policies.catalog import POLICIES, build_policy, default_paramet
 from powerbandit.policies.randomizer import Randomizer
 from powerbandit.policies.wrappers import Wrapper
 from powerbandit.simulation.carryover import carryover
-from powerbandit.simulation.population import Population, survey
 from powerbandit.simulation.job import Job
+from powerbandit.simulation.population import Population, survey
 from powerbandit.simulation.world import PilotSample, World
 from powerbandit.study.load import StudySource, load_study
 from powerbandit.study.model import Model, declared_supports

@@ -18,9 +18,9 @@ from powerbandit.planning.scenarios import find_scenario
 from powerbandit.policies.base import Policy
 from powerbandit.policies.wrappers import Wrapper
 from powerbandit.simulation.environment import Environment
+from powerbandit.simulation.job import Job
 from powerbandit.simulation.logs import Logs
 from powerbandit.simulation.result import Simulation
-from powerbandit.simulation.job import Job
 from powerbandit.simulation.workers import Progress, Workers, check_size, workers
 from powerbandit.study.load import StudySource, describe, is_protocol, read_document
 from powerbandit.study.spec import Scenario

@@ -10,10 +10,14 @@ from powerbandit.policies.base import Setting
 from powerbandit.policies.compiled import Compiled, Kernels, State, Told, View, state_of
 from powerbandit.policies.normal import chance_positive
 
+SCALE, EXPECTED = range(2)
+"""The parameters."""
+
 
 @kernel
-def learn_centred(numbers: Floats, z: Floats, told: Told, expected: bool) -> None:
-    """b += (A − π)RZ, and V += (A − π)²ZZ' or, if `expected`, π(1 − π)ZZ'."""
+def learn_centred(state: State, view: View, told: Told) -> None:
+    """b += (A − π)RZ, and V += (A − π)²ZZ' or, if EXPECTED, π(1 − π)ZZ'."""
+    expected = state.parameters[EXPECTED] > 0
     action, prob, outcome, seen = told
     weight, target = np.empty(len(prob)), np.empty(len(prob))
     for lane in range(len(prob)):
@@ -21,13 +25,13 @@ def learn_centred(numbers: Floats, z: Floats, told: Told, expected: bool) -> Non
         square, product = prob[lane] * (1.0 - prob[lane]) if expected else centred * centred, centred * outcome[lane]
         weight[lane] = square if seen[lane] else 0.0
         target[lane] = product if seen[lane] else 0.0
-    ridge.learn(numbers, z, weight, target)
+    ridge.learn(state.numbers, view.moderators, weight, target)
 
 
 @kernel
 def _believe(state: State, view: View) -> tuple[Floats, Floats, float]:
     mean, variance = ridge.predict(state.numbers, len(view.moderators), view.moderators)
-    return mean, variance, state.parameters[0]
+    return mean, variance, state.parameters[SCALE]
 
 
 @kernel
@@ -35,17 +39,12 @@ def _propose(state: State, view: View) -> Floats:
     return chance_positive(*_believe(state, view))
 
 
-@kernel
-def _learn(state: State, view: View, told: Told) -> None:
-    learn_centred(state.numbers, view.moderators, told, True)
-
-
 @dataclass(frozen=True)
 class Acts(Compiled):
     """V starts at I, and δ has the posterior N(V⁻¹b, σ²V⁻¹)."""
 
     sigma: float
-    kernels = Kernels(_propose, _learn, believe=_believe)
+    kernels = Kernels(_propose, learn_centred, believe=_believe)
 
     def start(self, setting: Setting, size: int) -> State:
-        return state_of(ridge.start(np.eye(len(setting.moderator_moments)), size), self.sigma)
+        return state_of(ridge.start(np.eye(len(setting.moderator_moments)), size), self.sigma, True)

@@ -28,7 +28,8 @@ class PerArm:
         pools = [None] * len(state) if decision.pooled is None else np.split(decision.pooled, len(state), axis=1)
         beliefs = [(np.zeros(size), np.zeros(size), 0.0)]
         beliefs += [
-            self.learner.kernels.believe(own, view_of(replace(decision, pooled=pool))) for own, pool in zip(state, pools, strict=True)
+            self.learner.kernels.believe(own, view_of(replace(decision, pooled=pool)))
+            for own, pool in zip(state, pools, strict=True)
         ]
         weights = np.ones((len(beliefs), size))
         for arm, (mean, variance, scale) in enumerate(beliefs):

@@ -6,24 +6,19 @@ import numpy as np
 
 from powerbandit.arrays import Floats, kernel
 from powerbandit.policies import ridge
-from powerbandit.policies.acts import learn_centred
+from powerbandit.policies.acts import SCALE, learn_centred
 from powerbandit.policies.base import Setting
-from powerbandit.policies.compiled import Compiled, Kernels, State, Told, View, state_of
+from powerbandit.policies.compiled import Compiled, Kernels, State, View, state_of
 
 
 @kernel
 def _propose(state: State, view: View) -> Floats:
     mean, variance = ridge.predict(state.numbers, len(view.moderators), view.moderators)
-    result, eta = np.empty(len(mean)), state.parameters[0]
+    result, eta = np.empty(len(mean)), state.parameters[SCALE]
     for lane in range(len(mean)):
         width = eta * np.sqrt(abs(variance[lane]))
         result[lane] = 0.5 + 0.5 * (mean[lane] > width) - 0.5 * (-mean[lane] > width) + 0.0 * mean[lane]  # keeps NaN
     return result
-
-
-@kernel
-def _learn(state: State, view: View, told: Told) -> None:
-    learn_centred(state.numbers, view.moderators, told, False)
 
 
 @dataclass(frozen=True)
@@ -31,7 +26,7 @@ class Bose(Compiled):
     """Randomize evenly until |Z'δ̂| exceeds η·sqrt(Z'V⁻¹Z), and then commit."""
 
     eta: float
-    kernels = Kernels(_propose, _learn)
+    kernels = Kernels(_propose, learn_centred)
 
     def start(self, setting: Setting, size: int) -> State:
-        return state_of(ridge.start(np.eye(len(setting.moderator_moments)), size), self.eta)
+        return state_of(ridge.start(np.eye(len(setting.moderator_moments)), size), self.eta, False)

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from powerbandit.arrays import Flags, Floats, kernel
+from powerbandit.arrays import Flags, Floats, kernel, lanes
 from powerbandit.policies.base import Decision, Feedback
 
 
@@ -23,7 +23,8 @@ class State(NamedTuple):
 class View(NamedTuple):
     """A `Decision` for the kernels. The batch is the last axis, and what does not apply is empty."""
 
-    index: Floats
+    number: Floats
+    """The decision's index."""
     controls: Floats
     moderators: Floats
     habituation: Floats
@@ -68,7 +69,7 @@ class Compiled:
 
     def update(self, state: State, decision: Decision, feedback: Feedback) -> None:
         if self.kernels.learn is not learn_nothing:
-            told = Told(_lanes(feedback.action), _lanes(feedback.prob), _lanes(feedback.outcome), feedback.seen)
+            told = Told(lanes(feedback.action), lanes(feedback.prob), lanes(feedback.outcome), feedback.seen)
             self.kernels.learn(state, view_of(decision), told)
 
 
@@ -81,17 +82,12 @@ def view_of(decision: Decision) -> View:
     two_arms = decision.pi_min.ndim == 1
     advantage = decision.advantage if two_arms and decision.advantage is not None else nothing
     return View(
-        _lanes(decision.index),
-        _lanes(decision.controls),
-        _lanes(decision.moderators),
-        _lanes(decision.context.get("habituation", nothing)),
-        _lanes(decision.pi_min) if two_arms else nothing,
-        _lanes(decision.pi_max) if two_arms else nothing,
-        _lanes(advantage) if np.ndim(advantage) else np.full(size, advantage),
-        np.empty((0, 0)) if decision.pooled is None else _lanes(decision.pooled),
+        lanes(decision.index),
+        lanes(decision.controls),
+        lanes(decision.moderators),
+        lanes(decision.context.get("habituation", nothing)),
+        lanes(decision.pi_min) if two_arms else nothing,
+        lanes(decision.pi_max) if two_arms else nothing,
+        lanes(advantage) if np.ndim(advantage) else np.full(size, advantage),
+        np.empty((0, 0)) if decision.pooled is None else lanes(decision.pooled),
     )
-
-
-def _lanes(values: Any) -> Floats:
-    """The batch moved to the last axis. The simulator's features need no copy."""
-    return np.ascontiguousarray(values.T, dtype=float)

@@ -11,7 +11,7 @@ from powerbandit.policies.compiled import Compiled, Kernels, State, View, state_
 
 @kernel
 def _constant(state: State, view: View) -> Floats:
-    return np.full(len(view.index), state.parameters[1])
+    return np.full(len(view.number), state.parameters[1])
 
 
 class Constant(Compiled):
@@ -50,7 +50,7 @@ class Always(Constant):
 @kernel
 def _best(state: State, view: View) -> Floats:
     contrary, blind, planned = state.parameters[0] > 0, state.parameters[1] > 0, state.parameters[2:]
-    gains, result = view.advantage, np.empty(len(view.index))
+    gains, result = view.advantage, np.empty(len(view.number))
     if blind or not len(gains):
         gains = np.zeros(len(result))
         for i in range(len(planned)):

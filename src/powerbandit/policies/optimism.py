@@ -28,7 +28,12 @@ def _propose(state: State, view: View) -> Floats:
     """
     numbers, parameters = state
     b, z, low, high = view.controls, view.moderators, view.pi_min, view.pi_max
-    bounded, confidence, noise, fixed = parameters[BOUNDED], parameters[CONFIDENCE], parameters[NOISE], parameters[FIXED]
+    bounded, confidence, noise, fixed = (
+        parameters[BOUNDED],
+        parameters[CONFIDENCE],
+        parameters[NOISE],
+        parameters[FIXED],
+    )
     size, growth = len(low), numbers[-1]
     result, forms = np.empty(size), np.empty((4, size))
     for at in range(size // WIDTH):
@@ -62,7 +67,7 @@ def _forms(numbers: Floats, b: Floats, z: Floats, forms: Floats, lane: Any) -> N
 @kernel
 def _learn(state: State, view: View, told: Told) -> None:
     numbers, parameters = state
-    rows, weights = regression_rows(view, told, 0.0, False, parameters[OFFSET])
+    rows, weights = regression_rows(view, told, 0.0, 0.0, parameters[OFFSET])
     factor, growth = ridge.learn(numbers, rows[:-1], weights, rows[-1]), numbers[-1]
     if parameters[NOISE]:
         for lane in range(len(factor)):

@@ -6,7 +6,7 @@ total is all that is shared, so it does not matter when participants enter, or i
 
 import numpy as np
 
-from powerbandit.arrays import Floats, kernel, span
+from powerbandit.arrays import Floats, kernel, part, span
 from powerbandit.inference import cholesky
 from powerbandit.inference.sums import add_products, empty_sums
 from powerbandit.policies import ridge
@@ -60,7 +60,7 @@ class PooledThompson(BayesianLearner):
         return _contribute(state).T
 
 
-@kernel
+@part
 def _without_deviation(sums: Floats, k: int, shrinkage: float) -> Floats:
     """The Schur complement that removes the last regressor, b."""
     size, cross = sums.shape[1], k * (k + 1) // 2
@@ -79,7 +79,7 @@ def _without_deviation(sums: Floats, k: int, shrinkage: float) -> Floats:
     return result
 
 
-@kernel
+@part
 def _posterior(factor: Floats, sums: Floats, z: Floats, k: int, shrinkage: float) -> tuple[Floats, Floats]:
     """The mean of Z'δ + b, and its variance relative to the noise."""
     (p, size), cross = z.shape, k * (k + 1) // 2

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from powerbandit.arrays import Floats, for_lanes, kernel, span
+from powerbandit.arrays import Floats, for_lanes, part, span
 from powerbandit.inference.collinear import solve_scaled
 from powerbandit.packs import WIDTH, filled, first, pack
 
@@ -20,7 +20,7 @@ def inverse(moments: Floats) -> Floats:
     return solve_scaled(moments, np.eye(len(moments)))
 
 
-@kernel
+@part
 def predict(state: Floats, k: int, x: Floats) -> tuple[Floats, Floats]:
     """x'θ̂ and x'V⁻¹x. If `x` has fewer than k rows, they are the last features and the others are 0."""
     size = x.shape[1]
@@ -64,7 +64,7 @@ def quadratic(state: Floats, k: int, skipped: int, x: Floats, lane: Any) -> Any:
     return total
 
 
-@kernel
+@part
 def learn(state: Floats, x: Floats, weight: Floats, target: Floats) -> Floats:
     """V += weight × xx' and b += target × x, by Sherman and Morrison. Gives the factor by which det V grew."""
     k, size = x.shape

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from powerbandit.arrays import Floats, kernel
+from powerbandit.arrays import Floats, kernel, part
 from powerbandit.policies import ridge
 from powerbandit.policies.base import Setting
 from powerbandit.policies.compiled import Compiled, Kernels, State, Told, View, state_of
@@ -47,9 +47,9 @@ class BayesianLearner(Compiled):
         return self.temperature * setting.noise_sd, setting.outcome_mean, shrinkage
 
 
-@kernel
+@part
 def centred_rows(state: State, view: View, told: Told) -> tuple[Floats, Floats]:
-    return regression_rows(view, told, 1.0, state.parameters[SHRINKAGE] > 0, state.parameters[OFFSET])
+    return regression_rows(view, told, 1.0, state.parameters[SHRINKAGE], state.parameters[OFFSET])
 
 
 @kernel

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from powerbandit.arrays import Flags, Floats, inline, kernel
+from powerbandit.arrays import Flags, Floats, inline, kernel, part
 from powerbandit.policies.base import Setting
 from powerbandit.policies.compiled import Compiled, Kernels, State, Told, View, state_of
 
@@ -28,7 +28,7 @@ def _pair(levels: int, level: int, action: int) -> int:
 @kernel
 def _propose(state: State, view: View) -> Floats:
     numbers, levels, habituation = state.numbers, int(state.parameters[LEVELS]), view.habituation
-    result = np.empty(len(view.index))
+    result = np.empty(len(view.number))
     for lane in range(len(result)):
         level = int(habituation[lane]) if levels > 1 else 0
         gain = numbers[_pair(levels, level, 1) + Q, lane] - numbers[_pair(levels, level, 0) + Q, lane]
@@ -39,7 +39,7 @@ def _propose(state: State, view: View) -> Floats:
 @kernel
 def _learn(state: State, view: View, told: Told) -> None:
     numbers, parameters = state
-    levels, offset, index, habituation = int(parameters[LEVELS]), parameters[OFFSET], view.index, view.habituation
+    levels, offset, index, habituation = int(parameters[LEVELS]), parameters[OFFSET], view.number, view.habituation
     action, _, outcome, seen = told
     for lane in range(len(index)):
         if seen[lane]:
@@ -53,7 +53,7 @@ def _learn(state: State, view: View, told: Told) -> None:
     _sweep(numbers, seen, levels, parameters[DISCOUNT], parameters[BONUS])
 
 
-@kernel
+@part
 def _sweep(numbers: Floats, seen: Flags, levels: int, discount: float, bonus: float) -> None:
     size = len(seen)
     values, moves, ahead = np.empty((levels, size)), np.empty(size), np.empty(size)

@@ -26,8 +26,8 @@ from powerbandit.service.audit import TOLERANCE
 from powerbandit.service.server import build_server, listen
 from powerbandit.service.trial import Trial
 from powerbandit.simulation.cohort import entry_steps
-from powerbandit.simulation.logs import Logs
 from powerbandit.simulation.job import Job
+from powerbandit.simulation.logs import Logs
 from powerbandit.simulation.runner import run_chunk
 from powerbandit.simulation.workers import Progress, check_size
 from powerbandit.simulation.world import World

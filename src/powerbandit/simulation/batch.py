@@ -7,6 +7,7 @@ import numpy as np
 
 from powerbandit.arrays import Flags, Floats
 from powerbandit.errors import InputError
+from powerbandit.policies.compiled import Compiled
 from powerbandit.simulation.cohort import entry_steps, retention
 from powerbandit.simulation.draws import KeyedDraws
 from powerbandit.simulation.environment import Situation
@@ -39,7 +40,9 @@ class Batch:
     def __init__(self, job: Job, first: int, trials: int) -> None:
         model = self.model = job.model
         self.job, self.trials, self.size = job, trials, trials * model.participants
-        self.entry = entry_steps(model)
+        alone = isinstance(job.randomizer.policy, Compiled) and not job.randomizer.pools
+        # The calendar matters only where participants can affect each other. Otherwise all start at once.
+        self.entry = entry_steps(model) * (not (alone and isinstance(job.environment, World)))
         self.entries = np.tile(self.entry, trials) if self.entry.any() else None
         self.steps = model.decisions + int(self.entry.max())
         self.everyone = np.ones(self.size, dtype=bool)

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from powerbandit.arrays import Floats, Ints, inline, kernel
+from powerbandit.arrays import Floats, Ints, inline, kernel, part
 
 _GOLDEN = 0x9E3779B97F4A7C15
 _STEP = np.uint64(_GOLDEN)
@@ -107,14 +107,14 @@ def _block(keys: Any, stream: Any, first: int, steps: int, normal: bool) -> Floa
     return result
 
 
-@kernel
+@part
 def fill_uniforms(result: Floats, keys: Any, stream: Any, step: int) -> None:
     position = stream + np.uint64(step) * _STEP
     for lane in range(len(keys)):
         result[lane] = _fraction(_mix(keys[lane] + position))
 
 
-@kernel
+@part
 def fill_normals(result: Floats, keys: Any, stream: Any, step: int) -> None:
     position, bits = stream + np.uint64(step) * _STEP, result.view(np.uint64)
     for lane in range(len(keys)):
@@ -126,7 +126,7 @@ def fill_normals(result: Floats, keys: Any, stream: Any, step: int) -> None:
         result[lane] = x if abs(x) < _EDGES[layer + np.uint64(1)] else _outside(own)
 
 
-@kernel
+@part
 def _outside(bits: Any) -> float:
     """The 1.5% of draws that fall in a wedge or in the tail."""
     while True:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from powerbandit.arrays import Floats, Ints, copy_row, kernel
+from powerbandit.arrays import Floats, Ints, copy_row, kernel, part
 from powerbandit.inference.sums import centered_rows, sum_by_trial
 from powerbandit.policies.compiled import State, Told, View
 from powerbandit.policies.normal import chance_positive
@@ -31,7 +31,7 @@ INDEX, BASELINE, EFFECT, SD, AVAILABLE, RECORDED, PI_MIN, PI_MAX, LOW, HIGH, UNI
 """LOW and HIGH are the bounds that the learner sees. From TERMS on are each analysis's controls and moderators."""
 COMMON, VARYING, PAST, UNIFORM_DRAW, NORMAL_DRAW = range(5)
 """Where a row comes from."""
-LAST_OUTCOME, LAST_ACTION, NO_OUTCOME, NOISE = range(4)
+LAST_OUTCOME, LAST_ACTION, NO_OUTCOME, NOISE, FIRST_NOISE = range(5)
 """The rows of the past. As controls need it, LAST_OUTCOME is 0 until there is one."""
 
 _COMPILING = threading.Lock()
@@ -115,20 +115,19 @@ def _stretch(
     for start in range(0, len(memory.keys), rules.group):
         keys = memory.keys[start : start + rules.group]
         size = len(keys)
-        state = State(_take(memory.state.numbers, len(memory.state.numbers), start, size), memory.state.parameters)
+        state = State(_take(memory.state.numbers, start, size), memory.state.parameters)
         running, kept, places, steps = memory.books
-        books = Books(_take(running, len(running), start, size), kept, places, steps)
-        totals, past = _take(memory.totals, 4, start, size), _take(memory.past, 4, start, size)
-        frames = _take(memory.waiting, depth * height, start, size)
+        books = Books(_take(running, start, size), kept, places, steps)
+        totals, past = _take(memory.totals, start, size), _take(memory.past, start, size)
+        frames = _take(memory.waiting, start, size) if rules.delay else np.empty((height, size))
         available, used, seen = np.empty(size, np.bool_), np.empty(size, np.bool_), np.empty(size, np.bool_)
-        action, ones, pooled = np.empty(size), np.ones(size), np.empty((0, 0))
+        action, ones = np.empty(size), np.ones(size)
 
         for at in range(script.common.shape[1]):
             step = script.first + at
             now = frames[step % depth * height :][:height]
             _load(now, script, at, start, past, keys, rules.streams, at < depth)
-            if rules.members:
-                pooled = sum_by_trial(contribute(state), size // rules.members)
+            pooled = sum_by_trial(contribute(state), size // rules.members) if rules.members else totals[:0]
             proposal = propose(state, _view(now, terms, pooled))
             bad = first_improbable(proposal)
             if bad >= 0:
@@ -140,7 +139,13 @@ def _stretch(
                 used[lane] = now[AVAILABLE, lane] * now[RECORDED, lane] != 0.0
             baseline, effect = now[BASELINE], now[EFFECT]
             add_returns(totals, baseline, effect, (effect, effect, effect), prob, available, now[PI_MIN], now[PI_MAX])
-            noise, outcome = combine_outcome(past[NOISE], now[FRESH], rules.persistence, baseline, action, effect, now[SD])
+            if script.sources[INDEX, 0] == VARYING:
+                for lane in range(size):
+                    waiting, moving = past[FIRST_NOISE, lane], past[NOISE, lane]
+                    past[NOISE, lane] = waiting if now[INDEX, lane] == 0.0 else moving
+            noise, outcome = combine_outcome(
+                past[NOISE], now[FRESH], rules.persistence, baseline, action, effect, now[SD]
+            )
             if rules.binary:
                 rank = chance_positive(noise, ones, 1.0)
                 for lane in range(size):
@@ -178,7 +183,7 @@ def _stretch(
     return 0.0
 
 
-@kernel
+@part
 def _load(now: Floats, script: Script, at: int, start: int, past: Floats, keys: Any, streams: Any, new: bool) -> None:
     """Fill a frame. Unless it is `new` to this script, a common row that already holds its value is left alone."""
     size = len(keys)
@@ -199,13 +204,13 @@ def _load(now: Floats, script: Script, at: int, start: int, past: Floats, keys: 
             fill_normals(now[row], keys, streams[position], script.first + at)
 
 
-@kernel
+@part
 def _view(frame: Floats, terms: Ints, pooled: Floats) -> View:
     b, z = frame[terms[0, 0] : terms[0, 1]], frame[terms[0, 1] : terms[0, 2]]
     return View(frame[INDEX], b, z, frame[INDEX][:0], frame[LOW], frame[HIGH], frame[EFFECT], pooled)
 
 
-@kernel
+@part
 def _arrive(due: Floats, past: Floats, seen: Any) -> None:
     """A frame's outcomes become the lags, where they were recorded."""
     recorded, outcome, last, absent, told = due[RECORDED], due[OUTCOME], past[LAST_OUTCOME], past[NO_OUTCOME], due[SEEN]
@@ -217,16 +222,16 @@ def _arrive(due: Floats, past: Floats, seen: Any) -> None:
         seen[lane] = told[lane] != 0.0
 
 
-@kernel
-def _take(whole: Floats, rows: int, start: int, size: int) -> Floats:
-    """A group's columns, as an array of its own with room for `rows`."""
-    part = np.empty((rows, size))
+@part
+def _take(whole: Floats, start: int, size: int) -> Floats:
+    """A group's columns, as an array of their own."""
+    own = np.empty((len(whole), size))
     for row in range(len(whole)):
-        copy_row(part[row], whole[row, start:], size)
-    return part
+        copy_row(own[row], whole[row, start:], size)
+    return own
 
 
-@kernel
-def _put(whole: Floats, part: Floats, start: int) -> None:
+@part
+def _put(whole: Floats, own: Floats, start: int) -> None:
     for row in range(len(whole)):
-        copy_row(whole[row, start:], part[row], part.shape[1])
+        copy_row(whole[row, start:], own[row], own.shape[1])

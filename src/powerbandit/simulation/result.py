@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from powerbandit.results import Result, plain
-from powerbandit.simulation.returns import CLIPPED_REGRET, REGRET, RETURN
 from powerbandit.simulation.job import Job, Tally
+from powerbandit.simulation.returns import CLIPPED_REGRET, REGRET, RETURN
 
 
 def rate_error(rate: float, trials: int) -> float:

@@ -39,17 +39,26 @@ def add_returns(
         totals[CLIPPED_REGRET, lane] += on * max(low, high)
 
 
+@kernel
 def add_arm_returns(
     totals: Floats, baseline: Any, effects: Floats, prob: Floats, available: Flags, floors: Floats
 ) -> None:
-    """`add_returns` for several arms, where the best allocation gives the best arm all that the floors leave."""
-    effects, prob, floors = effects.T, prob.T, floors.T
-    expected, best = (prob[1:] * effects).sum(axis=0), np.maximum(effects.max(axis=0), 0.0)
-    allocated = (floors[1:] * effects).sum(axis=0) + (1 - floors.sum(axis=0)) * best
-    totals[RETURN] += baseline + available * expected
-    totals[GAIN] += available * (expected - effects.sum(axis=0) / len(prob))
-    totals[REGRET] += available * (best - expected)
-    totals[CLIPPED_REGRET] += available * (allocated - expected)
+    """`add_returns` for several arms, where the best allocation gives the best arm all that the floors leave.
+
+    The arms are the first axis of `effects`, `prob` and `floors`.
+    """
+    for lane in range(len(available)):
+        expected = best = total = allocated = 0.0
+        spare = 1.0 - floors[0, lane]
+        for arm in range(1, len(prob)):
+            effect = effects[arm - 1, lane]
+            expected, best, total = expected + prob[arm, lane] * effect, max(best, effect), total + effect
+            allocated, spare = allocated + floors[arm, lane] * effect, spare - floors[arm, lane]
+        on = 1.0 if available[lane] else 0.0
+        totals[RETURN, lane] += item(baseline, lane) + on * expected
+        totals[GAIN, lane] += on * (expected - total / len(prob))
+        totals[REGRET, lane] += on * (best - expected)
+        totals[CLIPPED_REGRET, lane] += on * (allocated + spare * best - expected)
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from powerbandit.arrays import Floats
+from powerbandit.arrays import Floats, lanes
 from powerbandit.errors import InputError
 from powerbandit.inference.sums import sum_by_trial
 from powerbandit.policies.base import Decision, Feedback
@@ -36,15 +36,17 @@ class Stepwise:
         shown = scene.context, low, high, self._pooled(), advantages[self.oracle]
         decision = Decision(indices, moderators.T, controls.T, *shown)
 
-        uniform = batch.draws.uniform("action") if (given_uniform := batch.given_uniforms(scene)) is None else given_uniform
+        uniform = (
+            batch.draws.uniform("action") if (given_uniform := batch.given_uniforms(scene)) is None else given_uniform
+        )
         given = job.randomizer.assign(job.randomizer.propose(batch.state, decision), pi_min, pi_max, uniform)
         action = given.action if available is batch.everyone else given.action * available
         baseline, effect = _dense(scene.baseline), _dense(scene.situation.effect)
         if model.arms == 2:
             add_returns(batch.totals, baseline, effect, advantages, given.prob, available, pi_min, pi_max)
         else:
-            effects = np.broadcast_to(effect, (size, model.arms - 1))
-            add_arm_returns(batch.totals, baseline, effects, given.prob, available, pi_min)
+            effects = lanes(np.broadcast_to(effect, (size, model.arms - 1)))
+            add_arm_returns(batch.totals, baseline, effects, lanes(given.prob), available, lanes(pi_min))
         outcome = batch.own(job.environment.respond(batch.world, scene.situation, action, batch.draws), dtype=float)
         if outcome.shape != action.shape:
             raise InputError(f"The environment's respond must return one outcome for each of {size} participants.")
@@ -54,7 +56,7 @@ class Stepwise:
             b = controls if own.controls is model.controls else own.controls(values, size)
             z = moderators if own.moderators is model.moderators else own.moderators(values, size)
             rows = used & np.logical_not(values[NO_LAG]) if own.moderators.lagged else used
-            batch.tests.add(which, step, (b, z, action, given.prob.T, outcome, rows))
+            batch.tests.add(which, step, (b, z, action, lanes(given.prob), outcome, rows))
         if job.collect is not None:
             logged = np.where(recorded, outcome, np.nan)
             batch.log.append((scene.present, available, given.prob, action, logged, scene.context))
@@ -78,14 +80,15 @@ class Stepwise:
         effect = _dense(scene.situation.effect)
         if self.job.carryover is None:
             return effect, effect, effect
-        even, best, clipped = self.job.carryover[:, scene.index, scene.context["habituation"].astype(np.intp)]
+        at = scene.index * self.job.carryover.shape[2] + scene.context["habituation"].astype(np.intp)
+        even, best, clipped = (table.take(at) for table in self.job.carryover)
         return effect + even, effect + best, effect + clipped
 
     def _pooled(self) -> Floats | None:
         if not self.job.randomizer.pools:
             return None
         shares = self.job.randomizer.contribution(self.batch.state)
-        return sum_by_trial(np.ascontiguousarray(shares.T), self.batch.trials).T
+        return sum_by_trial(lanes(shares), self.batch.trials).T
 
 
 def _dense(value: Any) -> Any:

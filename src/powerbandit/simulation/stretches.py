@@ -17,8 +17,10 @@ from powerbandit.study.terms import LAG_ACTION, LAG_OUTCOME, Terms
 
 GROUP = 528
 """Participants who go through a stretch together: few enough for their state to stay in the second cache."""
-VARIED_STRETCH, COMMON_STRETCH = 300_000, 4_000_000
-"""The decisions in a stretch. A script that differs between participants must fit the last cache; Ctrl-C limits the rest."""
+FIRST_STRETCH, LONGEST_STRETCH = 300_000, 2_000_000
+"""In decisions. The first shows how large the script is. The longest still lets Ctrl-C act promptly."""
+SCRIPT_NUMBERS = 2_000_000
+"""What differs between participants should fit the last cache."""
 
 
 class Source(NamedTuple):
@@ -63,11 +65,11 @@ class Stretches:
             np.array([stream_key("action"), stream_key("noise")]),
             np.array([edges[at : at + 3] for at in range(0, len(self.terms), 2)], dtype=np.int64),
         )
-        past = np.zeros((4, size))
-        past[loop.NO_OUTCOME], past[loop.NOISE] = 1.0, batch.world.noise
+        past = np.zeros((loop.FIRST_NOISE + 1, size))
+        past[loop.NO_OUTCOME], past[[loop.NOISE, loop.FIRST_NOISE]] = 1.0, batch.world.noise
         waiting = np.empty(((delay + 1) * edges[-1] if delay else 0, size))
         self.memory = loop.Memory(batch.draws.keys, batch.state, batch.tests.books, batch.totals, past, waiting)
-        self.decisions = VARIED_STRETCH
+        self.decisions = FIRST_STRETCH
 
     def advance(self, step: int) -> int:
         """Run a stretch, and give the next step. Results do not depend on where a stretch ends."""
@@ -85,7 +87,7 @@ class Stretches:
             context = {name: np.broadcast_to(each, prob.shape) for name, each in scene.context.items()}
             contexts = [{name: each[at] for name, each in context.items()} for at in range(steps)]
             batch.log += zip(*flags, prob, action, outcome, contexts, strict=True)
-        self.decisions = VARIED_STRETCH if len(script.varying) else COMMON_STRETCH
+        self.decisions = min(LONGEST_STRETCH, SCRIPT_NUMBERS // max(len(script.varying), 1))
         return step + steps
 
     def _rows(self, scene: Scene) -> list[Any]:

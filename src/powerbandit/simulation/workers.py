@@ -14,10 +14,13 @@ import numpy as np
 from powerbandit.errors import InputError, require
 from powerbandit.simulation.job import Job, Tally
 from powerbandit.simulation.runner import run_chunk
+from powerbandit.simulation.stretches import compiles
 from powerbandit.study.model import Model
 
 BATCH = 20_000
-"""Participants stepped together: enough that Python's share of a step is small, and few enough to stay in cache."""
+"""Participants in a chunk: enough that Python's share of the work is small."""
+LEAST_BATCH, CACHED_NUMBERS = 2_000, 3_000_000
+"""The compiled loop needs less of Python, so its chunks may shrink to fit the last cache."""
 BATCH_NUMBERS = 16_000_000
 MAX_TRIAL_NUMBERS = 250_000_000
 MAX_TRIAL_DECISIONS = 20_000_000
@@ -34,7 +37,7 @@ def _numbers_held(model: Model, logged: bool) -> int:
     each_step = sum(analysis.k + 3 for analysis in model.analyses if analysis.variance == "martingale")
     each_step += 2 * (5 + model.arms + len(model.supports)) * logged
     steps = (study.trial.days + study.trial.entry_days) * study.trial.decisions_per_day
-    waiting = study.outcome.delay * (model.analyses[0].k + len(model.supports) + 8)
+    waiting = min(study.outcome.delay, steps) * (sum(each.k + 1 for each in model.analyses) + len(model.supports) + 17)
     return steps * each_step + waiting + sum(2 * (analysis.k + 4) ** 2 for analysis in model.analyses)
 
 
@@ -62,8 +65,10 @@ def check_size(model: Model, trials: int, *, logged: bool = False, runs: int = 1
 
 def chunks(job: Job, trials: int) -> Iterator[tuple[int, int]]:
     """(first trial, count) for each chunk. They depend on the job alone, so sums round the same way on any workers."""
-    members = getattr(job.randomizer.policy, "batch", BATCH)
-    members = min(members, BATCH_NUMBERS // _numbers_held(job.model, job.collect is not None))
+    numbers = _numbers_held(job.model, job.collect is not None)
+    members = min(getattr(job.randomizer.policy, "batch", BATCH), BATCH_NUMBERS // numbers)
+    if compiles(job):
+        members = min(members, max(LEAST_BATCH, CACHED_NUMBERS // numbers))
     count = -(-trials // max(1, members // job.model.participants))
     count = min(trials, count + count % 2)
     for chunk in range(count):

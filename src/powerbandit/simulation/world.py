@@ -1,7 +1,7 @@
 """The environment that a study describes, with or without a pilot to resample, and under any scenario."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -39,9 +39,15 @@ class WorldState:
     source: Ints | None
     habituation: Floats
     noise: Floats
+    first_noise: Floats
+    """The noise waits here until its participant enters, so entry does not change it."""
     sd: Any = 0.0
     """It stays 0 for a binary outcome, whose noise is latent."""
-    pilot_rows: tuple[Any, Any] = field(default=(0, 0))
+    index: Any = 0
+
+    def resample(self, table: Floats) -> Floats:
+        """A pilot's table at each member's decision and source."""
+        return np.asarray(table.take(self.index * table.shape[1] + self.source))
 
 
 class World:
@@ -90,10 +96,10 @@ class World:
             source = (draws.uniform("pilot participant") * self.pilot.noise.shape[1]).astype(np.int64)
         personal = self.between_sd * draws.normal("personal effect") if self.between_sd else None
         noise = draws.normal("noise") if self.persistence else np.zeros(draws.size)
-        return WorldState(traits, personal, source, np.zeros(draws.size), noise)
+        return WorldState(traits, personal, source, np.zeros(draws.size), noise, noise)
 
     def observe(self, state: WorldState, known: Mapping[str, Any], draws: Draws) -> Situation:
-        state.pilot_rows = known[INDEX], state.source
+        state.index = known[INDEX]
         context = self._context(state, draws)
         values = {**known, **self.model.typed(context)}
         if "hidden" in self.variables:
@@ -132,13 +138,15 @@ class World:
             effect, action = sum((action == arm + 1) * each for arm, each in enumerate(effect.T)), np.sign(action)
         fresh = self.pilot_noise(state) if self.real_noise else draws.normal("noise")
         combine = _combine.py_func if self.strict else combine_outcome  # type: ignore[attr-defined]
+        if np.ndim(state.index):
+            state.noise = np.where(state.index == 0, state.first_noise, state.noise)
         truth = situation.baseline, action, effect, state.sd
         state.noise, outcome = combine(state.noise, fresh, self.persistence, *truth)
         return np.asarray(1.0 * (special.ndtr(state.noise) < outcome) if self.binary else outcome)
 
     def pilot_noise(self, state: WorldState) -> Floats:
         assert self.pilot is not None
-        return np.asarray(self.pilot.noise[state.pilot_rows])
+        return state.resample(self.pilot.noise)
 
     def moves(self, level: Floats) -> tuple[Floats, Floats]:
         """The chance that habituation rises after treatment, and that it falls after none."""
@@ -161,7 +169,7 @@ class World:
         return [(chance - mean, chance * (1 - chance)) for mean, chance in zip(means, chances, strict=True)]
 
     def _context(self, state: WorldState, draws: Draws) -> dict[str, Floats]:
-        context = {name: table[state.pilot_rows] for name, table in self.pilot.context.items()} if self.pilot else {}
+        context = {name: state.resample(table) for name, table in self.pilot.context.items()} if self.pilot else {}
         for name, table in self.model.study.context.items():
             context[name] = state.traits[name] if name in state.traits else _draw(name, table, draws)
         if self.model.study.habituation:
@@ -172,7 +180,7 @@ class World:
         """What the study says, or else what the pilot saw, or else the default."""
         if key in self.given:
             return self.given[key](values)
-        return default if self.pilot is None else getattr(self.pilot, table)[state.pilot_rows]
+        return default if self.pilot is None else state.resample(getattr(self.pilot, table))
 
     def _effects(self, state: WorldState, values: Mapping[str, Any]) -> list[Any]:
         columns = [(row, column(values)) for row, column in self.model.moderators.varying]
@@ -216,7 +224,13 @@ def combine_outcome(
     following, outcome = np.empty(len(noise)), np.empty(len(noise))
     for lane in range(len(noise)):
         following[lane], outcome[lane] = _combine(
-            noise[lane], fresh[lane], persistence, item(baseline, lane), action[lane], item(effect, lane), item(sd, lane)
+            noise[lane],
+            fresh[lane],
+            persistence,
+            item(baseline, lane),
+            action[lane],
+            item(effect, lane),
+            item(sd, lane),
         )
     return following, outcome
 
