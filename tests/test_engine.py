@@ -44,7 +44,7 @@ def assert_both_paths_agree(monkeypatch, study, **options):
 
     calls, run_stretch = [], loop.run_stretch
     monkeypatch.setattr(loop, "run_stretch", lambda *arguments: calls.append(1) or run_stretch(*arguments))
-    monkeypatch.setattr(stretches, "FIRST_STRETCH", 3_000)  # so that stretches end at odd places
+    monkeypatch.setattr(stretches, "LONGEST_STRETCH", 3_000)  # so that stretches end at odd places
     compiled = outcome()
     assert calls
     monkeypatch.setattr(runner, "compiles", lambda job: False)
@@ -98,6 +98,7 @@ def test_the_compiled_loop_refuses_a_bad_probability():
 def test_packs_round_as_single_lanes_do(k, steps, size, seed):
     random = np.random.default_rng(seed)
     rows, weights, sums = random.normal(size=(steps, k + 1, size)), random.random((steps, size)), empty_sums(k, size)
+    rows[:, seed % k] *= seed % 2  # a regressor that is 0 throughout is skipped
     add_products(sums, rows, weights)
     expected = np.einsum("sn,sin,sjn->ijn", weights, rows, rows)[np.tril_indices(k + 1)][:-1]
     np.testing.assert_allclose(sums, expected, atol=1e-12)

@@ -23,29 +23,45 @@ def empty_sums(k: int, lanes: int) -> Floats:
 @kernel
 def add_products(sums: Floats, rows: Floats, weights: Floats) -> None:
     """Add a block of rows, with weights of shape (steps, lanes). A row of weight 0 must still be finite."""
-    size = sums.shape[1]
+    size, idle = sums.shape[1], _idle_regressor(rows)
     for at in range(size // WIDTH):
-        _add(sums, rows, weights, pack(at * WIDTH))
+        _add(sums, rows, weights, idle, pack(at * WIDTH))
     for lane in span(size - size % WIDTH, size):
-        _add(sums, rows, weights, lane)
+        _add(sums, rows, weights, idle, lane)
+
+
+@part
+def _idle_regressor(rows: Floats) -> int:
+    """One that is 0 throughout, as the marker of missing lags nearly always is, or −1. Its products can be skipped."""
+    steps, width, size = rows.shape
+    for i in range(width - 1 if rows.size else 0):
+        if rows[0, i, 0] == 0.0 and rows[steps - 1, i, size - 1] == 0.0:
+            nonzero = 0
+            for step in range(steps):
+                for lane in range(size):
+                    nonzero += rows[step, i, lane] != 0.0
+            if not nonzero:
+                return i
+    return -1
 
 
 @for_lanes
-def _add(sums: Floats, rows: Floats, weights: Floats, lane: Any) -> None:
+def _add(sums: Floats, rows: Floats, weights: Floats, idle: int, lane: Any) -> None:
     steps, width, _ = rows.shape
     for pair in range(steps // 2):  # two steps at a time halves the traffic to `sums`
-        step, at = 2 * pair, 0
+        step = 2 * pair
         for i in range(width):
+            at = i * (i + 1) // 2
             one, two = weights[step, lane] * rows[step, i, lane], weights[step + 1, lane] * rows[step + 1, i, lane]
-            for j in range(min(i + 1, width - 1)):
-                sums[at, lane] += one * rows[step, j, lane] + two * rows[step + 1, j, lane]
-                at += 1
-    step, at = steps - 1, 0
+            for j in range(0 if i == idle else min(i + 1, width - 1)):
+                if j != idle:
+                    sums[at + j, lane] += one * rows[step, j, lane] + two * rows[step + 1, j, lane]
+    step = steps - 1
     for i in range(width * (steps % 2)):
-        one = weights[step, lane] * rows[step, i, lane]
-        for j in range(min(i + 1, width - 1)):
-            sums[at, lane] += one * rows[step, j, lane]
-            at += 1
+        at, one = i * (i + 1) // 2, weights[step, lane] * rows[step, i, lane]
+        for j in range(0 if i == idle else min(i + 1, width - 1)):
+            if j != idle:
+                sums[at + j, lane] += one * rows[step, j, lane]
 
 
 @kernel

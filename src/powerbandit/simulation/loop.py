@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from powerbandit.arrays import Floats, Ints, copy_row, kernel, part
+from powerbandit.arrays import Flags, Floats, Ints, copy_row, kernel, part
 from powerbandit.inference.sums import centered_rows, sum_by_trial
 from powerbandit.policies.compiled import State, Told, View
 from powerbandit.policies.normal import chance_positive
@@ -121,7 +121,7 @@ def _stretch(
         totals, past = _take(memory.totals, start, size), _take(memory.past, start, size)
         frames = _take(memory.waiting, start, size) if rules.delay else np.empty((height, size))
         available, used, seen = np.empty(size, np.bool_), np.empty(size, np.bool_), np.empty(size, np.bool_)
-        action, ones = np.empty(size), np.ones(size)
+        action = np.empty(size)
 
         for at in range(script.common.shape[1]):
             step = script.first + at
@@ -139,18 +139,7 @@ def _stretch(
                 used[lane] = now[AVAILABLE, lane] * now[RECORDED, lane] != 0.0
             baseline, effect = now[BASELINE], now[EFFECT]
             add_returns(totals, baseline, effect, (effect, effect, effect), prob, available, now[PI_MIN], now[PI_MAX])
-            if script.sources[INDEX, 0] == VARYING:
-                for lane in range(size):
-                    waiting, moving = past[FIRST_NOISE, lane], past[NOISE, lane]
-                    past[NOISE, lane] = waiting if now[INDEX, lane] == 0.0 else moving
-            noise, outcome = combine_outcome(
-                past[NOISE], now[FRESH], rules.persistence, baseline, action, effect, now[SD]
-            )
-            if rules.binary:
-                rank = chance_positive(noise, ones, 1.0)
-                for lane in range(size):
-                    outcome[lane] = 1.0 if rank[lane] < outcome[lane] else 0.0
-
+            outcome = _respond(now, past, action, rules, script.sources[INDEX, 0] == VARYING)
             for which in range(len(terms)):
                 b, z = now[terms[which, 0] : terms[which, 1]], now[terms[which, 1] : terms[which, 2]]
                 _, rows, weights = pages(books, which)
@@ -160,16 +149,7 @@ def _stretch(
                 copy_row(record[0, at, start:], prob, size)
                 copy_row(record[1, at, start:], action, size)
                 copy_row(record[2, at, start:], outcome, size)
-
-            copy_row(past[NOISE], noise, size)
-            copy_row(past[LAST_ACTION], action, size)
-            copy_row(now[TOLD_ACTION], told_action, size)
-            copy_row(now[TOLD_PROB], told_prob, size)
-            for lane in range(size):
-                value = outcome[lane]
-                now[OUTCOME, lane] = value if now[RECORDED, lane] != 0.0 else 0.0
-            for lane in range(size):
-                now[SEEN, lane] = 1.0 if used[lane] & told[lane] else 0.0
+            _hold(now, told_action, told_prob, outcome, used, told)
             if step >= rules.delay:
                 due = frames[(step - rules.delay) % depth * height :][:height]
                 _arrive(due, past, seen)
@@ -211,7 +191,38 @@ def _view(frame: Floats, terms: Ints, pooled: Floats) -> View:
 
 
 @part
-def _arrive(due: Floats, past: Floats, seen: Any) -> None:
+def _respond(now: Floats, past: Floats, action: Floats, rules: Rules, staggered: bool) -> Floats:
+    """`World.respond`, from a frame."""
+    size, noise, first_noise = len(action), past[NOISE], past[FIRST_NOISE]
+    for lane in range(size * staggered):
+        waiting, moving = first_noise[lane], noise[lane]
+        noise[lane] = waiting if now[INDEX, lane] == 0.0 else moving
+    following, outcome = combine_outcome(
+        noise, now[FRESH], rules.persistence, now[BASELINE], action, now[EFFECT], now[SD]
+    )
+    if rules.binary:
+        rank = chance_positive(following, np.ones(size), 1.0)
+        for lane in range(size):
+            outcome[lane] = 1.0 if rank[lane] < outcome[lane] else 0.0
+    copy_row(noise, following, size)
+    copy_row(past[LAST_ACTION], action, size)
+    return outcome
+
+
+@part
+def _hold(now: Floats, action: Floats, prob: Floats, outcome: Floats, used: Flags, told: Flags) -> None:
+    """Keep in the frame what the learner will be told, until its outcome arrives."""
+    copy_row(now[TOLD_ACTION], action, len(used))
+    copy_row(now[TOLD_PROB], prob, len(used))
+    for lane in range(len(used)):
+        value = outcome[lane]
+        now[OUTCOME, lane] = value if now[RECORDED, lane] != 0.0 else 0.0
+    for lane in range(len(used)):
+        now[SEEN, lane] = 1.0 if used[lane] & told[lane] else 0.0
+
+
+@part
+def _arrive(due: Floats, past: Floats, seen: Flags) -> None:
     """A frame's outcomes become the lags, where they were recorded."""
     recorded, outcome, last, absent, told = due[RECORDED], due[OUTCOME], past[LAST_OUTCOME], past[NO_OUTCOME], due[SEEN]
     for lane in range(len(seen)):

@@ -17,8 +17,8 @@ from powerbandit.study.terms import LAG_ACTION, LAG_OUTCOME, Terms
 
 GROUP = 528
 """Participants who go through a stretch together: few enough for their state to stay in the second cache."""
-FIRST_STRETCH, LONGEST_STRETCH = 300_000, 2_000_000
-"""In decisions. The first shows how large the script is. The longest still lets Ctrl-C act promptly."""
+LONGEST_STRETCH = 2_000_000
+"""In decisions. Ctrl-C takes effect between stretches."""
 SCRIPT_NUMBERS = 2_000_000
 """What differs between participants should fit the last cache."""
 
@@ -69,12 +69,13 @@ class Stretches:
         past[loop.NO_OUTCOME], past[[loop.NOISE, loop.FIRST_NOISE]] = 1.0, batch.world.noise
         waiting = np.empty(((delay + 1) * edges[-1] if delay else 0, size))
         self.memory = loop.Memory(batch.draws.keys, batch.state, batch.tests.books, batch.totals, past, waiting)
-        self.decisions = FIRST_STRETCH
+        varying = len(_script(self._rows(batch.observe(0, {}, 1)), 0, 1, size).varying)
+        self.length = max(1, min(LONGEST_STRETCH, SCRIPT_NUMBERS // max(varying, 1)) // size)
 
     def advance(self, step: int) -> int:
         """Run a stretch, and give the next step. Results do not depend on where a stretch ends."""
         batch = self.batch
-        steps = min(max(1, self.decisions // batch.size), batch.steps - step)
+        steps = min(self.length, batch.steps - step)
         scene = batch.observe(step, {}, steps)
         script = _script(self._rows(scene), step, steps, batch.size)
         record = np.empty((0 if batch.job.collect is None else 3, steps, batch.size))
@@ -87,7 +88,6 @@ class Stretches:
             context = {name: np.broadcast_to(each, prob.shape) for name, each in scene.context.items()}
             contexts = [{name: each[at] for name, each in context.items()} for at in range(steps)]
             batch.log += zip(*flags, prob, action, outcome, contexts, strict=True)
-        self.decisions = min(LONGEST_STRETCH, SCRIPT_NUMBERS // max(len(script.varying), 1))
         return step + steps
 
     def _rows(self, scene: Scene) -> list[Any]:
