@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
-STUDIES = ROOT / "tests" / "data"
+STUDIES = ROOT / "tests" / "fixtures"
 MOBILE = STUDIES / "mobile.toml"
 
 

@@ -15,7 +15,7 @@ from powerbandit.planning.protocol import Protocol
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "examples"
-DATA = ROOT / "tests" / "data"
+DATA = ROOT / "tests" / "fixtures"
 
 
 def shared(name):
