@@ -10,6 +10,8 @@ from warnings import warn
 import numpy as np
 import pandas as pd
 
+from powerbandit.tables import readable, table_text
+
 
 class Result(ABC):
     """Base of the result records. Declare each with `@dataclass(frozen=True, repr=False, eq=False)`."""
@@ -29,14 +31,14 @@ class Result(ABC):
         """The result as the command's `--json` prints it."""
 
     def __str__(self) -> str:
-        return f"{self.headline()}\n\n{self.tidy().to_string(index=False, float_format=_figure, na_rep='')}"
+        return f"{self.headline()}\n\n{table_text(self.tidy())}"
 
     def __repr__(self) -> str:
         return "\n".join([str(self), *(f"Warning: {warning}" for warning in self.warnings)])
 
     def _repr_html_(self) -> str:
         notes = "".join(f"<p><b>Warning:</b> {html.escape(warning)}</p>" for warning in self.warnings)
-        table = self.tidy().to_html(index=False, float_format=_figure, na_rep="", border=0)
+        table = readable(self.tidy()).to_html(index=False, border=0)
         return f"<p>{html.escape(self.headline())}</p>{table}{notes}"
 
 
@@ -46,10 +48,6 @@ def announce(warnings: Iterable[str]) -> tuple[str, ...]:
     for warning in distinct:
         warn(warning, stacklevel=3)
     return distinct
-
-
-def _figure(value: float) -> str:
-    return f"{value:.5g}"
 
 
 def plain(value: Any) -> Any:
