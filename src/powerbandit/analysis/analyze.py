@@ -7,13 +7,14 @@ from typing import Any, Unpack, get_args
 import numpy as np
 import pandas as pd
 
-from powerbandit.analysis.fit import Estimator, Fit, fit
+from powerbandit.analysis.fit import Fit, fit
 from powerbandit.analysis.result import Analysis, estimates_table
 from powerbandit.analysis.sample import Sample
 from powerbandit.analysis.source import Source
 from powerbandit.arrays import Floats
 from powerbandit.data.log import LogOptions
 from powerbandit.errors import InputError, suggest
+from powerbandit.inference.estimators import ESTIMATORS, estimator_named, estimators_with
 from powerbandit.inference.least_squares import Variance
 from powerbandit.inference.wald import joint_test
 from powerbandit.results import announce
@@ -31,7 +32,7 @@ def analyze(
     study: StudySource | None = None,
     moderators: str | None = None,
     controls: str | None = None,
-    estimator: Estimator = "centered",
+    estimator: str = "centered",
     variance: Variance | None = None,
     numerator: float | str | None = None,
     alpha: float | None = None,
@@ -44,11 +45,13 @@ def analyze(
     linear combinations of the effects. `columns` are `id`, `time`, `day`, `outcome`, `action`, `available` and `prob`,
     with `prob_of_action`, `encoding`, `decimal` and `sheet`.
     """
-    for value, kind in ((estimator, Estimator), (variance or "cluster", Variance)):
-        if value not in get_args(kind):
-            raise InputError(f"There is no estimator or variance '{value}'. {suggest(value, get_args(kind))}")
-    if numerator is not None and estimator == "centered":
-        raise InputError("The centered estimator has no numerator. Leave it out, or choose wcls or emee.")
+    method = estimator_named(estimator)
+    if variance is not None and variance not in get_args(Variance):
+        raise InputError(f"There is no variance '{variance}'. {suggest(str(variance), get_args(Variance))}")
+    if numerator is not None and not method.takes_numerator:
+        raise InputError(
+            f"The {estimator} estimator has no numerator. Leave it out, or choose {estimators_with('takes_numerator')}."
+        )
     if alpha is not None and not 0 < alpha < 1:
         raise InputError(f"alpha must be above 0 and below 1, not {alpha}.")
     planned = None if study is None else load_study(study)
@@ -59,9 +62,9 @@ def analyze(
     formulas = [Formula(text) for table in tables.values() for text in (table.moderators, table.controls)]
     needed = [numerator] if isinstance(numerator, str) else []
     source = Source(data, columns, formulas, needed, planned)
-    if source.log.arms > 2 and estimator != "centered":
+    if source.log.arms > 2 and not method.several_arms:
         raise InputError(
-            f"{estimator} compares one treatment with none. With several arms, use the centered estimator."
+            f"{estimator} compares one treatment with none. With several arms, use {estimators_with('several_arms')}."
         )
     arms = list(planned.arm) if planned and planned.arm else [f"arm {arm}" for arm in range(1, source.log.arms)]
     primary, *others = (
@@ -76,7 +79,7 @@ def _run(
     source: Source,
     name: str,
     table: Any,
-    estimator: Estimator,
+    estimator: str,
     numerator: float | str | None,
     arms: list[str],
     contrasts: Mapping[str, Sequence[float]],
@@ -97,7 +100,7 @@ def _run(
     terms = [f"{arm}: {term}" if len(arms) > 1 else term for arm in arms for term in sample.moderators.names]
     time_name, times, means = _moderators_over_time(source, sample)
     curves = combine(np.repeat(arms, len(times)), np.kron(np.eye(len(arms)), means))
-    warnings = list(sample.warnings)
+    warnings = [*sample.warnings, *fitted.warnings]
     if table.variance == "asymptotic" and len(sample.ids) < 100:
         warnings.append(f"With {len(sample.ids)} participants the asymptotic test rejects too often. Prefer cluster.")
     if isinstance(numerator, str) and not _function_of(sample.values[numerator], sample.z):
@@ -107,6 +110,7 @@ def _run(
     return Analysis(
         name=name,
         estimator=estimator,
+        scale=ESTIMATORS[estimator].scale.label_for(sample.outcome),
         variance=table.variance,
         alpha=table.alpha,
         outcome=source.log.names["outcome"],

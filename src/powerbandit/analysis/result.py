@@ -15,6 +15,8 @@ from powerbandit.results import Result, plain
 class Analysis(Result):
     name: str
     estimator: str
+    scale: str
+    """What the effects are: "difference", "log relative-risk" or, for a count, "log ratio"."""
     variance: str
     alpha: float
     outcome: str
@@ -46,7 +48,7 @@ class Analysis(Result):
     def headline(self) -> str:
         lines = [
             f"{self.participants:,} participants and {self.rows_used:,} decisions; {self.estimator} estimator, "
-            f"{self.variance} variance{', log relative-risk scale' * (self.estimator == 'emee')}."
+            f"{self.variance} variance, {self.scale} scale."
         ]
         for each in (self, *self.secondary):
             for test in each.tests.itertuples():
@@ -67,7 +69,7 @@ class Analysis(Result):
         return pd.concat(tables, names=["analysis"]).reset_index(level=0).reset_index(drop=True)
 
     def to_dict(self) -> dict[str, Any]:
-        simple = "name estimator variance alpha participants rows_read rows_available rows_used rows_lost"
+        simple = "name estimator scale variance alpha participants rows_read rows_available rows_used rows_lost"
         values = {key: getattr(self, key) for key in [*simple.split(), "participants_lost", "controls", "warnings"]}
         values |= {key: getattr(self, key).to_dict("records") for key in ("effects", "contrasts", "tests")}
         values |= {"joint": self.joint, "secondary": [each.to_dict() for each in self.secondary]}

@@ -1,16 +1,19 @@
-"""The estimator of marginal excursion effects for binary outcomes (Qian et al.
+"""The `emee` estimator of marginal excursion effects on the log ratio scale, for a binary outcome or a count.
 
-2021), on the log relative-risk scale.
+    Σ W exp(−A Z'β) (Y − exp(B'α + A Z'β)) [B, (A − p̃) Z] = 0
+
+W is the weight of `wcls`, for a numerator probability p̃.
+
+Source: Qian, Yoo, Klasnja, Almirall and Murphy (2021), Biometrika 108.
 """
 
 import numpy as np
 
 from powerbandit.arrays import Floats, Ints
-from powerbandit.inference.collinear import solve_scaled
+from powerbandit.inference.estimator import LOG_RATIO, Estimate, Estimator, Rows
 from powerbandit.inference.least_squares import Variance
-
-ITERATIONS = 100
-LARGEST_LOG = 15.0
+from powerbandit.inference.ratio import fit_ratio
+from powerbandit.inference.wcls import numerator_weights, weighted_design
 
 
 def fit_emee(
@@ -22,49 +25,22 @@ def fit_emee(
     outcome: Floats,
     counts: Ints,
     variance: Variance,
-) -> tuple[Floats, Floats] | None:
-    """β and its covariance, or None where the equations have no finite root. Features are (terms, rows)."""
-    q = len(b)
-    scale = np.sqrt(np.concatenate([np.mean(b**2, axis=1), np.mean(z**2, axis=1)]))
-    scale[scale == 0] = 1.0
-    model = np.vstack([b, action * z]) / scale[:, None]
-    instruments = weights * np.vstack([b, (action - numerator) * z]) / scale[:, None]
+) -> Estimate | None:
+    """β and its covariance, or None where the equations have no finite root.
 
-    def parts(theta: Floats) -> tuple[Floats, Floats]:
-        """The outcome with the effect taken out, and its modelled mean. Their difference is exp(−A·Z'β) r."""
-        return outcome * np.exp(-theta[q:] @ model[q:]), np.exp(theta[:q] @ model[:q])
+    The controls `b` and moderators `z` are (terms, rows). Rows are sorted by participant, who have `counts` rows each.
+    """
+    instruments = np.empty((len(b) + len(z), len(action)))
+    np.multiply(weights, b, out=instruments[: len(b)])
+    np.multiply(weights * (action - numerator), z, out=instruments[len(b) :])
+    return fit_ratio(b, action * z, instruments, outcome, counts, variance, raw=True)
 
-    def equations(theta: Floats) -> Floats:
-        return np.asarray(instruments @ np.subtract(*parts(theta)))
 
-    theta = np.zeros(len(model))
-    theta[:q] = solve_scaled(model[:q] @ model[:q].T, model[:q].sum(axis=1) * np.log(outcome.mean()))
-    try:
-        with np.errstate(all="ignore"):
-            for _ in range(ITERATIONS):
-                blipped, mean = parts(theta)
-                jacobian = -instruments @ np.vstack([mean * model[:q], blipped * model[q:]]).T
-                value = instruments @ (blipped - mean)
-                step = np.linalg.lstsq(jacobian, -value, rcond=1e-13)[0]
-                if abs(step).max() < 1e-10:
-                    break
-                while not np.linalg.norm(equations(theta + step)) < np.linalg.norm(value) and abs(step).max() > 1e-9:
-                    step /= 2
-                theta += step
-            else:
-                return None
-        if abs(theta[q:] @ model[q:]).max() > LARGEST_LOG or abs(value).max() > 1e-6 * weights.sum():
-            return None
-        scores, inverse = instruments * (blipped - mean), np.linalg.pinv(jacobian, rcond=1e-13)
-        if variance != "martingale":
-            starts = np.cumsum(counts) - counts
-            scores = np.add.reduceat(scores, starts, axis=1)
-        if variance == "cluster":
-            own = np.array([np.add.reduceat(-row * mean * model, starts, axis=1) for row in instruments]).transpose(
-                2, 0, 1
-            )
-            scores = np.linalg.solve(np.eye(len(model)) - own @ inverse, scores.T[:, :, None])[:, :, 0].T
-    except np.linalg.LinAlgError:
-        return None
-    influence = (inverse @ scores)[q:] / scale[q:, None]
-    return theta[q:] / scale[q:], influence @ influence.T
+def _fit(rows: Rows, variance: Variance) -> Estimate | None:
+    weights = numerator_weights(rows)
+    return fit_emee(
+        rows.controls, rows.moderators, rows.action, rows.numerator, weights, rows.outcome, rows.counts, variance
+    )
+
+
+EMEE = Estimator("emee", LOG_RATIO, _fit, weighted_design, takes_numerator=True)

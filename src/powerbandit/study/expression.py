@@ -19,7 +19,7 @@ def _where(condition: Any, yes: Any, no: Any) -> Any:
 
 def _logical(function: Callable[..., Any]) -> Callable[..., Any]:
     """A comparison that gives 0 or 1, and stays missing where an operand is."""
-    return lambda *operands: np.where(np.isnan(sum(operands)), np.nan, function(*operands))
+    return lambda *operands: np.where(np.isnan(sum(operands)), np.nan, 1.0 * function(*operands))
 
 
 _FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
@@ -74,14 +74,18 @@ class Expression:
         self.variables = frozenset(self._names)
 
     def _checked(self, node: Node) -> Node:
-        """Note the variables, refuse unknown functions, and turn each lag into a variable of its own."""
+        """Note the variables, refuse unknown functions, and turn each lag and dose into a variable of its own."""
         if node.kind == "call" and node.value == "lag":
             if [argument.kind for argument in node.arguments] != ["name"]:
                 raise InputError(f"In '{self.text}', lag() takes one name, as in lag(outcome).")
             node = Node("name", f"lag({node.arguments[0].value})")
+        elif node.kind == "call" and node.value == "dose":
+            if [argument.kind for argument in node.arguments] != ["number"] or float(node.arguments[0].value) >= 1:
+                raise InputError(f"In '{self.text}', dose() takes one number, from 0 to below 1, as in dose(0.9).")
+            node = Node("name", f"dose({float(node.arguments[0].value)!r})")
         elif node.kind == "call":
             if node.value not in _FUNCTIONS:
-                hint = _HINTS.get(node.value) or suggest(node.value, [*_FUNCTIONS, "lag"])
+                hint = _HINTS.get(node.value) or suggest(node.value, [*_FUNCTIONS, "lag", "dose"])
                 raise InputError(f"In '{self.text}', the function '{node.value}' is not allowed. {hint}")
             if len(node.arguments) != (needed := _FUNCTIONS[node.value][0]):
                 raise InputError(f"In '{self.text}', {node.value}() takes {needed} argument{'s' * (needed > 1)}.")
@@ -121,7 +125,8 @@ class Expression:
             raise InputError(f"'{self.text}' uses '{node.value}', which is unknown. {suggest(node.value, values)}")
         operands = [self._evaluate(argument, values) for argument in node.arguments]
         if node.value in ("==", "!=") and any(isinstance(operand, Categorical) for operand in operands):
-            return (self._matches(*operands) == (node.value == "==")).astype(float)
+            equal = 1.0 * self._matches(*operands)
+            return equal if node.value == "==" else 1.0 - equal
         if node.kind == "call":
             function = _FUNCTIONS[node.value][1]
         else:
@@ -135,4 +140,4 @@ class Expression:
             raise InputError(f"In '{self.text}', compare a text column with a quoted level.")
         if label not in column.levels:
             raise InputError(f"In '{self.text}', '{label}' is not a level. {suggest(label, column.levels)}")
-        return np.asarray(column.codes == column.levels.index(label))
+        return column.codes == column.levels.index(label)

@@ -52,7 +52,7 @@ class Column:
             elif isinstance(value := factor.expression.value(values), Categorical):
                 part = 1.0 * (value.codes == value.levels.index(str(level)))
             else:
-                part = np.where(np.isnan(value), np.nan, value == level)
+                part = np.where(np.isnan(value), np.nan, 1.0 * (value == level))
             product = part if product is None else product * part
         return 1.0 if product is None else product
 

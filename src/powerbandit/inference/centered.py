@@ -1,0 +1,39 @@
+"""The `centered` estimator: weighted least squares with the action centred at its own probability.
+
+    minimise  Σ (Y − B'γ − (A − π) Z'δ)² / (π(1 − π))
+
+With several arms the weight is 1 / P(the arm given), and each arm's indicator is centred at 1 / arms.
+
+Source: Yao, Brunskill, Pan, Murphy and Doshi-Velez (2021), "Power Constrained Bandits", MLHC.
+"""
+
+import numpy as np
+
+from powerbandit.arrays import Floats
+from powerbandit.inference.estimator import DIFFERENCE, Estimate, Estimator, Rows
+from powerbandit.inference.least_squares import Variance, fit_rows
+
+
+def centred_stack(rows: Rows, centred: Floats) -> Floats:
+    """[B, cZ for each treatment's centred indicator c, Y]. `centred` is (treatments, rows)."""
+    q, p = len(rows.controls), len(rows.moderators)
+    stack = np.empty((q + len(centred) * p + 1, len(rows.action)))
+    stack[:q], stack[-1] = rows.controls, rows.outcome
+    for at, indicator in enumerate(centred):
+        np.multiply(indicator, rows.moderators, out=stack[q + at * p : q + (at + 1) * p])
+    return stack
+
+
+def _design(rows: Rows) -> tuple[Floats, Floats]:
+    if rows.prob.ndim == 1:
+        return centred_stack(rows, (rows.action - rows.prob)[None]), 1 / (rows.prob * (1 - rows.prob))
+    arms, given = len(rows.prob), rows.action.astype(np.intp)
+    centred = (given == np.arange(1, arms)[:, None]) - 1 / arms
+    return centred_stack(rows, centred), 1 / rows.prob[given, np.arange(len(given))]
+
+
+def _fit(rows: Rows, variance: Variance) -> Estimate:
+    return fit_rows(*_design(rows), rows.counts, len(rows.controls), variance)
+
+
+CENTERED = Estimator("centered", DIFFERENCE, _fit, _design, several_arms=True)

@@ -1,0 +1,101 @@
+"""What an estimator is: the record that each one fills in, the rows that it reads, and the scale of its effects."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from powerbandit.arrays import Flags, Floats, Ints
+from powerbandit.inference.least_squares import Variance
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """One trial's decisions, sorted by participant. Matrices are (terms, rows)."""
+
+    controls: Floats
+    moderators: Floats
+    action: Floats
+    prob: Floats
+    """P(action = 1); with several arms, (arms, rows) with control first."""
+    outcome: Floats
+    counts: Ints
+    """How many rows each participant has."""
+    numerator: Any = 0.5
+    """The probability p̃ that weights lead to: a number, or one for each row."""
+    available: Any = True
+    """For a distal outcome, whose estimators also read the decisions that were not randomized."""
+    mediator: Any = None
+    regressor: Any = None
+    """For a distal outcome, a scikit-learn estimator to use in place of least squares."""
+
+
+@dataclass(frozen=True)
+class Scale:
+    """How treated and untreated means are compared. `name` is the study file's `effect.scale`."""
+
+    name: str
+    label: str
+    binary_label: str
+    """The label where the outcome is 0 or 1."""
+    meaning: str
+    additive: bool
+    """Whether effects are in the outcome's units, so that adding a constant to it changes nothing."""
+    impossible: Callable[[Floats], Flags]
+    """Which outcomes cannot be on this scale."""
+    needs: str
+
+    def label_for(self, outcome: Floats) -> str:
+        return self.binary_label if ((outcome == 0) | (outcome == 1)).all() else self.label
+
+
+DIFFERENCE = Scale(
+    name="difference",
+    label="difference",
+    binary_label="difference",
+    meaning="differences in the mean outcome",
+    additive=True,
+    impossible=np.isinf,
+    needs="a finite outcome",
+)
+LOG_RATIO = Scale(
+    name="log_ratio",
+    label="log ratio",
+    binary_label="log relative-risk",
+    meaning="logs of the ratio of mean outcomes (for a binary outcome, log relative risks)",
+    additive=False,
+    impossible=lambda outcome: outcome < 0,
+    needs="a binary outcome or a count",
+)
+
+Estimate = tuple[Floats, Floats]
+"""The effects and their covariance."""
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """An estimator's behaviour, what it accepts, and its words. Its module's docstring has the formula and source."""
+
+    name: str
+    scale: Scale
+    fit: Callable[[Rows, Variance], Estimate | None]
+    """None where the estimating equations have no finite root."""
+    design: Callable[[Rows], tuple[Floats, Floats]] | None = None
+    """The stack [controls, centred action × moderators, outcome] and its weights, which say what is identified.
+
+    An estimator for a distal outcome, one for each participant at the end of the trial, has none.
+    """
+    several_arms: bool = False
+    takes_numerator: bool = False
+    takes_mediator: bool = False
+    moderators_join_controls: bool = False
+    parts: tuple[str, ...] = ("",)
+    """Prefixes of the effects' names, where each moderator has several."""
+    comparison: str = "for treatment against none at an available decision"
+    cautions: Callable[[Rows], list[str]] = lambda rows: []
+    """Warnings about using it on these rows."""
+
+    @property
+    def distal(self) -> bool:
+        return self.design is None
