@@ -1,12 +1,16 @@
 """The effect of treatment in a real log, and its test."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any, Unpack, get_args
 
 import numpy as np
 import pandas as pd
 
+from powerbandit.analysis.cautions import outcome_cautions, probability_cautions, wald_cautions
+from powerbandit.analysis.contrasts import contrast_weights
+from powerbandit.analysis.distal import check_models, fit_distal, spread_outcome
 from powerbandit.analysis.fit import Fit, fit
 from powerbandit.analysis.result import Analysis, estimates_table
 from powerbandit.analysis.sample import Sample
@@ -14,82 +18,164 @@ from powerbandit.analysis.source import Source
 from powerbandit.arrays import Floats
 from powerbandit.data.log import LogOptions
 from powerbandit.errors import InputError, suggest
-from powerbandit.inference.estimators import ESTIMATORS, estimator_named, estimators_with
+from powerbandit.inference.estimator import Estimator
+from powerbandit.inference.estimators import estimator_named, estimators_with
 from powerbandit.inference.least_squares import Variance
 from powerbandit.inference.wald import joint_test
 from powerbandit.results import announce
-from powerbandit.study.formula import Formula
+from powerbandit.study.formula import Formula, formula_text
 from powerbandit.study.load import StudySource, load_study
 from powerbandit.study.model import analysis_tables, tested_positions, tested_terms
 from powerbandit.study.spec import SecondaryTable
 
 TIME_POINTS = 120
+DEFAULTS = SecondaryTable(moderators="1", controls="1", variance="cluster", alpha=0.05)
+
+
+@dataclass(frozen=True)
+class _Method:
+    """The estimator, with the options that every analysis of one call shares."""
+
+    estimator: Estimator
+    numerator: float | str | None
+    mediator: str | None
+    regressor: Any
+    classifier: Any
+
+    def __post_init__(self) -> None:
+        features = {"numerator": "takes_numerator", "mediator": "takes_mediator"}
+        for option, feature in (features | {"regressor": "distal", "classifier": "takes_mediator"}).items():
+            if getattr(self, option) is not None and not getattr(self.estimator, feature):
+                raise InputError(
+                    f"The {self.estimator.name} estimator has no {option}. "
+                    f"Leave it out, or choose {estimators_with(feature)}."
+                )
+        if self.estimator.takes_mediator and not (isinstance(self.mediator, str) and "`" not in self.mediator):
+            raise InputError(f"{self.estimator.name} needs a mediator. Name its one column with --mediator.")
+        check_models(self.regressor, self.classifier)
+
+    @property
+    def needed(self) -> list[str]:
+        return [self.numerator] if isinstance(self.numerator, str) else []
+
+    @property
+    def mediator_formula(self) -> Formula | None:
+        return None if self.mediator is None else Formula(f"`{self.mediator}`")
 
 
 def analyze(
     data: Any,
     *,
     study: StudySource | None = None,
-    moderators: str | None = None,
-    controls: str | None = None,
-    estimator: str = "centered",
-    variance: Variance | None = None,
+    moderators: str | Sequence[str] | None = None,
+    controls: str | Sequence[str] | None = None,
+    estimator: str | None = None,
+    variance: str | None = None,
     numerator: float | str | None = None,
     alpha: float | None = None,
-    contrasts: Mapping[str, Sequence[float]] | None = None,
+    contrasts: Mapping[str, Sequence[float]] | Sequence[Any] | None = None,
+    mediator: str | None = None,
+    regressor: Any = None,
+    classifier: Any = None,
     **columns: Unpack[LogOptions],
 ) -> Analysis:
-    """Estimate and test the effect in `data`: a file, or a pandas or Polars frame.
+    """Estimate and test the effect of treatment in a trial's log.
 
-    `study`, a study or a protocol, supplies whatever is not given, and adds its secondary analyses. `contrasts` names
-    linear combinations of the effects. `columns` are `id`, `time`, `day`, `outcome`, `action`, `available` and `prob`,
-    with `prob_of_action`, `encoding`, `decimal` and `sheet`.
+    Parameters
+    ----------
+    data
+        A file's path, a pandas or Polars frame, or a mapping of columns. One row is one decision.
+    study
+        A study or a protocol. It supplies whatever is not given, and adds its secondary analyses.
+    moderators, controls
+        What the effect depends on, and what predicts the outcome: each a formula as in R, or a list of terms.
+    estimator
+        "centered" (the default) or "wcls" for a difference; "emee" or "emee2" for a ratio; "dcee" or "mcee" for one
+        outcome at the end of each participant's trial.
+    variance
+        "cluster" (the default), "martingale" or "asymptotic".
+    numerator
+        For "wcls" and "emee", the probability that the weights lead to: a number or a column. By default 0.5.
+    alpha
+        The level of the tests and intervals. By default 0.05.
+    contrasts
+        Linear combinations of the effects: a mapping from names to weights, or the weights alone.
+    mediator
+        For "mcee", the column that is measured just after each decision.
+    regressor, classifier
+        For "dcee" and "mcee", scikit-learn estimators that are cross-fitted by participant: one for the outcome's
+        regressions, and one for that of the action on the mediator. By default these are linear and logistic.
+    **columns
+        `id`, `time`, `day`, `outcome`, `action`, `available` and `prob` name the columns. `prob_of_action`,
+        `encoding`, `decimal` and `sheet` say how to read them.
+
+    Examples
+    --------
+    >>> fit = analyze("adaptive.csv", id="id", time="day", moderators="day", controls="stress + lag(outcome)")
+    >>> fit.tidy().term.tolist()
+    ['(Intercept)', 'day']
     """
-    method = estimator_named(estimator)
-    if variance is not None and variance not in get_args(Variance):
-        raise InputError(f"There is no variance '{variance}'. {suggest(str(variance), get_args(Variance))}")
-    if numerator is not None and not method.takes_numerator:
-        raise InputError(
-            f"The {estimator} estimator has no numerator. Leave it out, or choose {estimators_with('takes_numerator')}."
-        )
-    if alpha is not None and not 0 < alpha < 1:
+    if alpha is not None and not (isinstance(alpha, Real) and 0 < alpha < 1):
         raise InputError(f"alpha must be above 0 and below 1, not {alpha}.")
     planned = None if study is None else load_study(study)
-    defaults = {"primary": SecondaryTable(moderators="1", controls="1", variance="cluster", alpha=0.05)}
-    tables: dict[str, Any] = {**(analysis_tables(planned) if planned else defaults)}
-    given = {"moderators": moderators, "controls": controls, "variance": variance, "alpha": alpha}
-    tables["primary"] = tables["primary"].model_copy(update={key: v for key, v in given.items() if v is not None})
+    chosen = estimator_named("centered" if estimator is None else estimator)
+    method = _Method(chosen, numerator, mediator, regressor, classifier)
+    if variance is not None and variance not in get_args(Variance):
+        raise InputError(f"There is no variance '{variance}'. {suggest(str(variance), get_args(Variance))}")
+    if chosen.distal and variance not in (None, DEFAULTS.variance):
+        raise InputError(f"{chosen.name} has one variance, a sandwich over participants. Leave out --variance.")
+    tables: dict[str, Any] = {**(analysis_tables(planned) if planned else {"primary": DEFAULTS})}
+    texts = {"moderators": moderators, "controls": controls}
+    given: dict[str, Any] = {key: formula_text(text) for key, text in texts.items() if text is not None}
+    given |= {key: value for key, value in (("variance", variance), ("alpha", alpha)) if value is not None}
+    tables["primary"] = tables["primary"].model_copy(update=given)
     formulas = [Formula(text) for table in tables.values() for text in (table.moderators, table.controls)]
-    needed = [numerator] if isinstance(numerator, str) else []
-    source = Source(data, columns, formulas, needed, planned)
-    if source.log.arms > 2 and not method.several_arms:
+    if any(mediator in formula.variables for formula in formulas):
+        raise InputError(f"The mediator '{mediator}' follows the decision, so it cannot be a control or a moderator.")
+    source = Source(data, columns, [*formulas, *filter(None, [method.mediator_formula])], method.needed, planned)
+    if source.log.arms > 2 and not chosen.several_arms:
         raise InputError(
-            f"{estimator} compares one treatment with none. With several arms, use {estimators_with('several_arms')}."
+            f"{chosen.name} compares one treatment with none. With several arms, use {estimators_with('several_arms')}."
         )
+    if chosen.distal:
+        spread_outcome(source.log, chosen)
     arms = list(planned.arm) if planned and planned.arm else [f"arm {arm}" for arm in range(1, source.log.arms)]
     primary, *others = (
-        _run(source, name, table, estimator, numerator, arms, (contrasts or {}) if name == "primary" else {})
+        _run(source, name, table, method, arms, contrasts if name == "primary" else None)
         for name, table in tables.items()
     )
     warnings = [*source.warnings, *(warning for each in (primary, *others) for warning in each.warnings)]
     return replace(primary, secondary=tuple(others), warnings=announce(warnings))
 
 
-def _run(
-    source: Source,
-    name: str,
-    table: Any,
-    estimator: str,
-    numerator: float | str | None,
-    arms: list[str],
-    contrasts: Mapping[str, Sequence[float]],
-) -> Analysis:
-    needed = [numerator] if isinstance(numerator, str) else []
-    sample = Sample(source, Formula(table.moderators), Formula(table.controls), needed)
+def _fit(sample: Sample, method: _Method, variance: Variance) -> Fit:
+    """The fit, with every warning about it."""
+    estimator, numerator = method.estimator, method.numerator
+    warnings = [*sample.warnings, *probability_cautions(sample)]
+    if estimator.distal:
+        fitted = fit_distal(sample, estimator, method.regressor, method.classifier)
+        return replace(fitted, warnings=(*warnings, *fitted.warnings))
     centring = sample.values[numerator] if isinstance(numerator, str) else 0.5 if numerator is None else numerator
-    if not isinstance(centring, float | int | np.ndarray) or not np.all((centring > 0) & (centring < 1)):
-        raise InputError(f"The numerator '{numerator}' must be a probability above 0 and below 1.")
-    fitted = fit(sample, estimator, table.variance, centring)
+    numeric = isinstance(centring, np.ndarray if isinstance(numerator, str) else Real)
+    if not numeric or not np.all((centring > 0) & (centring < 1)):
+        raise InputError(f"The numerator '{numerator}' must be a probability above 0 and below 1, or a column's name.")
+    fitted = fit(sample, estimator.name, variance, centring)
+    warnings += [*fitted.warnings, *wald_cautions(sample), *outcome_cautions(sample)]
+    if variance == "asymptotic" and len(sample.ids) < 100:
+        warnings.append(f"With {len(sample.ids)} participants the asymptotic test rejects too often. Prefer cluster.")
+    if isinstance(numerator, str) and not _function_of(sample.values[numerator], sample.z):
+        warnings.append(
+            f"The numerator '{numerator}' varies where the moderators do not, which changes what is estimated."
+        )
+    return replace(fitted, warnings=tuple(warnings))
+
+
+def _run(source: Source, name: str, table: Any, method: _Method, arms: list[str], contrasts: Any) -> Analysis:
+    estimator, formulas = method.estimator, (Formula(table.moderators), Formula(table.controls))
+    if estimator.distal:
+        table = table.model_copy(update={"variance": DEFAULTS.variance})
+    sample = Sample(source, *formulas, method.needed, distal=estimator.distal, mediator=method.mediator_formula)
+    fitted = _fit(sample, method, table.variance)
     df = fitted.df if table.variance == "cluster" else np.inf
 
     def combine(terms: Any, weights: Floats) -> pd.DataFrame:
@@ -97,20 +183,17 @@ def _run(
         with np.errstate(invalid="ignore"):
             return estimates_table(terms, weights @ fitted.effects, errors, df, table.alpha)
 
-    terms = [f"{arm}: {term}" if len(arms) > 1 else term for arm in arms for term in sample.moderators.names]
+    groups, joint = (list(estimator.parts), ":") if len(estimator.parts) > 1 else (arms, ": ")
+    terms = [f"{each}{joint}{term}" if len(groups) > 1 else term for each in groups for term in sample.moderators.names]
     time_name, times, means = _moderators_over_time(source, sample)
-    curves = combine(np.repeat(arms, len(times)), np.kron(np.eye(len(arms)), means))
-    warnings = [*sample.warnings, *fitted.warnings]
-    if table.variance == "asymptotic" and len(sample.ids) < 100:
-        warnings.append(f"With {len(sample.ids)} participants the asymptotic test rejects too often. Prefer cluster.")
-    if isinstance(numerator, str) and not _function_of(sample.values[numerator], sample.z):
-        warnings.append(
-            f"The numerator '{numerator}' varies where the moderators do not, which changes what is estimated."
-        )
+    curves = combine(np.repeat(groups, len(times)), np.kron(np.eye(len(groups)), means))
+    tests = _tests(name, table, fitted, groups, sample.moderators.names)
+    if groups is not arms:
+        tests.loc[0, "test"] = f"{name}: {' and '.join(groups)}"
     return Analysis(
         name=name,
-        estimator=estimator,
-        scale=ESTIMATORS[estimator].scale.label_for(sample.outcome),
+        estimator=estimator.name,
+        scale=estimator.scale.label_for(sample.outcome),
         variance=table.variance,
         alpha=table.alpha,
         outcome=source.log.names["outcome"],
@@ -124,12 +207,12 @@ def _run(
         participants_lost=tuple(sample.lost_participants),
         effects=combine(terms, np.eye(len(terms))),
         covariance=fitted.covariance,
-        contrasts=combine(list(contrasts), _contrast_weights(contrasts, terms)),
-        tests=_tests(name, table, fitted, arms, sample.moderators.names),
-        over_time=curves.assign(time=np.tile(times, len(arms))).rename(columns={"term": "arm"}),
+        contrasts=combine(*contrast_weights(contrasts, terms)),
+        tests=tests,
+        over_time=curves.assign(time=np.tile(times, len(groups))).rename(columns={"term": "arm"}),
         time_name=time_name,
         secondary=(),
-        warnings=tuple(warnings),
+        warnings=fitted.warnings,
     )
 
 
@@ -144,15 +227,6 @@ def _tests(name: str, table: Any, fitted: Fit, arms: list[str], moderators: Sequ
         distribution = f"F({len(at)}, {fitted.df})" if table.variance == "cluster" else f"chi2({len(at)})"
         rows.append((test, statistic[0], distribution, p_value[0]))
     return pd.DataFrame(rows, columns=["test", "statistic", "distribution", "p_value"])
-
-
-def _contrast_weights(contrasts: Mapping[str, Sequence[float]], terms: list[str]) -> Floats:
-    for label, weights in contrasts.items():
-        if len(weights) != len(terms) or not np.isfinite(weights).all() or not np.any(weights):
-            raise InputError(
-                f"The contrast '{label}' needs {len(terms)} finite weights, not all 0: one each for {', '.join(terms)}."
-            )
-    return np.array(list(contrasts.values()), dtype=float).reshape(-1, len(terms))
 
 
 def _function_of(values: Floats, z: Floats) -> bool:

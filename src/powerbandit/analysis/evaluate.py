@@ -1,11 +1,13 @@
 """Off-policy evaluation: the mean proximal outcome that another rule would have had."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
+from powerbandit.analysis.cautions import probability_cautions
 from powerbandit.analysis.fit import centre
 from powerbandit.analysis.identify import check_terms
 from powerbandit.analysis.result import estimates_table
@@ -58,8 +60,8 @@ def evaluate(
     rule: str | float,
     *,
     study: StudySource | None = None,
-    moderators: str | None = None,
-    controls: str | None = None,
+    moderators: str | Sequence[str] | None = None,
+    controls: str | Sequence[str] | None = None,
     alpha: float = 0.05,
     **columns: Unpack[LogOptions],
 ) -> Evaluation:
@@ -73,7 +75,9 @@ def evaluate(
     expression = Expression(rule)
     effect_model = Formula(moderators or (moderator_formula(planned) if planned else "1"))
     baseline_model = Formula(controls or (planned.analysis.controls if planned else "1"))
-    source = Source(data, columns, [effect_model, baseline_model], expression.variables, planned)
+    source = Source(data, columns, [effect_model, baseline_model], [expression], planned)
+    expression = expression.among(source.shadowing)
+    expression = expression.fixed({name: source.variable(name) for name in expression.variables})
     if source.log.arms > 2:
         raise InputError("evaluate takes a rule for one treatment, and this log has several arms.")
     sample = Sample(source, effect_model, baseline_model, expression.variables)
@@ -100,7 +104,7 @@ def evaluate(
     with np.errstate(all="ignore"):
         table = estimates_table(list(ratios), estimates, errors, len(counts) - 1, alpha)
     effective = weights.sum() ** 2 / (weights**2).sum()
-    warnings = [*source.warnings, *sample.warnings]
+    warnings = [*source.warnings, *sample.warnings, *probability_cautions(sample)]
     if effective < max(100, size / 10):
         warnings.append(
             f"The effective sample size is {effective:,.0f} of {size:,} decisions; the intervals may be too narrow."

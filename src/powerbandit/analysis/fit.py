@@ -44,6 +44,8 @@ def fit(sample: Sample, name: str, variance: Variance, numerator: Any = 0.5) -> 
         f"{name} needs {estimator.scale.needs}, and '{log.names['outcome']}' is neither",
         "Use wcls for a continuous outcome.",
     )
+    if variance != "martingale":
+        identify.check_levels(sample, (*sample.controls.columns, *sample.moderators.columns))
     size, named = len(sample.action), len(sample.controls.names)
     b, names = centre(sample.b, sample.controls.names)[0], list(sample.controls.names)
     z, z_means = centre(sample.z, sample.moderators.names)
@@ -62,17 +64,18 @@ def fit(sample: Sample, name: str, variance: Variance, numerator: Any = 0.5) -> 
             f"{name} has no finite solution: {_separation(sample)}. Use fewer terms, or wcls for a difference."
         )
     effects, covariance = found
-    noise = np.sqrt(abs(np.diag(covariance))) * np.tile(np.sqrt(np.mean(z**2, axis=1)), log.arms - 1)
-    if not (noise > 1e-7 * (sample.outcome.std() / np.sqrt(size) if estimator.scale.additive else 1.0)).all():
-        raise InputError(
-            f"There is no standard error for {effect_names[int(np.argmin(np.nan_to_num(noise)))]}: the terms fit the "
-            "outcome exactly, or nearly repeat each other. Check that no control is a copy of the outcome."
-        )
-    uncentre = np.eye(len(z))
-    uncentre[0] -= z_means
-    restore = np.kron(np.eye(log.arms - 1), uncentre)
-    cautions = tuple(estimator.cautions(rows))
-    return Fit(restore @ effects, restore @ covariance @ restore.T, len(sample.ids) - k, tuple(names), cautions)
+    unit = sample.outcome.std() / np.sqrt(size) if estimator.scale.additive else 1.0
+    identify.check_errors(covariance, z, effect_names, unit)
+    cautions = (*estimator.scale.cautions(sample.outcome), *estimator.cautions(rows))
+    return Fit(*uncentred(effects, covariance, z_means), len(sample.ids) - k, tuple(names), cautions)
+
+
+def uncentred(effects: Floats, covariance: Floats, means: Floats) -> tuple[Floats, Floats]:
+    """The effects of moderators as they were before `centre`, and their covariance."""
+    uncentre = np.eye(len(means))
+    uncentre[0] -= means
+    restore = np.kron(np.eye(len(effects) // len(means)), uncentre)
+    return restore @ effects, restore @ covariance @ restore.T
 
 
 def _check_design(
@@ -84,7 +87,6 @@ def _check_design(
     x: Floats = np.delete(stack[:-1], len(controls), axis=0) if marked else stack[:-1]
     gram = identify.check_terms(x, weights, controls + effects)
     if variance != "martingale":
-        identify.check_levels(sample)
         identify.check_leverage(sample, x, weights, gram, controls + effects)
 
 

@@ -1,19 +1,22 @@
 """Checks that a regression can give a standard error that means something. Each names the term at fault."""
 
-from collections.abc import Sequence
+import difflib
+from collections.abc import Iterable, Sequence
 
 import numpy as np
+import pandas as pd
 
 from powerbandit.analysis.sample import Sample
 from powerbandit.arrays import Floats
-from powerbandit.data.categorical import Categorical
+from powerbandit.data.categorical import Categorical, level_name
 from powerbandit.errors import InputError
 from powerbandit.inference.collinear import redundancy, solve_scaled
+from powerbandit.study.formula import Column
 
 
 def check_variation(sample: Sample) -> None:
     log = sample.log
-    given = np.bincount(sample.action.astype(np.intp), minlength=log.arms)
+    given = np.bincount(sample.action[log.available[sample.rows]].astype(np.intp), minlength=log.arms)
     if not given.all():
         raise InputError(
             f"No usable row has the action {np.argmin(given)}, so there is nothing to compare. Check --action."
@@ -40,22 +43,36 @@ def check_terms(x: Floats, weights: Floats, names: Sequence[str]) -> Floats:
     return gram
 
 
-def check_levels(sample: Sample) -> None:
+def check_levels(sample: Sample, columns: Iterable[Column]) -> None:
     """A level that one participant alone has cannot be told from that participant."""
-    participant = np.repeat(np.arange(len(sample.ids)), sample.counts)
-    columns = (*sample.controls.columns, *sample.moderators.columns)
-    factors = {factor.label: factor for column in columns for factor, level in column.parts if level is not None}
-    for label, factor in factors.items():
+    factors = {factor: None for column in columns for factor, part in column.parts if isinstance(part, str | float)}
+    for factor in factors:
         value = factor.expression.value(sample.values)
-        codes = value.codes if isinstance(value, Categorical) else value
-        for code in np.unique(codes):
-            owners = participant[codes == code]
-            if len(owners) and owners[0] == owners[-1]:
-                level = value.levels[code] if isinstance(value, Categorical) else f"{code:g}"
-                raise InputError(
-                    f"The level '{level}' of '{label}' belongs to participant {sample.ids[owners[0]]} alone, so its "
-                    "standard error cannot be estimated. Merge it with another level, or remove the term."
-                )
+        codes, levels = (value.codes, value.levels) if isinstance(value, Categorical) else pd.factorize(value)
+        participant, size = np.repeat(np.arange(len(sample.ids)), sample.counts), len(levels)
+        first, last = np.full(size, -1), np.full(size, -2)
+        first[codes[::-1]], last[codes] = participant[::-1], participant
+        for code in np.flatnonzero(first == last):
+            level = level_name(levels[code])
+            near = difflib.get_close_matches(
+                level.lower(), [level_name(each) for each in levels if each != levels[code]], 1, 0.75
+            )
+            remedy = f"Correct it if it means '{near[0]}'. Otherwise merge" if near else "Merge"
+            raise InputError(
+                f"The level '{level}' of '{factor.label}' belongs to participant {sample.ids[first[code]]} alone, in "
+                f"{sample.log.listed(sample.rows[codes == code])}, so its standard error cannot be estimated. "
+                f"{remedy} it with another level, or remove the term."
+            )
+
+
+def check_errors(covariance: Floats, z: Floats, names: Sequence[str], unit: float) -> None:
+    """Refuse standard errors that are rounding error beside `unit`."""
+    noise = np.sqrt(abs(np.diag(covariance))) * np.tile(np.sqrt(np.vecdot(z, z) / z.shape[1]), len(names) // len(z))
+    if not (noise > 1e-7 * unit).all():
+        raise InputError(
+            f"There is no standard error for {names[int(np.argmin(np.nan_to_num(noise)))]}: the terms fit the "
+            "outcome exactly, or nearly repeat each other. Check that no control is a copy of the outcome."
+        )
 
 
 def check_leverage(sample: Sample, x: Floats, weights: Floats, gram: Floats, names: Sequence[str]) -> None:

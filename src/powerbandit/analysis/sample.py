@@ -1,14 +1,16 @@
 """The rows that an analysis can use, as model matrices, with an account of every row that it cannot."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
 from powerbandit.analysis.source import Source
 from powerbandit.arrays import Flags, Floats
-from powerbandit.data.categorical import Categorical
+from powerbandit.data.categorical import is_missing
 from powerbandit.errors import InputError
+from powerbandit.study.expression import Values
+from powerbandit.study.factors import Factor
 from powerbandit.study.formula import Formula
 from powerbandit.study.terms import LAG_OUTCOME, NO_LAG, Terms
 
@@ -16,21 +18,40 @@ MAX_CELLS = 400_000_000
 
 
 class Sample:
-    """`b` and `z` are (terms, rows). `needed` are other variables that a row must have."""
+    """`b` and `z` are (terms, rows). `needed` are other variables that a row must have.
 
-    def __init__(self, source: Source, moderators: Formula, controls: Formula, needed: Iterable[str] = ()) -> None:
+    A `distal` outcome's sample keeps the unavailable rows. Their controls and `mediator` are NaN where they have none.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        moderators: Formula,
+        controls: Formula,
+        needed: Iterable[str] = (),
+        *,
+        distal: bool = False,
+        mediator: Formula | None = None,
+    ) -> None:
         log = self.log = source.log
         self.warnings: list[str] = []
         self.lost: list[dict[str, Any]] = []
-        self.used = log.available.copy()
-        lags, required = {LAG_OUTCOME, source.alias}, {*moderators.variables, *needed}
-        variables = {name: source.variable(name) for name in sorted(required | controls.variables)}
+        self._eligible = np.ones_like(log.available) if distal else log.available
+        self.used = self._eligible.copy()
+        moderators, controls = source.bind(moderators), source.bind(controls)
+        working = (*controls.factors, *(mediator.factors if mediator else ()))
+        names = {*needed, *moderators.variables, *controls.variables, *(mediator.variables if mediator else ())}
+        variables = {name: source.variable(name) for name in sorted(names)}
+        lags = {LAG_OUTCOME, source.alias} & names
+        if distal and lags:
+            raise InputError(f"{min(lags)} cannot be used with an outcome from the end of the trial. Remove it.")
+
         self._leave_out(np.isnan(log.outcome), "the outcome is missing")
-        for name, column in variables.items():
-            if name not in lags or name in required:
-                absent = column.codes < 0 if isinstance(column, Categorical) else np.isnan(column)
-                self._leave_out(absent, f"'{name}' is missing")
-        if not self.used.any():
+        required = dict(_gaps(moderators.factors, variables, needed))
+        gaps = dict(_gaps(working, variables, excused=lags)) | required
+        for reason, absent in sorted(gaps.items()):
+            self._leave_out(absent if reason in required else absent & log.available, reason)
+        if not (self.used & log.available).any():
             raise InputError(f"No available row is complete. {' '.join(self.warnings)}")
         self.rows = np.flatnonzero(self.used)
         counts = np.bincount(log.participant[self.rows], minlength=len(log.ids))
@@ -39,17 +60,22 @@ class Sample:
         self.counts = counts[counts > 0]
         self.action, self.prob, self.outcome = log.action[self.rows], log.prob[..., self.rows], log.outcome[self.rows]
         self.values = {name: column[self.rows] for name, column in variables.items()}
-        for name in lags & variables.keys():
-            self.values[NO_LAG] = np.isnan(self.values[name])
-        self.moderators = Terms(moderators.columns(self.values), controls=False)
-        self.controls = Terms(controls.columns(self.values), controls=True, alias=source.alias)
+        self._mark_lags(lags, controls)
+        self._note_unmatched((*moderators.factors, *working))
+
+        incomplete = np.logical_or.reduce([np.zeros_like(self.used), *gaps.values()])[self.rows] if distal else False
+        complete = {name: variables[name][self.rows[~incomplete]] for name in names} if distal else self.values
+        self.moderators = Terms(source.columns(moderators, self.values), controls=False)
+        self.controls = Terms(source.columns(controls, complete), controls=True, alias=source.alias)
         if not self.moderators.names:
             raise InputError(
                 f"The moderators '{moderators.text}' have no terms. Write 1 for an effect that is constant."
             )
         if (cells := len(self.rows) * (self.controls.width + log.arms * self.moderators.width)) > MAX_CELLS:
             raise InputError(f"The model has {cells:,} rows × terms; the limit is {MAX_CELLS:,}. Use fewer terms.")
-        self.b, self.z = self._matrix(self.controls), self._matrix(self.moderators)
+        self.b, self.z = self._matrix(self.controls, incomplete), self._matrix(self.moderators)
+        mediators = Terms(source.columns(mediator, complete)[1:] if mediator else (), controls=False)
+        self.mediator_names, self.mediator = mediators.names, self._matrix(mediators, incomplete) if mediator else None
 
     def _leave_out(self, absent: Flags, reason: str) -> None:
         log, rows = self.log, self.used & absent
@@ -57,16 +83,35 @@ class Sample:
             return
         arms = ["untreated", "treated"] if log.arms == 2 else [f"arm {arm}" for arm in range(log.arms)]
         counts = {arm: int((rows & (log.action == at)).sum()) for at, arm in enumerate(arms)}
-        totals = {arm: int((log.available & (log.action == at)).sum()) for at, arm in enumerate(arms)}
+        totals = {arm: int((self._eligible & (log.action == at)).sum()) for at, arm in enumerate(arms)}
         affected = int(np.count_nonzero(np.bincount(log.participant[rows])))
         self.lost.append({"reason": reason, "rows": int(rows.sum()), "rows_by_arm": counts, "participants": affected})
         by_arm = ", ".join(f"{counts[arm]:,} of {totals[arm]:,} {arm}" for arm in arms)
         self.warnings.append(
-            f"Left out while available, as {reason}: {log.listed(rows)} of {affected:,} "
-            f"participant{'s' * (affected > 1)}; "
+            f"Left out{' while available' * bool(log.available[rows].all())}, as {reason}: {log.listed(rows)} of "
+            f"{affected:,} participant{'s' * (affected > 1)}; "
             f"{by_arm}. The estimate is biased if being missing depends on the outcome."
         )
         self.used &= ~rows
+
+    def _mark_lags(self, lags: set[str], controls: Formula) -> None:
+        """Controls get a marker where there is no lagged outcome, unless the formula itself deals with those rows."""
+        handled = {each.expression.reads_missing for each in controls.factors if lags & each.expression.variables}
+        if len(handled) > 1:
+            raise InputError(
+                "Controls that use lag(outcome) already get a marker for the rows that have none. Remove is.na()."
+            )
+        for name in lags:
+            self.values[NO_LAG] = np.isnan(self.values[name]) & (handled != {True})
+
+    def _note_unmatched(self, factors: Iterable[Factor]) -> None:
+        for factor in factors:
+            for name in sorted(factor.expression.variables) if "is.na" not in factor.expression.operations else ():
+                if factor.expression.reads_missing and (absent := is_missing(self.values[name])).any():
+                    self.warnings.append(
+                        f"'{name}' is missing in {self.log.listed(self.rows[absent])}. As in R, %in% counts that as "
+                        "not in the list."
+                    )
 
     def _note_lost_participants(self, counts: Any) -> None:
         self.lost_participants = [self.log.ids[at] for at in np.flatnonzero(counts == 0)]
@@ -76,12 +121,30 @@ class Sample:
                 f"{', …' * (len(lost) > 5)}). The degrees of freedom count the other {len(counts) - len(lost):,}."
             )
 
-    def _matrix(self, terms: Terms) -> Floats:
+    def _matrix(self, terms: Terms, incomplete: Any = False) -> Floats:
         matrix = terms(self.values, len(self.rows))
         for name, row in zip(terms.names, matrix, strict=False):
-            if (bad := ~(abs(row) < 1e100)).any():
+            if (bad := ~((abs(row) < 1e100) | incomplete)).any():
                 raise InputError(
                     f"The term '{name}' is not a finite number in {self.log.listed(self.rows[bad])}. "
                     "Check for the log or root of something that can be 0 or negative."
                 )
+        if incomplete is not False:
+            matrix[:, incomplete] = np.nan
         return matrix
+
+
+def _gaps(
+    factors: Iterable[Factor], variables: Values, needed: Iterable[str] = (), excused: Collection[str] = ()
+) -> Iterator[tuple[str, Flags]]:
+    """Each reason for which a row has no value of these factors, with its rows."""
+    names = set(needed)
+    for factor in factors:
+        if factor.expression.reads_missing:
+            yield f"'{factor.label}' is missing", is_missing(factor.expression.value(variables))
+        else:
+            names |= factor.expression.variables
+        if factor.levels is not None:
+            yield f"'{factor.label}' does not list the value", factor.unlisted(variables)
+    for name in names - set(excused):
+        yield f"'{name}' is missing", is_missing(variables[name])

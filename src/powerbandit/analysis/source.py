@@ -2,17 +2,23 @@
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 
 from powerbandit.data import cells
 from powerbandit.data.categorical import Categorical
-from powerbandit.data.log import DEFAULT_COLUMNS, LogOptions, probability_sources, read_log
+from powerbandit.data.covariates import covariate
+from powerbandit.data.dates import dates, holds_dates
+from powerbandit.data.log import DEFAULT_COLUMNS, LogOptions, check_options, probability_sources, read_log
 from powerbandit.data.read import read_table
 from powerbandit.data.table import Request
-from powerbandit.errors import InputError, suggest
-from powerbandit.study.formula import Formula
+from powerbandit.errors import InputError
+from powerbandit.study.expression import Expression, Values
+from powerbandit.study.formula import Column, Formula
+from powerbandit.study.model import analysis_tables
 from powerbandit.study.spec import Study, probability_columns
 from powerbandit.study.terms import LAG_ACTION, LAG_OUTCOME, latest_outcome
 
@@ -28,24 +34,35 @@ def pilot_options(study: Study) -> LogOptions:
     return cast(LogOptions, study.pilot.model_dump(exclude={"file"}) if study.pilot else {})
 
 
+def _base_names(names: Iterable[str]) -> set[str]:
+    return {_unlagged(name) or name for name in names}
+
+
 class Source:
-    """With a study, the columns are the product's own, or else the pilot's, and the study sets levels and delay."""
+    """With a study, the columns are the product's own, or else the pilot's, and the study sets levels and delay.
+
+    `extra` are variables and expressions that will be needed besides the formulas.
+    """
 
     def __init__(
         self,
         data: Any,
         options: LogOptions,
         formulas: Iterable[Formula],
-        extra: Iterable[str] = (),
+        extra: Iterable[str | Expression] = (),
         study: Study | None = None,
     ) -> None:
-        for key in options.keys() - LogOptions.__annotations__.keys():
-            raise InputError(f"There is no option '{key}'. {suggest(key, LogOptions.__annotations__)}")
-        factors = [factor for formula in formulas for term in formula.terms for factor in term]
-        variables = {*extra, *(name for factor in factors for name in factor.expression.variables)}
-        self._as_factor = {name for factor in factors if factor.categorical for name in factor.expression.variables}
+        check_options(options)
+        factors = [factor for formula in formulas for factor in formula.factors]
+        expressions = [factor.expression for factor in factors] + [x for x in extra if isinstance(x, Expression)]
+        variables = {x for x in extra if isinstance(x, str)}.union(*(x.variables | x.constants for x in expressions))
+        self._as_factor = _base_names(name for x in factors if x.categorical for name in x.expression.variables)
+        self._as_number = _base_names(name for x in expressions for name in x.uses()[0])
+        self._as_text = _base_names(name for x in expressions for name in x.uses()[1])
         self._levels = {name: table.levels for name, table in study.context.items() if table.levels} if study else {}
         self._study, self._known = study, dict[str, Any]()
+        tables = analysis_tables(study).values() if study else ()
+        self._planned = {text: Formula(str(text)) for each in tables for text in (each.moderators, each.controls)}
         given = {key: value for key, value in options.items() if value is not None}
         own: Any = {"prob": probability_columns(len(study.arm) + 1)} if study and study.arm else {}
         own, pilot = own | given, cast(Any, (pilot_options(study) if study else {})) | given
@@ -64,6 +81,35 @@ class Source:
         )
         self.log = read_log(table, own if own_columns else pilot)
         self.alias = f"lag({self.log.names['outcome']})"
+        self._planned_variables = _base_names(name for each in self._planned.values() for name in each.variables)
+        if study:
+            self._planned_variables |= {*study.context, *(each for each in extra if isinstance(each, str))}
+        self.shadowing = {name for name in {c for x in expressions for c in x.constants} if self._shadows(name)}
+        """The constants, such as pi, that give way to a column."""
+
+    def _shadows(self, name: str) -> bool:
+        """A study means by the name what it meant when it was planned: its own context, or else the constant."""
+        if name not in self.log.table.names:
+            return False
+        planned = any(name in x.expression.constants for each in self._planned.values() for x in each.factors)
+        wins = not (self._study and planned) or (self._study.format >= 2 and name in self._study.context)
+        if not wins:
+            self.log.warnings.append(
+                f"In the study, '{name}' is the constant, not the column of that name. To use the column, rename it."
+            )
+        elif not planned:
+            self.log.warnings.append(f"'{name}' is the column of that name. For the constant, write out its digits.")
+        return wins
+
+    def bind(self, formula: Formula) -> Formula:
+        """The formula with its names resolved, and its bases fixed on all of the log's rows, as R fixes them."""
+        formula = formula.among(self.shadowing)
+        return formula.fixed({name: self.variable(name) for name in sorted(formula.variables)})
+
+    def columns(self, formula: Formula, values: Values) -> tuple[Column, ...]:
+        """R's columns, except that the formulas of a study of format 1 keep their meaning."""
+        first_format = self._study is not None and self._study.format < 2 and formula.text in self._planned
+        return formula.columns(values, logical_levels=not first_format)
 
     @property
     def warnings(self) -> list[str]:
@@ -83,6 +129,13 @@ class Source:
         log = self.log
         if "day" in log.names and cells.is_numeric(log.table, log.names["day"]):
             return "day", log.numbers("day")
+        if (
+            "day" in log.names
+            and log.names["day"] != log.names.get("time")
+            and holds_dates(log.table, log.names["day"])
+        ):
+            with suppress(InputError):  # only the report's time axis may need it
+                return "day", self._days(log.names["day"])
         if log.elapsed_days is not None:
             return "day", log.elapsed_days
         return (log.names["time"], log.time) if log.time is not None else ("row", np.arange(len(log.first)) - log.first)
@@ -97,6 +150,8 @@ class Source:
             )
         if role == "time" and log.elapsed_days is not None:
             return log.elapsed_days
+        if (name == "day" or role == "day") and "day" in log.names and holds_dates(log.table, log.names["day"]):
+            return self._days(log.names["day"])
         if name == "day" and "day" in log.names and log.table.find(log.names["day"]) != position:
             return log.numbers("day")
         if position is None and name == "day" and log.elapsed_days is not None:
@@ -110,13 +165,12 @@ class Source:
             if unplanned := column.levels[len(self._levels[name]) :]:
                 log.warnings.append(f"'{name}' has levels that the study does not list: {', '.join(unplanned[:5])}.")
             return column[log.order]
-        column = cells.covariate(log.table, name, name in self._as_factor)[log.order]
+        column = self._covariate(name, is_time=role in ("time", "day"))
         if isinstance(column, Categorical):
-            if len({level.casefold() for level in column.levels}) < len(column.levels):
-                log.warnings.append(
-                    f"Some levels of '{name}' differ only in upper and lower case. They count as different."
-                )
-        elif role in ("time", "day") and (start := np.nanmin(column, initial=np.inf)) > LATE_START:
+            self._check_levels(name, column)
+        elif role not in ("time", "day", "id"):
+            log.check_values(name, column)
+        elif role != "id" and (start := np.nanmin(column, initial=np.inf)) > LATE_START:
             log.warnings.append(
                 f"'{name}' starts at {start:g}, like a spreadsheet's dates, and was used as that "
                 "number. For time in the "
@@ -124,10 +178,55 @@ class Source:
             )
         return column
 
+    def _days(self, name: str) -> Any:
+        """Calendar days since each participant's first date."""
+        days = dates(self.log.table, name)[1][self.log.order]
+        return days - np.fmin.reduceat(days, np.unique(self.log.first))[self.log.participant]
+
+    def _covariate(self, name: str, is_time: bool) -> Any:
+        """A column that is both levels and numbers stays both, unless it is a time or a study's, which has one type."""
+        study = self._study if name in self._planned_variables else None
+        format_1 = study is not None and study.format < 2
+        column = covariate(self.log.table, name, name in self._as_factor, format_1)[self.log.order]
+        if not isinstance(column, Categorical) or column.numbers is None or not (study or is_time):
+            return column
+        numeric = (column.logical or name in self._as_number) and name not in self._as_text
+        if is_time or numeric or (study and name in study.context):
+            return column.decoded()
+        return Categorical(column.codes, column.levels)
+
+    def _check_levels(self, name: str, column: Categorical) -> None:
+        log, spellings = self.log, dict[str, str]()
+        for level in column.levels:
+            if (other := spellings.setdefault(level.casefold(), level)) != level:
+                log.warnings.append(
+                    f"Some levels of '{name}' differ only in upper and lower case, such as '{other}' and '{level}'. "
+                    "They count as different."
+                )
+                break
+        digits = all(level.lstrip("-").isdecimal() for level in column.levels)
+        if name in self._as_number:
+            if column.numbers is not None:
+                log.check_values(name, column.decoded())
+            elif digits and column.ranks not in (None, tuple(map(float, column.levels))):
+                log.warnings.append(
+                    f"'{name}' is a factor, so as in R as.numeric({name}) counts its levels from 1, and is not the "
+                    "numbers that they show."
+                )
+        elif digits and column.ranks is None and not column.logical and name not in self._as_factor | self._as_text:
+            log.warnings.append(
+                f"'{name}' is stored as text, so as in R its numbers are levels. For a slope, write as.numeric({name})."
+            )
+
     def _lag(self, name: str, inner: str) -> Any:
         log = self.log
         if log.time is None:
             raise InputError(f"{name} needs the order of the decisions. Name the time column with --time.")
+        if name in (LAG_OUTCOME, LAG_ACTION) and log.table.find(inner) not in (None, log.table.find(log.names[inner])):
+            log.warnings.append(
+                f"{name} is the lag of '{log.names[inner]}', which is the {inner} of this analysis, and not of the "
+                f"column named '{inner}'. To lag that column, rename it."
+            )
         if name in (LAG_OUTCOME, self.alias):
             return latest_outcome(log.first, log.time, log.outcome, self._study.outcome.delay if self._study else 0)
         starts = log.first == np.arange(len(log.first))
@@ -135,5 +234,5 @@ class Source:
             return np.where(starts, 0.0, np.roll(log.action, 1))
         column = self.variable(inner)
         if isinstance(column, Categorical):
-            return Categorical(np.where(starts, -1, np.roll(column.codes, 1)), column.levels)
+            return replace(column, codes=np.where(starts, -1, np.roll(column.codes, 1)))
         return np.where(starts, np.nan, np.roll(column, 1))

@@ -1,5 +1,6 @@
 """The `powerbandit` command. Each command imports what it needs when it runs, so `--help` is quick."""
 
+import io
 import os
 import signal
 import sys
@@ -54,6 +55,8 @@ def _interrupted(number: int, frame: FrameType | None) -> None:
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the matrices are small, and the trials have their own threads
     warnings.filterwarnings("ignore", category=UserWarning, module="powerbandit")  # `show` prints them plainly
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a console's code page may lack a level's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     signal.signal(signal.SIGINT, _interrupted)
     signal.signal(signal.SIGTERM, _interrupted)
     try:

@@ -19,7 +19,7 @@ Data = Annotated[Path, typer.Argument(help="CSV, TSV, Excel, Parquet, Stata, SPS
 Study = Annotated[Path | None, typer.Option(metavar="FILE", help="A study or protocol that supplies the rest.")]
 Id = Annotated[str | None, _column("The participant [participant].")]
 Time = Annotated[str | None, _column("The decision's number or date [decision].")]
-Day = Annotated[str | None, _column("What formulas call day [day].")]
+Day = Annotated[str | None, _column("What formulas call day: a number or a date [day].")]
 Outcome = Annotated[str | None, _column("The proximal outcome [outcome].")]
 Action = Annotated[str | None, _column("1 if treated [action].")]
 Available = Annotated[str | None, _column("1 if the decision was randomized [available].")]
@@ -76,7 +76,10 @@ def analyze(
     prob_of_action: ProbOfAction = False,
     moderators: Moderators = None,
     controls: Controls = None,
-    estimator: Annotated[str, typer.Option(help="centered, wcls or emee.")] = "centered",
+    estimator: Annotated[
+        str | None, typer.Option(help="centered, wcls, emee, emee2, dcee or mcee [the study's, or centered].")
+    ] = None,
+    mediator: Annotated[str | None, _column("For mcee: what is measured just after the decision.")] = None,
     numerator: Annotated[str | None, typer.Option(help="For wcls and emee: a number or a column [0.5].")] = None,
     variance: Annotated[str | None, typer.Option(help="cluster, martingale or asymptotic [cluster].")] = None,
     alpha: Annotated[float | None, typer.Option(help="The level of tests and intervals [0.05].")] = None,
@@ -99,7 +102,7 @@ def analyze(
     named = (text.rpartition("=") for text in contrast or ())
     options |= {"contrasts": {name or weights: parse_numbers(weights, "--contrast") for name, _, weights in named}}
     options |= {"estimator": estimator, "variance": variance, "numerator": numerator and _number_or_name(numerator)}
-    show_saved(powerbandit.analyze(data, alpha=alpha, **options), as_json, out)
+    show_saved(powerbandit.analyze(data, alpha=alpha, mediator=mediator, **options), as_json, out)
 
 
 def evaluate(

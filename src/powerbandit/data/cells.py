@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from powerbandit.data.categorical import Categorical
+from powerbandit.data.categorical import FLAGS, Categorical
 from powerbandit.data.table import Table, listed, tidy_text
 from powerbandit.errors import InputError
 
 MISSING_TEXT = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "#null!", "\\n", "."})
 MISSING = MISSING_TEXT | {"none", "nil", "missing", "n.a.", "nat", "-", "--", "–", "—", "?"}
 """The extra spellings mean missing among numbers. In a column of text they may be real levels."""
-FLAGS = dict.fromkeys(("true", "t", "yes", "y"), 1.0) | dict.fromkeys(("false", "f", "no", "n"), 0.0)
+_INFINITE = frozenset({"inf", "+inf", "-inf", "infinity", "-infinity"})
 
 _PATTERNS = {
     mark: re.compile(
@@ -56,57 +56,69 @@ def distinct(cells: pd.Series, name: str) -> tuple[NDArray[np.intp], list[Any]]:
     return codes, list(values)
 
 
-def _parse(table: Table, name: str, cells: pd.Series) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
-    """The numbers, NaN where missing, and which cells could not be read."""
-    if pd.api.types.is_numeric_dtype(cells.dtype) and not pd.api.types.is_complex_dtype(cells.dtype):
-        values = cells.to_numpy(dtype=float, na_value=np.nan)
-        return values, np.isinf(values)
-    codes, found = distinct(cells, name)
+def read_distinct(table: Table, name: str, found: list[Any]) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+    """The number in each of these cells, NaN where there is none, and which are neither a number nor missing."""
     mark = decimal_mark(found[:10_000]) or table.decimal
 
-    def read(cell: Any) -> float:
+    def read(cell: Any) -> float | None:
         if not isinstance(cell, str):
             try:
                 return float(cell)
             except (TypeError, ValueError, OverflowError):
-                return np.inf
+                return None
         if (text := _normal(cell)) in MISSING or text in FLAGS:
             return FLAGS.get(text, np.nan)
-        readings = {_number(text, each) for each in mark or ".,"} - {None}
+        readings = {np.inf} if text in _INFINITE else {_number(text, each) for each in mark or ".,"} - {None}
         if len(readings) > 1:
             raise InputError(
                 f"In the column '{name}', '{cell}' could have a decimal mark or group thousands. Give --decimal."
             )
-        return np.inf if not readings else readings.pop()  # type: ignore[return-value]
+        return readings.pop() if readings else None
 
-    values = np.array([*map(read, found), np.nan])[codes]
-    return values, np.isinf(values)
-
-
-def _unreadable(table: Table, name: str, cells: pd.Series, bad: NDArray[np.bool_], remedy: str) -> InputError:
-    example = str(cells.iloc[int(np.argmax(bad))])[:40]
-    return InputError(
-        f"The column '{name}' is not a finite number in {listed(table.rows[bad])}, such as '{example}'. {remedy}"
-    )
+    values = list(map(read, found))
+    return np.array(values, dtype=float), np.array([value is None for value in values], dtype=bool)
 
 
-def numbers(table: Table, name: str, remedy: str = "") -> NDArray[np.float64]:
+def _parse(table: Table, name: str, cells: pd.Series) -> tuple[NDArray[np.float64], Any]:
+    """The numbers, NaN where missing, and which cells could not be read."""
+    if pd.api.types.is_numeric_dtype(cells.dtype) and not pd.api.types.is_complex_dtype(cells.dtype):
+        values = cells.to_numpy(dtype=float, na_value=np.nan)
+        if cells.dtype == np.int32:  # R's missing integer, as reticulate hands it over
+            values = np.where(values == np.iinfo(np.int32).min, np.nan, values)
+        return values, np.False_
+    codes, found = distinct(cells, name)
+    values, unreadable = read_distinct(table, name, found)
+    return np.append(values, np.nan)[codes], np.append(unreadable, False)[codes]
+
+
+def numbers(table: Table, name: str, remedy: str = "", levels_possible: bool = False) -> NDArray[np.float64]:
     """A numeric column. TRUE and yes are 1, FALSE and no are 0, and missing is NaN."""
     cells = table.column(name, remedy)
-    values, bad = _parse(table, name, cells)
-    if bad.any():
-        raise _unreadable(table, name, cells, bad, "Correct those cells, or leave them blank if they are missing.")
+    values, unreadable = _parse(table, name, cells)
+    if (infinite := np.isinf(values)).any() and (excused := infinite & table.unavailable).any():
+        table.note(f"'{name}' is infinite while unavailable in {listed(table.rows[excused])}. That counts as missing.")
+        values, infinite = np.where(excused, np.nan, values), infinite & ~excused
+    if (bad := infinite | unreadable).any():
+        example = str(cells.iloc[int(np.argmax(bad))])[:40]
+        other = (
+            f"write factor({name}) if they are levels" if levels_possible else "leave them blank if they are missing"
+        )
+        raise InputError(
+            f"The column '{name}' is not a finite number in {listed(table.rows[bad])}, such as '{example}'. "
+            f"Correct those cells, or {other}."
+        )
     return values
 
 
 def is_numeric(table: Table, name: str) -> bool:
     cells = table.column(name)
-    return (
-        not pd.api.types.is_datetime64_any_dtype(cells.dtype) and _parse(table, name, cells.iloc[:2000])[1].mean() < 0.5
-    )
+    if pd.api.types.is_datetime64_any_dtype(cells.dtype):
+        return False
+    values, unreadable = _parse(table, name, cells.iloc[:2000])
+    return not np.any(unreadable) or bool(unreadable.sum() < np.isfinite(values).sum())
 
 
-def _label(value: Any) -> str:
+def label(value: Any) -> str:
     return str(int(value)) if isinstance(value, float | np.floating) and float(value).is_integer() else tidy_text(value)
 
 
@@ -119,30 +131,15 @@ def text(
     """
     cells = table.column(name, remedy)
     codes, found = distinct(cells, name)
-    labels = [label[1:] if label[:1] == "'" and label[1:] in order else label for label in map(_label, found)]
-    present = {label for label in labels if label in order or label.lower() not in missing}
+    named = {value: own for value, own in table.labels_of(name).items() if own in order}
+    texts = [named.get(cell) or label(cell) for cell in found]
+    texts = [each[1:] if each[:1] == "'" and each[1:] in order else each for each in texts]
+    present = {each for each in texts if each in order or each.lower() not in missing}
     if isinstance(cells.dtype, pd.CategoricalDtype):
-        order = [*order, *(label for label in map(_label, cells.dtype.categories) if label in present)]
-    levels = {label: at for at, label in enumerate(dict.fromkeys([*order, *sorted(present, key=_alphabetical)]))}
-    return Categorical(np.array([*(levels.get(label, -1) for label in labels), -1])[codes], tuple(levels))
+        order = [*order, *(each for each in map(label, cells.dtype.categories) if each in present)]
+    levels = {each: at for at, each in enumerate(dict.fromkeys([*order, *sorted(present, key=_alphabetical)]))}
+    return Categorical(np.array([*(levels.get(each, -1) for each in texts), -1])[codes], tuple(levels))
 
 
-def _alphabetical(label: str) -> tuple[str, str]:
-    return label.casefold(), label.swapcase()
-
-
-def covariate(table: Table, name: str, as_factor: bool) -> NDArray[np.float64] | Categorical:
-    """A column for a formula: numbers if it holds numbers, and otherwise levels."""
-    cells = table.column(name)
-    if isinstance(cells.dtype, pd.CategoricalDtype):
-        return text(table, name)
-    values, bad = _parse(table, name, cells)
-    if not bad.any():
-        labels = table.labels.get(table.names[table.find(name) or 0], {})
-        if labels and len(seen := np.unique(values[~np.isnan(values)])) > 2 and set(seen) <= labels.keys():
-            codes = np.where(np.isnan(values), -1, np.searchsorted(seen, values))
-            return Categorical(codes, tuple(str(labels[value]) for value in seen))
-        return values
-    if not as_factor and (cells.dtype.kind in "fMm" or bad.sum() < np.isfinite(values).sum()):
-        raise _unreadable(table, name, cells, bad, f"Correct those cells, or write factor({name}) if they are levels.")
-    return text(table, name)
+def _alphabetical(level: str) -> tuple[str, str]:
+    return level.casefold(), level.swapcase()

@@ -12,6 +12,7 @@ import pandas as pd
 
 from powerbandit.data.cells import decimal_mark
 from powerbandit.data.encoding import decode, detect
+from powerbandit.data.exports import MARKS
 from powerbandit.data.table import MAX_ROWS, Request, Table, check_shape, find_header, listed, loose
 from powerbandit.errors import InputError
 
@@ -60,7 +61,7 @@ def _read(content: bytes, path: Path, request: Request) -> Table:
     decimal = request.decimal or decimal_mark(cell for record in body for cell in record)
     decimal = decimal or (None if separator == ";" else ".")
     wanted, text = ({loose(name) for name in group} for group in (request.columns, request.text))
-    positions = [at for at, name in enumerate(names) if loose(name) in wanted] or [0]
+    positions = [at for at, name in enumerate(names) if loose(name) in wanted or loose(name) in MARKS] or [0]
     as_text = decimal is None or decimal == separator
     frame = pd.read_csv(
         io.BytesIO(separator.join(map(str, range(len(names)))).encode() + b"\n" + _after(content, separator, start)),

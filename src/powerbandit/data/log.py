@@ -2,19 +2,24 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any, TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
 
 from powerbandit.data import cells
-from powerbandit.data.calibration import check_calibration
+from powerbandit.data.calibration import check_calibration, check_participants
+from powerbandit.data.categorical import FLAGS
+from powerbandit.data.covariates import coding_words
 from powerbandit.data.dates import dates
+from powerbandit.data.exports import decisions_only
+from powerbandit.data.suspect import missing_codes, outlier_bound
 from powerbandit.data.table import Table, listed
-from powerbandit.errors import InputError
+from powerbandit.errors import InputError, suggest
 
 Numbers = NDArray[np.float64]
-CODED_MISSING = (-99, -999, -9999, 999, 9999, 99999)
+MOST_TREATMENTS = 50
 
 
 class LogOptions(TypedDict, total=False):
@@ -66,6 +71,7 @@ class Log:
     """P(action = 1); with several arms, (arms, rows) with control first."""
     outcome: Numbers = field(init=False)
     warnings: list[str] = field(default_factory=list)
+    probabilities_doubted: bool = False
 
     @property
     def arms(self) -> int:
@@ -81,15 +87,44 @@ class Log:
         if rows.any():
             raise InputError(f"{fault} in {self.listed(rows)}. {remedy}")
 
+    def check_values(self, name: str, values: Numbers, role: str = "The column") -> None:
+        """Warn of codes for missing, and of gross outliers, among a column's available rows."""
+        rows = self.available & ~np.isnan(values)
+        seen = values[rows]
+        if not len(seen):
+            return
+        if codes := missing_codes(seen, self.participant[rows], self.table.labels_of(name)):
+            self.warnings.append(
+                f"{role} '{name}' is {coding_words(self.table, name, codes)} in "
+                f"{self.listed(rows & np.isin(values, codes))}. That looks like a code for missing, but was used as a "
+                "number. If it is a code, blank those cells."
+            )
+        elif bound := outlier_bound(seen):
+            far = abs(values - bound[0]) >= bound[1]
+            rest = values[rows & ~far]
+            self.warnings.append(
+                f"{role} '{name}' has outliers, such as {values[rows & far][0]:g}, in {self.listed(rows & far)}. Its "
+                f"other values run from {rest.min():g} to {rest.max():g}. They were used, so check that they are real."
+            )
+
+
+def check_options(options: LogOptions) -> None:
+    for key, value in options.items():
+        if key not in LogOptions.__annotations__:
+            raise InputError(f"There is no option '{key}'. {suggest(key, LogOptions.__annotations__)}")
+        if key not in ("prob", "prob_of_action") and not isinstance(value, str | int | None):
+            raise InputError(f"Give {key} as one name, not as a {type(value).__name__}.")
+
 
 def probability_sources(options: LogOptions) -> list[str | float]:
     given: Any = options.get("prob")
-    return ["prob"] if given is None else [given] if isinstance(given, str | float | int) else list(given)
+    sources = ["prob"] if given is None else list(given) if np.ndim(given) == 1 else [given]
+    if not 0 < len(sources) <= MOST_TREATMENTS or not all(isinstance(each, str | Real) for each in sources):
+        raise InputError("prob is a column's name or a number, or a list with one for each treatment, not each row.")
+    return sources
 
 
 def read_log(table: Table, options: LogOptions) -> Log:
-    if not len(table.rows):
-        raise InputError("The data has no rows. Check that it is the file you meant.")
     names = {}
     for role, default in DEFAULT_COLUMNS.items():
         given = options.get(role)
@@ -97,11 +132,15 @@ def read_log(table: Table, options: LogOptions) -> Log:
             given is not None or role in ("id", "outcome", "action") or table.find(default) is not None
         ):
             names[role] = default if given is None else str(given)
+    table = decisions_only(table, names) if len(table.rows) else table
+    if not len(table.rows):
+        raise InputError("The data has no rows. Check that it is the file you meant.")
     log = _ordered(table, names)
     _read_availability(log)
     _read_randomization(log, options)
     log.outcome = log.numbers("outcome")
-    _check_coded_missing(log)
+    log.check_values(names["outcome"], log.outcome, "The outcome")
+    _check_two_values(log)
     return log
 
 
@@ -160,6 +199,8 @@ def _read_availability(log: Log) -> None:
     fault = f"The availability '{log.names['available']}' is blank, or neither 0 nor 1,"
     log.refuse((values != 0) & (values != 1), fault, "Use 0 and 1, TRUE and FALSE, or yes and no.")
     log.available = values == 1
+    log.table.unavailable = np.empty_like(log.available)
+    log.table.unavailable[log.order] = ~log.available
     if not log.available.any():
         raise InputError(f"No row is available according to '{log.names['available']}'. Check that column.")
 
@@ -204,17 +245,25 @@ def _read_randomization(log: Log, options: LogOptions) -> None:
     rows = log.table.rows[log.order][available]
     for arm, (source, prob) in enumerate(zip(sources, probs, strict=True), start=1):
         reversible = isinstance(source, str) and len(sources) == 1
-        log.warnings += check_calibration(
-            log.action[available] == arm, prob[available], rows, source, reversible, flipped
-        )
+        treated, prob = log.action[available] == arm, prob[available]
+        found = check_calibration(treated, prob, rows, source, reversible, flipped)
+        found = found or check_participants(treated, prob, log.participant[available], log.ids)
+        log.warnings += found
+        log.probabilities_doubted |= bool(found)
 
 
-def _check_coded_missing(log: Log) -> None:
-    seen = log.outcome[log.available & ~np.isnan(log.outcome)]
-    for code in {seen.min(), seen.max()} & set(CODED_MISSING) if len(seen) else ():
-        others = seen[seen != code]
-        if len(others) and (abs(code) > 2 * abs(others).max() or code < 0 <= others.min()):
+def _check_two_values(log: Log) -> None:
+    """Warn where the higher of an outcome's or action's two values may not be the one that means yes."""
+    for role, values in (("outcome", log.outcome), ("action", log.action)):
+        name, labels = log.names[role], log.table.labels_of(log.names[role])
+        low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+        meaning = {FLAGS.get(str(label).strip().lower()): value for value, label in labels.items()}
+        reversed_answer = meaning.get(1.0, np.inf) < meaning.get(0.0, -np.inf)
+        coded = (low, high) == (1, 2) or (low in labels and high in labels and (low, high) != (0, 1))
+        if reversed_answer or (coded and low < high and not ((values > low) & (values < high)).any()):
+            shown = (meaning[1.0], meaning[0.0]) if reversed_answer else (low, high)
             log.warnings.append(
-                f"The outcome is {code:g} in {log.listed(log.available & (log.outcome == code))}, far from its other "
-                "values, and was used as a number. If that is a code for missing, blank those cells."
+                f"The {role} '{name}' is coded {coding_words(log.table, name, shown)}, and was used as those numbers. "
+                f"So the effect is {'on' if role == 'outcome' else 'of'} '{labels.get(shown[1], f'{shown[1]:g}')}'. "
+                "If that is not what you mean, code yes as 1 and no as 0."
             )

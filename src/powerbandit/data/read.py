@@ -13,6 +13,9 @@ import pandas as pd
 
 from powerbandit.data.delimited import read_delimited
 from powerbandit.data.encoding import check_file, read_bytes
+from powerbandit.data.exports import MARKS
+from powerbandit.data.r_frames import data_frames, r_table
+from powerbandit.data.r_stream import read_objects
 from powerbandit.data.table import MAX_BYTES, Request, Table, check_shape, find_header, loose
 from powerbandit.errors import InputError, require, suggest
 
@@ -20,6 +23,8 @@ from powerbandit.errors import InputError, require, suggest
 def read_table(data: Any, request: Request) -> Table:
     if request.decimal not in (None, ".", ","):
         raise InputError(f"The decimal mark must be . or , and not '{request.decimal}'.")
+    if isinstance(data, Mapping):
+        data = _from_columns(data)
     if isinstance(data, pd.DataFrame):
         return _from_pandas(data if data.index.names == [None] else data.reset_index(allow_duplicates=True), request)
     if type(data).__module__.startswith("polars"):
@@ -41,9 +46,18 @@ def read_table(data: Any, request: Request) -> Table:
         ) from None
 
 
+def _from_columns(columns: Mapping[str, Any]) -> pd.DataFrame:
+    try:
+        return pd.DataFrame(dict(columns))
+    except (ValueError, TypeError) as error:
+        raise InputError(f"Cannot make a table of this mapping ({error}). Give columns of one length.") from None
+
+
 def _from_pandas(frame: pd.DataFrame, request: Request, labels: Any = None) -> Table:
     rows = np.arange(1, len(frame) + 1)
-    return Table(list(frame.columns), lambda at: frame.iloc[:, at], rows, request.decimal or ".", labels or {})
+    return Table(
+        list(frame.columns), lambda at: frame.iloc[:, at], rows, request.decimal or ".", labels or {}, typed=True
+    )
 
 
 def _from_polars(frame: Any, request: Request) -> Table:
@@ -51,13 +65,15 @@ def _from_polars(frame: Any, request: Request) -> Table:
         column = frame.to_series(at)
         if type(column.dtype).__name__ == "Enum":
             return pd.Series(pd.Categorical(column.to_numpy(), column.dtype.categories.to_list()))
+        if type(column.dtype).__name__ == "Categorical":
+            return pd.Series(pd.Categorical(column.to_numpy()))
         if column.dtype.is_integer() and column.null_count():  # NumPy would round long ids to floats
             return pd.Series(column.to_list(), dtype=object)
         series = pd.Series(column.to_numpy())
         zone = getattr(column.dtype, "time_zone", None)
         return series.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else series
 
-    return Table(frame.columns, cells, np.arange(1, len(frame) + 1), request.decimal or ".")
+    return Table(frame.columns, cells, np.arange(1, len(frame) + 1), request.decimal or ".", typed=True)
 
 
 def _choose(fits: Mapping[str, int], request: Request, path: Path) -> str:
@@ -104,9 +120,10 @@ def _parquet(path: Path, request: Request) -> Table:
     def cells(at: int) -> pd.Series:
         return file.read([names[at]]).column(0).to_pandas(integer_object_nulls=True, date_as_object=False)
 
-    wanted = {loose(name) for name in request.columns}
+    wanted = {loose(name) for name in request.columns} | MARKS
     columns = {at: cells(at) for at, name in enumerate(names) if loose(name) in wanted}
-    return Table(names, columns.__getitem__, np.arange(1, file.metadata.num_rows + 1), request.decimal or ".")
+    rows = np.arange(1, file.metadata.num_rows + 1)
+    return Table(names, columns.__getitem__, rows, request.decimal or ".", typed=True)
 
 
 def _statistical(function: str) -> Callable[[Path, Request], Table]:
@@ -122,24 +139,10 @@ def _statistical(function: str) -> Callable[[Path, Request], Table]:
 
 
 def _r_data(path: Path, request: Request) -> Table:
-    rdata = require("rdata", "formats", "Reading R files")
-    times = {
-        "Date": lambda days, _: pd.to_datetime(np.asarray(days, dtype=float), unit="D"),
-        "POSIXct": _r_times,
-    }
-    parsed = rdata.parser.parse_data(_unpacked(path), extension=".rds" if path.suffix.lower() == ".rds" else ".rda")
-    found = rdata.conversion.convert(
-        parsed, {**rdata.conversion.DEFAULT_CLASS_MAP, **times}, default_encoding=request.encoding or "utf-8"
-    )
-    objects = found if isinstance(found, dict) else {path.stem: found}
-    frames = {str(name): each for name, each in objects.items() if isinstance(each, pd.DataFrame)}
-    fits = {name: find_header([list(map(str, each.columns))], request.columns)[0][0] for name, each in frames.items()}
-    return _from_pandas(frames[_choose(fits, request, path)], request)
-
-
-def _r_times(seconds: Any, attributes: Mapping[str, Any]) -> Any:
-    zone = str(np.ravel(attributes.get("tzone", ""))[0]) or "UTC"
-    return pd.to_datetime(np.asarray(seconds, dtype=float), unit="s", utc=True).tz_convert(zone)
+    frames = data_frames(read_objects(_unpacked(path), request.encoding))
+    frames = {name or path.stem: frame for name, frame in frames.items()}
+    fits = {name: find_header([each.attribute("names")], request.columns)[0][0] for name, each in frames.items()}
+    return r_table(frames[_choose(fits, request, path)], request)
 
 
 def _check_unpacked(size: int, path: Path) -> None:

@@ -39,12 +39,25 @@ class Table:
     decimal: str | None = "."
     """None where the file does not settle it."""
     labels: Mapping[str, Mapping[float, str]] = field(default_factory=dict)
-    """Value labels, from Stata or SPSS."""
+    """Value labels, from Stata, SPSS or R's haven."""
     notes: list[str] = field(default_factory=list)
+    typed: bool = False
+    """Whether the source tells text from numbers, as a CSV file or a spreadsheet does not."""
+    from_r: bool = False
+    unavailable: Any = False
+    """Which rows were not randomized, once that is known. An infinite value there is taken as missing."""
 
     def __post_init__(self) -> None:
         self.names = [tidy_text(name) for name in self.names]
         check_shape(len(self.rows), len(self.names))
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def labels_of(self, name: str) -> Mapping[float, str]:
+        at = self.find(name)
+        return {} if at is None else self.labels.get(self.names[at], {})
 
     def find(self, name: str) -> int | None:
         """The column of that name; or else the one that differs only in case and punctuation, as Stata's do."""
@@ -60,11 +73,8 @@ class Table:
             raise InputError(
                 f"The data has no column '{name}'. {suggest(name, filter(None, self.names))} {remedy}".strip()
             )
-        if (
-            self.names[at] != tidy_text(name)
-            and (note := f"'{name}' was read from the column '{self.names[at]}'.") not in self.notes
-        ):
-            self.notes.append(note)
+        if self.names[at] != tidy_text(name):
+            self.note(f"'{name}' was read from the column '{self.names[at]}'.")
         return self.cells(at)
 
 

@@ -26,9 +26,13 @@ class Rows:
     """The probability p̃ that weights lead to: a number, or one for each row."""
     available: Any = True
     """For a distal outcome, whose estimators also read the decisions that were not randomized."""
+    weights: Any = 1.0
+    """For a distal outcome, each row's weight in the regression on the moderators."""
     mediator: Any = None
     regressor: Any = None
     """For a distal outcome, a scikit-learn estimator to use in place of least squares."""
+    classifier: Any = None
+    """With a mediator, a scikit-learn classifier to use in place of logistic regression."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,7 @@ class Scale:
     impossible: Callable[[Floats], Flags]
     """Which outcomes cannot be on this scale."""
     needs: str
+    cautions: Callable[[Floats], list[str]] = lambda outcome: []
 
     def label_for(self, outcome: Floats) -> str:
         return self.binary_label if ((outcome == 0) | (outcome == 1)).all() else self.label
@@ -67,6 +72,10 @@ LOG_RATIO = Scale(
     additive=False,
     impossible=lambda outcome: outcome < 0,
     needs="a binary outcome or a count",
+    cautions=lambda outcome: (
+        ["The outcome is not a count. Effects are logs of the ratio of its means."]
+        * bool((np.rint(outcome) != outcome).any())
+    ),
 )
 
 Estimate = tuple[Floats, Floats]
@@ -91,7 +100,7 @@ class Estimator:
     takes_mediator: bool = False
     moderators_join_controls: bool = False
     parts: tuple[str, ...] = ("",)
-    """Prefixes of the effects' names, where each moderator has several."""
+    """The kinds of effect, where each moderator has several."""
     comparison: str = "for treatment against none at an available decision"
     cautions: Callable[[Rows], list[str]] = lambda rows: []
     """Warnings about using it on these rows."""

@@ -2,12 +2,14 @@
 
 from powerbandit.errors import InputError, suggest
 from powerbandit.inference.centered import CENTERED
+from powerbandit.inference.dcee import DCEE
 from powerbandit.inference.emee import EMEE
 from powerbandit.inference.emee2 import EMEE2
 from powerbandit.inference.estimator import Estimator
+from powerbandit.inference.mcee import MCEE
 from powerbandit.inference.wcls import WCLS
 
-ESTIMATORS = {estimator.name: estimator for estimator in (CENTERED, WCLS, EMEE, EMEE2)}
+ESTIMATORS = {estimator.name: estimator for estimator in (CENTERED, WCLS, EMEE, EMEE2, DCEE, MCEE)}
 
 
 def estimator_named(name: str) -> Estimator:

@@ -7,38 +7,30 @@ evaluates what they stand for.
 import copy
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
 import formulaic
-import numpy as np
 
-from powerbandit.data.categorical import Categorical
 from powerbandit.errors import InputError
-from powerbandit.study.expression import Expression, Values
+from powerbandit.study.expression import Values
+from powerbandit.study.factors import Coding, Factor, Part, read_factor
 from powerbandit.study.syntax import Parser
 
 MAX_COLUMNS = 200
 INTERCEPT = "(Intercept)"
 
-
-@dataclass(frozen=True)
-class Factor:
-    """One variable of a term. `categorical` is set by factor() or C(); text is categorical without it."""
-
-    label: str
-    expression: Expression
-    categorical: bool
+Term = tuple[Factor, ...]
 
 
 @dataclass(frozen=True)
 class Column:
-    """One column of a model matrix: a product of factors, each either a number or the indicator of a level."""
+    """One column of a model matrix: a product of factors, each a number, a level's indicator or a basis function."""
 
     name: str
-    parts: tuple[tuple[Factor, str | float | None], ...] = ()
+    parts: tuple[tuple[Factor, Part], ...] = ()
 
     @property
     def variables(self) -> frozenset[str]:
@@ -46,84 +38,105 @@ class Column:
 
     def __call__(self, values: Values) -> Any:
         product: Any = None
-        for factor, level in self.parts:
-            if level is None:
-                part = factor.expression(values)
-            elif isinstance(value := factor.expression.value(values), Categorical):
-                part = 1.0 * (value.codes == value.levels.index(str(level)))
-            else:
-                part = np.where(np.isnan(value), np.nan, 1.0 * (value == level))
-            product = part if product is None else product * part
+        for factor, part in self.parts:
+            value = factor.evaluate(part, values)
+            product = value if product is None else product * value
         return 1.0 if product is None else product
+
+
+def formula_text(formula: Any) -> str:
+    """A formula given as text, or as a list of its terms."""
+    if isinstance(formula, list | tuple) and all(isinstance(term, str) for term in formula):
+        return " + ".join(formula) or "1"
+    if not isinstance(formula, str):
+        raise InputError(
+            f'Give a formula as text, such as "day + place", or as a list of terms, not as a {type(formula).__name__}.'
+        )
+    return formula
 
 
 class Formula:
     """The right-hand side of a model formula."""
 
-    def __init__(self, text: str) -> None:
-        self.text = text
-        self.terms = _terms(text)
-        self.variables = frozenset().union(*(factor.expression.variables for term in self.terms for factor in term))
+    def __init__(self, text: str | Sequence[str]) -> None:
+        self.text = formula_text(text)
+        self.terms = _terms(self.text)
+
+    @property
+    def factors(self) -> Term:
+        return tuple(dict.fromkeys(factor for term in self.terms for factor in term))
+
+    @property
+    def variables(self) -> frozenset[str]:
+        return frozenset().union(*(factor.expression.variables for factor in self.factors))
 
     def without(self, variables: Iterable[str]) -> "Formula":
         """The terms that use none of these variables."""
-        unwanted = set(variables)
+        unwanted, smaller = set(variables), copy.copy(self)
         kept = [term for term in self.terms if not any(factor.expression.variables & unwanted for factor in term)]
-        smaller = copy.copy(self)
         smaller.terms = tuple(kept) or ((),)
-        smaller.variables = frozenset().union(*(factor.expression.variables for term in kept for factor in term))
         return smaller
 
-    def columns(self, sample: Values | Callable[[Factor], Values]) -> tuple[Column, ...]:
-        """Code the terms. Levels come from `sample`: data, or a function that gives data for one factor."""
-        factors = {factor.label: factor for term in self.terms for factor in term}
-        levels = {
-            label: _levels(factor, sample(factor) if callable(sample) else sample) for label, factor in factors.items()
+    def among(self, names: Collection[str]) -> "Formula":
+        """This formula where these variables exist. A variable wins over a constant of its name."""
+        return self._changed(lambda factor: replace(factor, expression=factor.expression.among(names)))
+
+    def fixed(self, values: Values) -> "Formula":
+        """This formula with its centres, knots and polynomials worked out from `values`."""
+        return self._changed(lambda factor: factor.fixed(values))
+
+    def _changed(self, change: Callable[[Factor], Factor]) -> "Formula":
+        twin, changed = copy.copy(self), {factor: change(factor) for factor in self.factors}
+        twin.terms = tuple(tuple(changed[factor] for factor in term) for term in self.terms)
+        return twin
+
+    def columns(
+        self, sample: Values | Callable[[Factor], Values], *, logical_levels: bool = False
+    ) -> tuple[Column, ...]:
+        """Code the terms. Levels come from `sample`: data, or a function that gives data for one factor.
+
+        With `logical_levels`, a true-or-false variable has two levels, as in R. Without, it is a number, as in a study
+        of format 1. Where both give the same columns, they have the same names.
+        """
+        codings = {
+            factor: factor.coding(sample(factor) if callable(sample) else sample, logical_levels)
+            for factor in self.factors
         }
-        spanned: set[frozenset[str]] = set()
+        reduced = _reduced(self.terms, codings)
+        as_r = any(codings[factor].logical and not drops for term in reduced for factor, drops in term.items())
         columns: list[Column] = []
-        for term in self.terms:
-            labels = frozenset(factor.label for factor in term)
-            choices: list[Sequence[str | float | None]] = []
-            for factor in term:
-                found, margin = levels[factor.label], labels - {factor.label}
-                # R leaves out the reference level where earlier terms already span the rest of this one.
-                reduced = any(margin <= earlier for earlier in spanned) if margin else frozenset() in spanned
-                if found is not None and not margin:
-                    spanned.add(frozenset())
-                choices.append([None] if found is None else found[reduced:])
-            spanned.add(labels)
+        for term in reduced:
+            choices = [codings[factor].columns(drops, as_r) for factor, drops in term.items()]
             if len(columns) + math.prod(map(len, choices)) > MAX_COLUMNS:
                 raise InputError(
                     f"'{self.text}' makes more than {MAX_COLUMNS} columns, which is the limit. "
                     "Use fewer terms, or factors with fewer levels."
                 )
-            for choice in itertools.product(*reversed(choices)):
-                parts = tuple(zip(term, reversed(choice), strict=True))
-                columns.append(Column(":".join(_name(*part) for part in parts) or INTERCEPT, parts))
+            for backwards in itertools.product(*reversed(choices)):
+                chosen = backwards[::-1]
+                parts = tuple(zip(term, (part for _, part in chosen), strict=True))
+                columns.append(Column(":".join(name for name, _ in chosen) or INTERCEPT, parts))
         return tuple(columns)
 
 
-def _name(factor: Factor, level: str | float | None) -> str:
-    return factor.label + ("" if level is None else level if isinstance(level, str) else f"{level:.15g}")
-
-
-def _levels(factor: Factor, sample: Values) -> list[Any] | None:
-    value = factor.expression.value(sample)
-    if isinstance(value, Categorical):
-        levels = [value.levels[code] for code in np.flatnonzero(np.bincount(np.ravel(value.codes)))]
-    elif factor.categorical:
-        numbers = np.ravel(factor.expression(sample))
-        levels = np.unique(numbers[~np.isnan(numbers)]).tolist()
-    else:
-        return None
-    if len(levels) < 2:
-        raise InputError(f"'{factor.label}' has only one level, so it cannot be a term. Remove it from the formula.")
-    return levels
+def _reduced(terms: Sequence[Term], codings: Mapping[Factor, Coding]) -> list[dict[Factor, bool]]:
+    """For each term's factors, whether the reference level is left out: R does so where earlier terms span the rest."""
+    spanned: set[frozenset[Factor]] = set()
+    result: list[dict[Factor, bool]] = []
+    for term in terms:
+        result.append({})
+        for factor in term:
+            margin = frozenset(term) - {factor}
+            spans = any(margin <= earlier for earlier in spanned) if margin else frozenset() in spanned
+            result[-1][factor] = spans and codings[factor].has_levels
+            if codings[factor].has_levels and not margin:
+                spanned.add(frozenset())
+        spanned.add(frozenset(term))
+    return result
 
 
 @lru_cache(maxsize=256)
-def _terms(text: str) -> tuple[tuple[Factor, ...], ...]:
+def _terms(text: str) -> tuple[Term, ...]:
     parser = Parser(text)
     parser.accept("~")
     factors: dict[Any, Factor] = {}
@@ -133,11 +146,7 @@ def _terms(text: str) -> tuple[tuple[Factor, ...], ...]:
             node = parser.operand()
             label = parser.text[token.start : parser.tokens[parser.position - 1].stop]
             label = node.value if node.kind == "name" else label
-            categorical = node.kind == "call" and node.value in ("factor", "as.factor", "C")
-            if categorical and len(node.arguments) != 1:
-                parser.fail(f"{node.value}() takes one argument")
-            expression = Expression(label, node.arguments[0] if categorical else node)
-            factors.setdefault(node, Factor(label, expression, categorical))
+            factors.setdefault(node, read_factor(label, node))
             masked.append(f"v{list(factors).index(node)}")
             continue
         if token.value == "~":

@@ -1,6 +1,7 @@
 """The grammar of arithmetic in a study file, with R's operators and precedence. Nothing here evaluates anything."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NoReturn
 
@@ -11,18 +12,18 @@ MAX_DEPTH = 60
 
 _TOKEN = re.compile(
     r"""\s*(?:
-      (?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)
-    | (?P<name>(?:[^\W\d]|\.)[\w.]*)
+      (?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)L?
+    | (?:(?:base|stats|splines|dplyr)::)?(?P<name>(?:[^\W\d]|\.)[\w.]*)
     | `(?P<quoted>[^`]+)`
     | (?P<text>"[^"]*"|'[^']*')
-    | (?P<symbol>\*\*|%/%|%%|//|<=|>=|==|!=|&&|\|\||[-+*/^%<>&|!(),:~])
+    | (?P<symbol>\*\*|%in%|%/%|%%|//|<=|>=|==|!=|&&|\|\||[-+*/^%<>&|!(),:~=])
     )""",
     re.VERBOSE,
 )
 _SPELLINGS = {"**": "^", "//": "%/%", "%": "%%", "&&": "&", "||": "|"}
 _BINDING = {"|": 1, "&": 2, **dict.fromkeys(["<", "<=", ">", ">=", "==", "!="], 4)}
-_BINDING |= {"+": 5, "-": 5, "*": 6, "/": 6, "%%": 7, "%/%": 7, "^": 9}
-_PREFIX_BINDING = {"!": 3, "-": 8, "+": 8}
+_BINDING |= {"+": 5, "-": 5, "*": 6, "/": 6, "%%": 7, "%/%": 7, "%in%": 7, ":": 8, "^": 10}
+_PREFIX_BINDING = {"!": 3, "-": 9, "+": 9}
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,10 @@ class Token:
 
 @dataclass(frozen=True)
 class Node:
-    """A number, text or name, or else a call of the function or operator `value` on `arguments`."""
+    """A number, text or name, or else a call of the function or operator `value` on `arguments`.
+
+    An argument given by name is a node of the kind "named", around its value.
+    """
 
     kind: str
     value: str
@@ -75,6 +79,8 @@ class Parser:
 
     def unexpected(self) -> NoReturn:
         token = self.peek()
+        if token.kind == "symbol" and token.value == "=":
+            self.fail("'=' is not allowed here; to compare, write ==")
         self.fail("it ends too early" if token.kind == "end" else f"'{token.value}' is out of place")
 
     def expression(self, binding: int = 0, depth: int = 0) -> Node:
@@ -101,15 +107,58 @@ class Parser:
             self.unexpected()
         self.position += 1
         if token.kind == "name" and self.accept("("):
-            arguments = [self.expression(0, depth)]
+            arguments = [self._argument(depth)]
             while self.accept(","):
-                arguments.append(self.expression(0, depth))
+                arguments.append(self._argument(depth))
             return self._closed(Node("call", token.value, tuple(arguments)))
         if token.kind == "text":
             return Node("text", token.value[1:-1])
         return Node("number" if token.kind == "number" else "name", token.value)
 
+    def _argument(self, depth: int) -> Node:
+        name, following = self.peek(), self.tokens[min(self.position + 1, len(self.tokens) - 1)]
+        if name.kind == "name" and (following.kind, following.value) == ("symbol", "="):
+            self.position += 2
+            return Node("named", name.value, (self.expression(0, depth),))
+        return self.expression(0, depth)
+
     def _closed(self, node: Node) -> Node:
         if not self.accept(")"):
             self.unexpected()
         return node
+
+
+def spaced_as_in_r(text: str) -> str:
+    """The expression as R prints it in the name of a column."""
+    parser, pieces, after_operand = Parser(text), [], False
+    for token in parser.tokens[:-1]:
+        typed = parser.text[token.start : token.stop]
+        if token.kind == "text":
+            typed = f'"{token.value[1:-1]}"'
+        elif token.kind == "number" and not typed.endswith("L"):
+            typed = f"{float(token.value):.15g}"
+        elif token.kind == "symbol" and typed == ",":
+            typed = ", "
+        elif token.kind == "symbol" and after_operand and token.value not in ("(", ")", "^", ":", "/", "%%", "%/%"):
+            typed = f" {typed} "
+        pieces.append(typed)
+        after_operand = token.kind != "symbol" or token.value == ")"
+    return "".join(pieces)
+
+
+def match_arguments(call: Node, parameters: Sequence[str], text: str) -> dict[str, Node]:
+    """A call's arguments by parameter, as R matches them: by name or the start of one, and then by position."""
+    matched: dict[str, Node] = {}
+    usage = f"In '{text}', {call.value}() takes {', '.join(parameters)}"
+    for argument in call.arguments:
+        if argument.kind == "named":
+            names = [name for name in parameters if name.startswith(argument.value)]
+            if len(names) != 1 or names[0] in matched:
+                raise InputError(f"{usage}, once each, and not '{argument.value}'.")
+            matched[names[0]] = argument.arguments[0]
+    unnamed = [argument for argument in call.arguments if argument.kind != "named"]
+    free = [name for name in parameters if name not in matched]
+    matched |= dict(zip(free, unnamed, strict=False))
+    if len(unnamed) > len(free) or parameters[0] not in matched:
+        raise InputError(f"{usage}, and needs {parameters[0]}.")
+    return matched

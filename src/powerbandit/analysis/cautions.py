@@ -1,0 +1,83 @@
+"""Warnings about a sample: probabilities that its terms contradict, and a Wald test that has too little to go on."""
+
+import numpy as np
+
+from powerbandit.analysis.fit import centre
+from powerbandit.analysis.sample import Sample
+from powerbandit.data.calibration import check_terms
+from powerbandit.inference.collinear import solve_scaled
+from powerbandit.inference.estimators import estimators_with
+
+FEW_EVENTS = 10
+EXTREME_PROBABILITY = 0.15
+STRONG_SKEW = 1.0
+SKEW_OF_ESTIMATE = 0.25
+"""The one-term Edgeworth expansion puts a two-sided 5% test at about 6.5% here (Hall 1992, section 2.6)."""
+
+
+def probability_cautions(sample: Sample) -> list[str]:
+    """Whether treatment follows a control or moderator more than the logged probabilities do."""
+    log = sample.log
+    if log.probabilities_doubted:
+        return []
+    available = log.available[sample.rows]
+    rows = slice(None) if available.all() else available
+    terms = dict(zip(sample.controls.names, sample.b[:, rows], strict=False))
+    terms |= dict(zip(sample.moderators.names, sample.z[:, rows], strict=True))
+    probs = [sample.prob] if log.arms == 2 else sample.prob[1:]
+    for arm, prob in enumerate(probs, start=1):
+        if found := check_terms(sample.action[rows] == arm, prob[rows], terms.items()):
+            return found
+    return []
+
+
+def outcome_cautions(sample: Sample) -> list[str]:
+    """Whether an outcome that should follow each decision looks like one for the whole trial."""
+    changes = sample.outcome[1:] != sample.outcome[:-1]
+    changes[np.cumsum(sample.counts)[:-1] - 1] = False
+    if changes.any() or len(sample.rows) < 2 * len(sample.ids):
+        return []
+    return [
+        f"'{sample.log.names['outcome']}' never changes within a participant. For an outcome from the end of the "
+        f"trial, use {estimators_with('distal')}."
+    ]
+
+
+def wald_cautions(sample: Sample) -> list[str]:
+    """Whether the estimate is too far from normal for its p-value and interval to hold."""
+    return _few_events(sample) or _skewed(sample)
+
+
+def _few_events(sample: Sample) -> list[str]:
+    log, outcome = sample.log, sample.outcome
+    low, high, arm = outcome.min(), outcome.max(), sample.action.astype(np.intp)
+    binary = not ((outcome > low) & (outcome < high)).any()
+    for value in (low, high) if binary else (low,) if low == 0 else ():
+        events = np.bincount(arm[outcome != value], minlength=log.arms)
+        if events.min() < FEW_EVENTS:
+            where = ("untreated", "treated")[np.argmin(events)] if log.arms == 2 else f"arm {np.argmin(events)}"
+            return [
+                f"The test rests on very few events: '{log.names['outcome']}' differs from {value:g} at only "
+                f"{events.min()} of the {where} decisions. The p-value may be too small, and the intervals too narrow."
+            ]
+    return []
+
+
+def _skewed(sample: Sample) -> list[str]:
+    """Under no effect, a contrast's skewness is the residuals' times Σ (1/π₁² − 1/π₀²) / (Σ (1/π₁ + 1/π₀))^1.5."""
+    every = np.array([1 - sample.prob, sample.prob]) if sample.log.arms == 2 else sample.prob
+    if (1 / every.min(axis=0)).mean() < 1 / EXTREME_PROBABILITY:
+        return []
+    b = centre(sample.b, sample.controls.names)[0]
+    residual = sample.outcome - solve_scaled(b @ b.T, b @ sample.outcome) @ b
+    residual -= residual.mean()
+    skew = np.mean(residual**3) / np.mean(residual**2) ** 1.5
+    inverse = 1 / every
+    imbalance = abs((inverse[1:] ** 2 - inverse[0] ** 2).sum(axis=1)) / (inverse[1:] + inverse[0]).sum(axis=1) ** 1.5
+    if abs(skew) < STRONG_SKEW or abs(skew) * imbalance.max() < SKEW_OF_ESTIMATE:
+        return []
+    return [
+        f"The outcome is strongly skewed (skewness {skew:.1f} after the controls) and probabilities reach "
+        f"{every.min():.2g}, so the test rests on a few events or large values in the rarer arm. The p-value may be "
+        "too small, and the intervals too narrow."
+    ]
