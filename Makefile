@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST := .venv/lowest
 
-.PHONY: demo install test lint benchmark
+.PHONY: demo install test test-lowest lint benchmark
 
 demo: .venv/.core
 	$(BIN)/powerbandit plan examples/mobile.toml --out out/demo
@@ -10,6 +11,11 @@ install: .venv/.core
 
 test: .venv/.dev
 	$(BIN)/pytest -q -n 2 --dist loadfile
+
+# The lowest versions that pyproject.toml allows, with the newest of whatever they need in turn. Use Python 3.11, as
+# old releases have no wheels for a newer one. TESTS picks some of the tests.
+test-lowest: $(LOWEST)/.installed
+	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba $(LOWEST)/bin/pytest -q $(or $(TESTS),-n 2 --dist loadfile)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -29,3 +35,9 @@ $(BIN)/python:
 .venv/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch $@ .venv/.core
+
+$(LOWEST)/.installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python -m pip install --quiet uv
+	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST)/bin/python --resolution lowest-direct --editable ".[dev]"
+	touch $@

@@ -47,6 +47,12 @@ def test_design_and_help_compile_nothing(tmp_path, arguments):
     assert not list(tmp_path.rglob("*.nb?"))
 
 
+@pytest.mark.parametrize("arguments", [["plan"], ["plan", DATA / "mobile.toml"]])
+def test_a_missing_argument_is_named(arguments):
+    """Typer before 0.18 passed it on as None under a newer Click."""
+    assert "Missing" in refusal(*arguments)
+
+
 def test_a_saved_trial_gives_back_its_p_value(tmp_path):
     study, log = DATA / "mobile.toml", tmp_path / "log.csv"
     simulated = run_json("simulate", study, "--trials", 50, "--effect-scale", -1, "--save-trial", log)
