@@ -55,3 +55,5 @@ def scb(seed: int) -> PaperEnvironment:
 
 ENVIRONMENTS = {"scb": [scb(seed) for seed in SPHERE_SEEDS], "ascb": [ascb()], "mobile": [mobile()]}
 """Draws with the same sums still differ in power and return, so scb's results are averaged over several."""
+TITLES = {"scb": "scb", "ascb": "ascb", "mobile": "paper-mobile"}
+"""What a reader is shown. The paper's mobile environment is not the study in examples/mobile.toml."""

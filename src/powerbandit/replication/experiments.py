@@ -1,7 +1,8 @@
 """One cell of the paper's tables: its bounds, its simulation and its tests."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -9,12 +10,24 @@ from scipy import special
 import powerbandit
 from powerbandit.replication.environments import DAYS, ENVIRONMENTS, PARTICIPANTS, PaperEnvironment, T
 from powerbandit.replication.learners import HYPERPARAMETERS, LEARNERS, drop_as_run
-from powerbandit.replication.pooled_test import PooledTest
+from powerbandit.replication.pooled_test import Fits, PooledTest
+from powerbandit.replication.verdict import PAPER_TRIALS, Estimate
 
 GRID_END = 10.0
 """The paper searched for the noncentrality on a grid that ended here."""
-PAPER_TRIALS = 1_000
+MOST_DRAWS = max(map(len, ENVIRONMENTS.values()))
 TRIAL = {"participants": PARTICIPANTS, "days": DAYS}
+BARE_STUDY = {"trial": TRIAL, "effect": {"coefficients": [1.0]}, "outcome": {"sd": 1.0}}
+"""The paper's measures take nothing from the study but its size, and this one is the cheapest to simulate."""
+
+
+class Cell(NamedTuple):
+    """The names of one experiment in the paper's tables."""
+
+    environment: str
+    policy: str
+    wrapper: str
+    scenario: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +65,12 @@ def experiment(world: PaperEnvironment, scenario: str) -> Experiment:
     return replace(base, **changes[scenario])
 
 
-def paper_bound(case: Experiment) -> float:
+@cache
+def paper_bound(environment: str, scenario: str) -> float:
     """Theorem 2 depends on Z only through p and Σ(Z'δ)², so a constant effect with that sum and p terms
     gives the bound.
     """
+    case = experiment(ENVIRONMENTS[environment][0], scenario)
     p = len(case.delta)
     effect = {
         "moderators": " + ".join(["1", "day", "I(day^2)"][:p]),
@@ -72,58 +87,65 @@ def paper_bound(case: Experiment) -> float:
     return bound
 
 
-def run(
-    environment: str, policy: str, wrapper: str, scenario: str, trials: int, seed: int, jobs: int | None
-) -> dict[str, float]:
-    """The paper's measures, and beside them the rejection rates of trials that are each tested alone.
+def run(cell: Cell, trials: int, seed: int, jobs: int | None, alone: bool) -> dict[str, Estimate]:
+    """The paper's measures from one round of trials, which the environment's draws share equally.
 
-    The trials are split into equal runs: one or more for each draw, and none larger than the paper's, as the pooled
-    covariance has heavy tails and so depends on how many trials it pools.
+    With `alone`, also the regrets, and the rejection rates of the same trials when each is tested alone.
     """
-    worlds = ENVIRONMENTS[environment] * -(-trials // (PAPER_TRIALS * len(ENVIRONMENTS[environment])))
-    h = HYPERPARAMETERS.get(policy, {}).get(environment, 0.0)
-    options: dict[str, Any] = {"trials": trials // len(worlds), "jobs": jobs}
-    options["pi_min"] = paper_bound(experiment(worlds[0], scenario))
+    worlds = ENVIRONMENTS[cell.environment]
+    options = {"trials": trials // len(worlds), "jobs": jobs, "pi_min": paper_bound(cell.environment, cell.scenario)}
     runs = [
-        _run(experiment(world, scenario), policy, h, wrapper, seed=seed * len(worlds) + at, **options)
+        _run(cell, experiment(world, cell.scenario), alone, seed=seed * MOST_DRAWS + at, **options)
         for at, world in enumerate(worlds)
     ]
-    means = {key: float(np.mean([each[key] for each in runs])) for key in runs[0]}
-    return means | {"average_return_se": means["average_return_se"] / np.sqrt(len(runs))}
+    return {key: Estimate.mean([each[key] for each in runs]) for key in runs[0]}
 
 
-def _run(case: Experiment, policy: str, h: float, wrapper: str, **options: Any) -> dict[str, float]:
-    test: PooledTest | None = PooledTest(case.z, case.baseline, with_prob=True)
+def _run(cell: Cell, case: Experiment, alone: bool, **options: Any) -> dict[str, Estimate]:
+    test = _test(cell, case)
     learner: Any = "fixed"
-    if policy == "fixed":
-        test = PooledTest(case.z, case.truth.baseline + 0.5 * case.truth.z @ case.truth.delta, with_prob=False)
-    else:
-        learner = LEARNERS[policy](case.truth, h)
-    if wrapper == "none" and policy in ("bose", "linucb"):
-        test = PooledTest(case.z, case.z, with_prob=False) if policy == "bose" else None
-    study = {
+    if cell.policy != "fixed":
+        learner = LEARNERS[cell.policy](case.truth, HYPERPARAMETERS[cell.policy][cell.environment])
+    result = powerbandit.simulate(
+        _study(case) if alone else BARE_STUDY,
+        policy=learner,
+        wrapper=drop_as_run if cell.wrapper == "drop" else cell.wrapper,
+        environment=case.truth,
+        collect=test,
+        **options,
+    )
+    names = ("average_return", "regret", "clipped_regret") if alone else ("average_return",)
+    measures = {name: Estimate(getattr(result, name), getattr(result, f"{name}_se") ** 2) for name in names}
+    if test is None:
+        return measures
+    # The pooled covariance has heavy tails, so it depends on how many trials it pools: never more than the paper did.
+    pools = Fits.joined(result.collected).split(-(-result.trials // PAPER_TRIALS))
+    measures["power"] = measures["type1_error"] = Estimate.mean(
+        [Estimate(*test.rejection_rate(fits)) for fits in pools]
+    )
+    if alone:
+        for name, test_name in (("cluster_alone", "primary"), ("martingale_alone", "martingale")):
+            rate = result.rejection_rates[test_name]
+            measures[name] = Estimate(rate, rate * (1 - rate) / result.trials)
+    return measures
+
+
+def _test(cell: Cell, case: Experiment) -> PooledTest | None:
+    """The paper chose its controls by policy. Unclipped linUCB never randomizes, so it has no test."""
+    if cell.policy == "fixed":
+        return PooledTest(case.z, case.truth.baseline + 0.5 * case.truth.z @ case.truth.delta, with_prob=False)
+    if cell.wrapper == "none" and cell.policy in ("bose", "linucb"):
+        return PooledTest(case.z, case.z, with_prob=False) if cell.policy == "bose" else None
+    return PooledTest(case.z, case.baseline, with_prob=True)
+
+
+def _study(case: Experiment) -> dict[str, Any]:
+    """The study whose two analyses test each trial alone."""
+    return {
         "trial": TRIAL,
         "context": {name: {"distribution": "normal"} for name in ("z1", "z2", "z3")},
         "effect": {"moderators": case.moderators, "coefficients": case.delta.tolist()},
         "outcome": {"sd": case.sd},
         "analysis": {"controls": case.controls},
         "secondary": {"martingale": {"variance": "martingale"}},
-    }
-    result = powerbandit.simulate(
-        study,
-        policy=learner,
-        wrapper=drop_as_run if wrapper == "drop" else wrapper,
-        environment=case.truth,
-        collect=test,
-        **options,
-    )
-    pooled = test.rejection_rate(result.collected) if test else np.nan
-    alone = {name: rate if test else np.nan for name, rate in result.rejection_rates.items()}
-    returns = {key: getattr(result, key) for key in ("average_return", "average_return_se", "regret", "clipped_regret")}
-    return {
-        "power": pooled,
-        "type1_error": pooled,
-        "cluster": alone["primary"],
-        "martingale": alone["martingale"],
-        **returns,
     }

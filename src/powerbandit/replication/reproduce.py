@@ -9,11 +9,14 @@ import numpy as np
 import pandas as pd
 
 from powerbandit import InputError
-from powerbandit.replication.environments import ENVIRONMENTS
-from powerbandit.replication.experiments import PAPER_TRIALS, experiment, paper_bound, run
+from powerbandit.replication.environments import ENVIRONMENTS, TITLES
+from powerbandit.replication.experiments import Cell, paper_bound, run
+from powerbandit.replication.verdict import MOST_TRIALS, Estimate, Printed, most_rounds, settle, tolerance
 from powerbandit.results import Result, plain
+from powerbandit.tables import table_text
 
-KEYS = ["environment", "policy", "wrapper", "scenario"]
+KEYS = list(Cell._fields)
+RATES_ALONE, REGRETS = ("cluster_alone", "martingale_alone"), ("regret", "clipped_regret")
 NONLINEAR = (
     "The printed powers for this scenario do not follow from its stated design. An independent implementation gets "
     "0.64 to 0.72 for the four, and the authors' own program gives 0.70 for the fixed policy against a printed 0.926."
@@ -27,8 +30,10 @@ UNCLIPPED = (
 @dataclass(frozen=True, repr=False, eq=False)
 class Reproduction(Result):
     trials: int
+    """In one round."""
     seed: int
     cells: pd.DataFrame
+    """One row for each printed value. `trials` is how many it took, and `clear` whether they settled its verdict."""
     warnings: tuple[str, ...] = ()
 
     @property
@@ -36,17 +41,20 @@ class Reproduction(Result):
         return self.cells[~self.cells.agrees]
 
     def headline(self) -> str:
-        bounds = self.cells[self.cells.metric == "pi_min"]
+        cells = self.cells
+        bounds, most, unclear = cells[cells.metric == "pi_min"], cells.trials.max(), (~cells.clear).sum()
         return (
-            f"{self.cells.agrees.sum()} of the paper's {len(self.cells)} values agree, with "
-            f"{bounds.agrees.sum()} of its "
-            f"{len(bounds)} bounds. Each rate is from {self.trials:,} trials."
+            f"{cells.agrees.sum()} of the paper's {len(cells)} values agree, with {bounds.agrees.sum()} of its "
+            f"{len(bounds)} bounds. Each rate is from {self.trials:,} trials"
+            + (f", or up to {most:,} where the verdict was close." if most > self.trials else ".")
+            + (f" For {unclear} of the values, another seed could change the verdict." if unclear else "")
         )
 
     def __str__(self) -> str:
         lines = [self.headline()]
         for reason, rows in self.misses.groupby("explanation", sort=False):
-            lines += ["", rows[[*KEYS, "metric", "published", "measured"]].to_string(index=False), str(reason)]
+            shown = rows[[*KEYS, "metric", "published", "measured", "measured_se"]].replace({"environment": TITLES})
+            lines += ["", table_text(shown), str(reason)]
         return "\n".join(lines)
 
     def tidy(self) -> pd.DataFrame:
@@ -57,14 +65,6 @@ class Reproduction(Result):
         return dict(plain(counts | {"cells": self.cells.to_dict("records")}))
 
 
-def tolerance(environment: str, metric: str, published: float) -> float:
-    if metric == "pi_min":
-        return 0.001
-    if metric == "average_return":
-        return 15.0 if environment == "mobile" else 0.12
-    return float(3.5 * np.sqrt(published * (1 - published) / PAPER_TRIALS))
-
-
 def reproduce(
     *,
     trials: int = 2_000,
@@ -72,40 +72,58 @@ def reproduce(
     jobs: int | None = None,
     progress: Callable[[str, int, int], None] | None = None,
 ) -> Reproduction:
-    """Run the paper's experiments under the conventions that produced its tables."""
+    """Run the paper's experiments under the conventions that produced its tables.
+
+    Each experiment gets a round of `trials` trials. It gets more rounds, up to 32,000 trials, while one of its values
+    is within three standard errors of the edge of its tolerance, inside or outside. With `trials` under 1,000 there is
+    one round, for a quick look. `seed` fixes the draws, `jobs` is the number of threads, and `progress` is called with
+    a stage's name, the values done and the values to do.
+
+    >>> reproduce(trials=100).misses  # doctest: +SKIP
+    """
     if trials < 20:
         raise InputError(f"The pooled test needs at least 20 trials, not {trials}.")
     with files("powerbandit.replication").joinpath("published.csv").open() as file:
         published = pd.read_csv(file, keep_default_na=False).rename(columns={"value": "published"})
-    runs: dict[tuple[str, ...], dict[str, float]] = {}
-    rows = []
-    for done, cell in enumerate(published.to_dict("records")):
+    rows: dict[int, dict[str, Any]] = {}
+    for names, own in published.groupby(KEYS, sort=False):
         if progress:
-            progress("Reproducing", done, len(published))
-        environment, policy, wrapper, scenario = key = tuple(cell[name] for name in KEYS)
-        metric = cell["metric"]
-        if metric == "pi_min":
-            runs[key] = {metric: paper_bound(experiment(ENVIRONMENTS[environment][0], scenario))}
-        elif (
-            key not in runs
-        ):  # each experiment has its own draws, as in the paper, so their errors do not move together
-            runs[key] = run(environment, policy, wrapper, scenario, trials, seed * 1_000 + done, jobs)
-        measured, allowed = runs[key][metric], tolerance(environment, metric, cell["published"])
-        row = cell | {
-            "measured": measured,
-            "tolerance": allowed,
-            "agrees": abs(measured - cell["published"]) <= allowed,
-        }
-        if metric in ("power", "type1_error"):
-            row |= {"measured_se": np.sqrt(measured * (1 - measured) / trials)}
-            row |= {f"{name}_alone": runs[key][name] for name in ("cluster", "martingale")}
-        elif metric == "average_return":
-            row |= {
-                "measured_se": runs[key]["average_return_se"],
-                **{name: runs[key][name] for name in ("regret", "clipped_regret")},
-            }
-        rows.append(row | {"explanation": "" if row["agrees"] else _explain(row)})
-    return Reproduction(trials, seed, pd.DataFrame(rows))
+            progress("Reproducing", len(rows), len(published))
+        # Each experiment has its own draws, as in the paper, so their errors do not move together.
+        found = _compare(Cell(*names), own, trials, seed * len(published) + int(own.index[0]), jobs)
+        rows |= dict(zip(own.index, found, strict=True))
+    return Reproduction(trials, seed, pd.DataFrame([rows[at] for at in published.index]))
+
+
+def _compare(cell: Cell, published: pd.DataFrame, trials: int, seed: int, jobs: int | None) -> list[dict[str, Any]]:
+    """The rows of one experiment. What is only shown beside the paper's measures comes from the first round."""
+    printed = {
+        row.metric: Printed(row.published, tolerance(cell.environment, row.metric, row.published))
+        for row in published.itertuples()
+    }
+    if not cell.policy:
+        bound = Estimate(paper_bound(cell.environment, cell.scenario), 0.0)
+        return [_row(cell, "pi_min", printed["pi_min"], bound, 0, {})]
+
+    def measure(number: int) -> dict[str, Estimate]:
+        return first if number == 0 else run(cell, trials, seed * MOST_TRIALS + number, jobs, alone=False)
+
+    first = run(cell, trials, seed * MOST_TRIALS, jobs, alone=True)
+    means, rounds = settle(measure, printed, most_rounds(trials))
+    used, rows = rounds * (trials - trials % len(ENVIRONMENTS[cell.environment])), []
+    for metric, mean in means.items():
+        beside = {name: first[name].value for name in (REGRETS if metric == "average_return" else RATES_ALONE)}
+        rows.append(_row(cell, metric, printed[metric], mean, used, {"measured_se": mean.error} | beside))
+    return rows
+
+
+def _row(
+    cell: Cell, metric: str, printed: Printed, estimate: Estimate, trials: int, beside: dict[str, float]
+) -> dict[str, Any]:
+    row = cell._asdict() | {"metric": metric, "published": printed.value, "measured": estimate.value}
+    row |= {"tolerance": printed.tolerance, "agrees": printed.agrees(estimate), **beside}
+    explanation = "" if row["agrees"] else _explain(row)
+    return row | {"explanation": explanation, "trials": trials, "clear": printed.is_clear(estimate)}
 
 
 def _explain(cell: dict[str, Any]) -> str:

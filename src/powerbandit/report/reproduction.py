@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from powerbandit.replication.environments import ENVIRONMENTS
+from powerbandit.replication.environments import ENVIRONMENTS, TITLES
 from powerbandit.replication.learners import HYPERPARAMETERS
 from powerbandit.replication.reproduce import Reproduction
 from powerbandit.report.page import COLORS, embed, new_figure, render
@@ -37,6 +37,7 @@ def reproduction_report(result: Reproduction) -> str:
         sections=sections,
         bounds=cells[cells.metric == "pi_min"],
         hyperparameters=HYPERPARAMETERS,
+        titles=TITLES,
         bounded=bounded,
         null=null[null.wrapper == "clip"],
     )
@@ -44,7 +45,7 @@ def reproduction_report(result: Reproduction) -> str:
 
 def _panels(figure: Any, rows: pd.DataFrame, **options: Any) -> Any:
     for axes, name in zip(figure.subplots(1, 3, **options), ENVIRONMENTS, strict=True):
-        axes.set_title(name)
+        axes.set_title(TITLES[name])
         yield axes, rows[rows.environment == name]
 
 
