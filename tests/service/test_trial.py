@@ -1,41 +1,12 @@
-import shutil
-import sqlite3
-from contextlib import closing
-from datetime import UTC, datetime, timedelta
-
 import numpy as np
 import pytest
-from alembic.autogenerate import compare_metadata
-from alembic.migration import MigrationContext
-from support import ARMS, DATA, MESSY, protocol_for, small_study
+from service.harness import POOLED, fill, sql
+from support import ARMS, MESSY, protocol_for, small_study
 
-from powerbandit import ConflictError, InputError, NotFoundError, Trial, analyze
+from powerbandit import ConflictError, InputError, NotFoundError, Trial
 from powerbandit.policies.catalog import POLICIES, SEVERAL_ARMS
-from powerbandit.service import rehearsal, schema
-from powerbandit.service.status import status
+from powerbandit.service import rehearsal
 from powerbandit.simulation.world import World
-
-POOLED = small_study(policy={"name": "pooled_thompson", "temperature": 3})
-
-
-def fill(trial, participants="abc", decisions=6):
-    for number in range(decisions):
-        for at, who in enumerate(participants):
-            trial.enroll(who)
-            trial.decide(who, number, context={"x": np.sin(number + at)})
-            trial.record_outcome(who, number, 3 + np.cos(number * at))
-
-
-@pytest.fixture
-def trial(tmp_path):
-    with Trial(protocol_for(POOLED), tmp_path / "trial.db") as opened:
-        fill(opened)
-        yield opened
-
-
-def sql(path, statement):
-    with closing(sqlite3.connect(path)) as connection, connection:
-        return connection.execute(statement).fetchall()
 
 
 @pytest.mark.parametrize("wrapper", ["clip", "drop", "flip"])
@@ -59,7 +30,7 @@ def test_the_live_trial_is_the_simulated_one(tmp_path, name, tables, wrapper):
         def put(path, body):
             who, *rest = path.split("/")[3:]
             if len(rest) < 2:
-                return live.withdraw(who) if rest else live.enroll(who)
+                return live.withdraw(who) if rest else live.enroll(who, **body)
             return (live.decide if len(rest) == 2 else live.record_outcome)(who, int(rest[1]), **body)
 
         logs = rehearsal.simulate_with_draws(protocol, World(protocol.model), live, ids, 0)
@@ -82,13 +53,13 @@ def test_the_protocol_does_not_give_away_the_draws(tmp_path):
     actions = []
     for name in ("one.db", "two.db"):
         with Trial(protocol_for(small_study(policy={"name": "fixed"})), tmp_path / name) as trial:
-            fill(trial, decisions=20)
+            fill(trial, decisions=range(20))
             actions.append(trial.export().action.tolist())
     assert actions[0] != actions[1]
 
 
 def test_a_correction_is_as_if_the_wrong_value_never_came(trial, tmp_path):
-    sql(tmp_path / "trial.db", f"VACUUM INTO '{tmp_path / 'backup.db'}'")
+    sql(str(tmp_path / "trial.db"), f"VACUUM INTO '{tmp_path / 'backup.db'}'")
     right = trial.export().outcome[0]
     trial.record_outcome("a", 0, 1e30)
     assert trial.decide("c", 6, context={"x": 0.1})["prob"] in (0.2, 0.8)
@@ -147,10 +118,10 @@ def test_failures_fall_back_within_the_bounds(tmp_path):
     ],
 )
 def test_malformed_input_stores_nothing(trial, call, tmp_path):
-    before = sql(tmp_path / "trial.db", "SELECT sequence FROM trial")
+    before = sql(str(tmp_path / "trial.db"), "SELECT sequence FROM trial")
     with pytest.raises(InputError, match="must be"):
         call(trial)
-    assert sql(tmp_path / "trial.db", "SELECT sequence FROM trial") == before
+    assert sql(str(tmp_path / "trial.db"), "SELECT sequence FROM trial") == before
 
 
 def test_what_is_not_stored_is_not_found(trial):
@@ -173,45 +144,5 @@ def test_what_is_not_stored_is_not_found(trial):
 )
 def test_the_audit_finds_an_edit(trial, tmp_path, edit):
     assert trial.audit().mismatches == 0
-    sql(tmp_path / "trial.db", edit)
+    sql(str(tmp_path / "trial.db"), edit)
     assert trial.audit().mismatches > 0
-
-
-def test_the_database_is_locked_to_its_protocol_and_format(trial, tmp_path):
-    with pytest.raises(InputError, match="different protocol"):
-        Trial(protocol_for(POOLED, 0.1), tmp_path / "trial.db")
-    with trial._store.reading() as connection:
-        assert (
-            compare_metadata(
-                MigrationContext.configure(connection, opts={"version_table": "powerbandit_format"}), schema.metadata
-            )
-            == []
-        )
-    sql(tmp_path / "trial.db", "UPDATE powerbandit_format SET version_num = '99'")
-    with pytest.raises(InputError, match="Upgrade"):
-        Trial(protocol_for(POOLED), tmp_path / "trial.db")
-
-
-def test_the_status_is_blind_and_notices_silence(tmp_path):
-    seen, later = [], datetime.now(UTC) + timedelta(days=3)
-    for effect in (5, -5):
-        with Trial(protocol := protocol_for(POOLED), tmp_path / f"{effect}.db") as trial:
-            trial.enroll("a")
-            for number in range(10):
-                trial.record_outcome("a", number, effect * trial.decide("a", number, context={"x": 1})["action"])
-            with trial._store.reading() as connection:
-                seen.append(status(connection, protocol, later))
-    assert [each.pop("silent_participants")[0]["participant"] for each in seen] == ["a", "a"]
-    assert seen[0] == seen[1]
-    assert seen[0]["information"]["collected"] == pytest.approx(10 * 0.16 * 0.1**2 / protocol.setting.noise_sd**2)
-
-
-def test_format_1_still_opens_whole(tmp_path):
-    shutil.copy(DATA / "format_1" / "protocol.json", tmp_path)
-    with closing(sqlite3.connect(tmp_path / "trial.db")) as connection:
-        connection.executescript((DATA / "format_1" / "trial.sql").read_text())
-    with Trial(tmp_path / "protocol.json") as trial:
-        audit = trial.audit()
-        assert (audit.decisions, audit.outcomes, audit.mismatches) == (40, 41, 0)
-        assert analyze(trial.export(), study=DATA / "format_1" / "study.toml").participants == 8
-        assert not trial.decide("a", 5, context={"x": 0.5})["fallback"]

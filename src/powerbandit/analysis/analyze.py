@@ -145,7 +145,7 @@ def analyze(
         for name, table in tables.items()
     )
     warnings = [*source.warnings, *(warning for each in (primary, *others) for warning in each.warnings)]
-    return replace(primary, secondary=tuple(others), warnings=announce(warnings))
+    return replace(primary, secondary=tuple(others), events=source.record.reported, warnings=announce(warnings))
 
 
 def _fit(sample: Sample, method: _Method, variance: Variance) -> Fit:

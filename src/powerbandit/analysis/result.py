@@ -39,6 +39,8 @@ class Analysis(Result):
     time_name: str
     secondary: tuple["Analysis", ...]
     warnings: tuple[str, ...]
+    events: tuple[dict[str, Any], ...] = ()
+    """For a live trial's export: its pauses, amendments, exclusions and the like, each with its `text`."""
 
     @property
     def joint(self) -> dict[str, Any]:
@@ -56,7 +58,7 @@ class Analysis(Result):
                 lines.append(
                     f"Test of no effect{name}: {test.distribution} = {test.statistic:.4g}, p = {test.p_value:.4g}."
                 )
-        return "\n".join(lines)
+        return "\n".join([*lines, *(f"During the trial: {event['text']}" for event in self.events)])
 
     def tidy(self) -> pd.DataFrame:
         """Effects and then contrasts. A study with secondary analyses adds theirs, and a column that names them."""
@@ -70,7 +72,9 @@ class Analysis(Result):
 
     def to_dict(self) -> dict[str, Any]:
         simple = "name estimator scale variance alpha participants rows_read rows_available rows_used rows_lost"
-        values = {key: getattr(self, key) for key in [*simple.split(), "participants_lost", "controls", "warnings"]}
+        values = {
+            key: getattr(self, key) for key in [*simple.split(), "participants_lost", "controls", "events", "warnings"]
+        }
         values |= {key: getattr(self, key).to_dict("records") for key in ("effects", "contrasts", "tests")}
         values |= {"joint": self.joint, "secondary": [each.to_dict() for each in self.secondary]}
         return dict(plain(values))

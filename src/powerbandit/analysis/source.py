@@ -8,6 +8,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from powerbandit.analysis import events
 from powerbandit.data import cells
 from powerbandit.data.categorical import Categorical
 from powerbandit.data.covariates import covariate
@@ -75,7 +76,11 @@ class Source:
         ids = [each.get("id") or DEFAULT_COLUMNS["id"] for each in (own, pilot)]
         columns = [name for name in named if isinstance(name, str)]
         reading = [own.get(key) for key in ("encoding", "decimal", "sheet")]
-        table = read_table(data, Request(columns, [*ids, *self._levels], *reading))
+        table = read_table(
+            data, Request([*columns, *events.COLUMNS], [*ids, *self._levels, *events.TEXT_COLUMNS], *reading)
+        )
+        self.record = events.read_record(table, ids[0])
+        table = self.record.kept
         own_columns = all(
             table.find(own.get(role, DEFAULT_COLUMNS[role])) is not None for role in ("id", "outcome", "action")
         )

@@ -12,7 +12,7 @@ from typing import Annotated
 import typer
 
 import powerbandit
-from powerbandit.cli import analysis, live, planning
+from powerbandit.cli import analysis, live, manage, planning
 from powerbandit.errors import InputError
 from powerbandit.files import discard_unfinished
 
@@ -24,7 +24,8 @@ app = typer.Typer(
 )
 _COMMANDS: list[Callable[..., None]] = [
     *(planning.init, planning.design, planning.simulate, planning.plan, planning.tune, planning.sweep),
-    *(live.rehearse, live.serve, live.export, live.audit, analysis.analyze, analysis.evaluate, planning.reproduce),
+    *(live.rehearse, live.serve, manage.manage, live.export, live.audit),
+    *(analysis.analyze, analysis.evaluate, planning.reproduce),
 ]
 for _command in _COMMANDS:
     app.command()(_command)

@@ -1,10 +1,13 @@
 """The commands of a running trial."""
 
+import importlib
 import json
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -20,6 +23,41 @@ Database = Annotated[
         metavar="URL", envvar="POWERBANDIT_DB", help="A SQLite file or a database URL [trial.db beside the protocol]."
     ),
 ]
+OwnPolicy = Annotated[
+    str | None,
+    typer.Option(metavar="MODULE:NAME", help="Your own policy, or a class or function that makes it from nothing."),
+]
+
+
+def load_policy(reference: str | None) -> Any:
+    """The module is looked for in the working folder first. It may also be a path that ends in .py."""
+    if reference is None:
+        return None
+    module, _, name = reference.rpartition(":")
+    if not module or not name:
+        raise InputError(f"Write --policy as module:name, such as my_policy:MyPolicy, not '{reference}'.")
+    folder, module = (Path(module).parent, Path(module).stem) if module.endswith(".py") else (Path(), module)
+    sys.path.insert(0, str(folder.absolute()))
+    try:
+        found: Any = importlib.import_module(module)
+        for part in name.split("."):
+            found = getattr(found, part)
+        return found() if isinstance(found, type) or (callable(found) and not hasattr(found, "start")) else found
+    except Exception as error:
+        raise InputError(f"Cannot load the policy '{reference}': {type(error).__name__}: {error}.") from None
+
+
+@contextmanager
+def database_errors() -> Iterator[None]:
+    importlib.import_module("powerbandit.service")  # it names the extra, if that is missing
+    from sqlalchemy.exc import SQLAlchemyError
+
+    from powerbandit.service.store import fault
+
+    try:
+        yield
+    except SQLAlchemyError as error:
+        raise InputError(f"The database failed: {fault(error)}. It is safe to repeat the command.") from None
 
 
 def serve(
@@ -27,50 +65,66 @@ def serve(
     db: Database = None,
     port: Annotated[int, typer.Option(min=0, max=65535)] = 8000,
     host: Annotated[str, typer.Option(help="Leave it on loopback, behind a proxy that adds TLS.")] = "127.0.0.1",
+    resume: Annotated[bool, typer.Option("--resume", help="Refuse to start a new trial.")] = False,
+    policy: OwnPolicy = None,
+    policy_timeout: Annotated[float, typer.Option(metavar="SECONDS", help="When your own policy falls back.")] = 2.0,
 ) -> None:
     """Run the trial over HTTP. Needs POWERBANDIT_TOKEN."""
-    token = os.environ.get("POWERBANDIT_TOKEN", "").strip()
+    tokens = {name: os.environ.get(name, "").strip() for name in ("POWERBANDIT_TOKEN", "POWERBANDIT_MONITOR_TOKEN")}
+    token, monitor_token = tokens.values()
     if not token:
         raise InputError("The server does not start without a token. Set POWERBANDIT_TOKEN to a long random secret.")
-    if len(token) < 16:
-        print("Warning: POWERBANDIT_TOKEN is short enough to guess. Use 16 characters or more.", file=sys.stderr)
-    from powerbandit.service.server import build_server, listen
+    if monitor_token == token:
+        raise InputError("POWERBANDIT_MONITOR_TOKEN must differ from POWERBANDIT_TOKEN, or it would open every route.")
+    for name in (name for name, value in tokens.items() if 0 < len(value) < 16):
+        print(f"Warning: {name} is short enough to guess. Use 16 characters or more.", file=sys.stderr)
+    from powerbandit.service.server import build_server, listen, opening_words, stopping_in_order
 
-    with listen(host, port) as socket, powerbandit.Trial(protocol, db) as trial:
-        server = build_server(trial, token)
-        print(
-            f"Serving on http://{host}:{socket.getsockname()[1]}. The status page is /status.",
-            file=sys.stderr,
-            flush=True,
-        )
-        server.run([socket])
+    options = {"policy": load_policy(policy), "resume": resume, "policy_timeout": policy_timeout}
+    with database_errors(), listen(host, port) as socket, powerbandit.Trial(protocol, db, **options) as trial:
+        server = build_server(trial, token, monitor_token or None)
+        with stopping_in_order(server):
+            address = f"http://{host}:{socket.getsockname()[1]}"
+            lines = [f"Serving on {address}. The status page is /status. {opening_words(trial)}"]
+            lines += [f"Warning: {warning}" for warning in trial._store.backend.warnings()]
+            print(*lines, sep="\n", file=sys.stderr, flush=True)
+            server.run([socket])
+            trial.close()
+    print("Stopped.", file=sys.stderr)
 
 
 def export(
     protocol: ProtocolFile,
-    out: Annotated[Path, typer.Option(metavar="CSV", help="The log to write.")],
+    out: Annotated[Path | None, typer.Option(metavar="CSV", help="The log to write: a row for each decision.")] = None,
+    events: Annotated[Path | None, typer.Option(metavar="CSV", help="Every event and revision, in order.")] = None,
     db: Database = None,
+    policy: OwnPolicy = None,
     as_json: Json = False,
 ) -> None:
     """Write the trial's log, for analyze --study."""
     from powerbandit.data.write import csv_text
 
-    check_writable(out)
-    if out.suffix.lower() in (".db", ".sqlite", ".sqlite3", ".json"):
-        raise InputError(
-            f"The log is CSV, and writing it to '{out}' could destroy the trial's files. End the name in .csv."
-        )
-    with powerbandit.Trial(protocol, db, read_only=True) as trial:
-        log = trial.export()
-    write_files({out: csv_text(log)})
-    print(
-        json.dumps({"decisions": len(log), "file": str(out)}) if as_json else f"Wrote {len(log):,} decisions to {out}."
-    )
+    if out == events:
+        raise InputError("Give --out for the log, --events for every event and revision, or a file for each.")
+    for path in filter(None, (out, events)):
+        check_writable(path)
+        if path.suffix.lower() in (".db", ".db-wal", ".db-shm", ".sqlite", ".sqlite3", ".json"):
+            raise InputError(
+                f"The log is CSV, and writing it to '{path}' could destroy the trial's files. End the name in .csv."
+            )
+    with database_errors(), powerbandit.Trial(protocol, db, policy=load_policy(policy), read_only=True) as trial:
+        wanted = {"decisions": (out, "file", trial.export), "events": (events, "events_file", trial.export_events)}
+        made = [(noun, path, key, make()) for noun, (path, key, make) in wanted.items() if path]
+    write_files({path: csv_text(frame) for _, path, _, frame in made})
+    if as_json:
+        print(json.dumps({k: v for noun, path, key, frame in made for k, v in ((noun, len(frame)), (key, str(path)))}))
+    else:
+        print(*(f"Wrote {len(frame):,} {noun} to {path}." for noun, path, _, frame in made), sep="\n")
 
 
-def audit(protocol: ProtocolFile, db: Database = None, as_json: Json = False) -> None:
+def audit(protocol: ProtocolFile, db: Database = None, policy: OwnPolicy = None, as_json: Json = False) -> None:
     """Replay every decision from the log. Exits with 1 on any difference."""
-    with powerbandit.Trial(protocol, db, read_only=True) as trial:
+    with database_errors(), powerbandit.Trial(protocol, db, policy=load_policy(policy), read_only=True) as trial:
         result = trial.audit()
     show(result, as_json)
     if result.mismatches:
@@ -82,6 +136,7 @@ def rehearse(
     study: Annotated[Path | None, typer.Option(metavar="FILE", help="The study, if its pilot is needed.")] = None,
     out: Annotated[Path | None, typer.Option(metavar="CSV", help="Keep the exported log.")] = None,
     seed: Seed = 0,
+    policy: OwnPolicy = None,
     as_json: Json = False,
 ) -> None:
     """Drive a simulated trial through HTTP; export, audit and analyse it."""
@@ -90,7 +145,7 @@ def rehearse(
     if out:
         check_writable(out)
     with progress_bar() as progress:
-        result = run(protocol, study=study, seed=seed, progress=progress)
+        result = run(protocol, study=study, seed=seed, policy=load_policy(policy), progress=progress)
     if out:
         write_files({out: result.log})
     show(result, as_json)

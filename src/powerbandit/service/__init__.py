@@ -2,5 +2,5 @@
 
 from powerbandit.errors import require
 
-for _module in ("sqlalchemy", "alembic", "fastapi", "uvicorn"):
+for _module in ("sqlalchemy", "alembic", "fastapi", "uvicorn", "prometheus_client"):
     require(_module, "service", "A live trial")

@@ -1,8 +1,8 @@
 """Replaying a trial from its log."""
 
-import heapq
 import json
-from collections.abc import Iterator, Mapping
+import time
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 import sqlalchemy as sa
 
+from powerbandit.errors import InputError
+from powerbandit.policies.base import Policy
 from powerbandit.results import Result, plain
 from powerbandit.service import schema
-from powerbandit.service.learners import Learners, replace_in_pool
-from powerbandit.service.randomize import UNAVAILABLE, lags_at, randomize
-from powerbandit.service.store import Store
+from powerbandit.service.replay import DAMAGE, Replay
+from powerbandit.service.store import Row, Store, in_sequence
+from powerbandit.service.timeouts import TimeLimit
 
-TOLERANCE = 1e-9
-"""Another machine may round a logarithm differently. Edits of any size are found by the seals."""
 MOST_LISTED = 100
-PAGE = 2_000
+POLICY_CHECK_SECONDS = 10
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -31,6 +31,10 @@ class Audit(Result):
     findings: tuple[dict[str, Any], ...]
     """The first of them."""
     warnings: tuple[str, ...] = ()
+    events: tuple[dict[str, Any], ...] = ()
+    """What operators did, and any loss of rows that a server noticed."""
+    seal_and_draw_only: tuple[dict[str, Any], ...] = ()
+    """The decisions whose probabilities cannot be worked out again: for each `participant`, their `decisions`."""
 
     def headline(self) -> str:
         verdict = (
@@ -38,7 +42,12 @@ class Audit(Result):
             if self.mismatches
             else "All agree."
         )
-        return f"Replayed {self.decisions:,} decisions and {self.outcomes:,} outcomes. {verdict}"
+        counts = f"{self.decisions:,} decisions and {self.outcomes:,} outcomes"
+        if events := len(self.events):
+            counts = f"{counts.replace(' and', ',')} and {events:,} event{'s' * (events > 1)}"
+        if partly := sum(len(each["decisions"]) for each in self.seal_and_draw_only):
+            verdict += f" {partly:,} of the decisions could be checked only by their seal and draw."
+        return f"Replayed {counts}. {verdict}"
 
     def __str__(self) -> str:
         return super().__str__() if self.mismatches else self.headline()
@@ -52,102 +61,82 @@ class Audit(Result):
         return dict(plain(vars(self)))
 
 
-def _in_sequence(connection: sa.Connection, table: sa.Table) -> Iterator[tuple[int, str, Mapping[Any, Any]]]:
-    query = sa.select(table).where(table.c.sequence > sa.bindparam("after")).order_by(table.c.sequence).limit(PAGE)
-    after = -(2**62)
-    while rows := connection.execute(query, {"after": after}).mappings().all():
-        yield from ((row["sequence"], table.name, row) for row in rows if isinstance(row["sequence"], int))
-        if not isinstance(after := rows[-1]["sequence"], int):
-            return
+class _Findings:
+    def __init__(self) -> None:
+        self.listed, self.count = list[dict[str, Any]](), 0
 
-
-class _Replay:
-    def __init__(self, store: Store, learners: Learners, connection: sa.Connection) -> None:
-        self.store, self.learners, self.connection = store, learners, connection
-        self.pooled, self.contributions = "[]", dict[str, list[float]]()
-
-    def problems(self, name: str, row: Mapping[Any, Any]) -> list[str]:
-        found = []
-        if row["seal"] != self.store.seal(schema.metadata.tables[name], row):
-            found.append("the row was changed after it was stored")
-        try:
-            if name == "decisions":
-                found += self._decision(row)
-            elif name == "outcomes" and self.learners.randomizer.pools:
-                self._outcome(row)
-        except (
-            ValueError,
-            TypeError,
-            KeyError,
-            IndexError,
-            AttributeError,
-        ) as error:  # an edit can leave anything behind
-            found.append(f"it cannot be replayed ({type(error).__name__})")
-        return found
-
-    def _outcome(self, row: Mapping[Any, Any]) -> None:
-        who = row["participant"]
-        if (new := self.learners.contribution(self.learners.at(self.connection, who, row["sequence"]))) is not None:
-            self.pooled = replace_in_pool(self.pooled, self.contributions.get(who, []), new)
-            self.contributions[who] = new
-
-    def _decision(self, row: Mapping[Any, Any]) -> list[str]:
-        again: Mapping[str, Any] = UNAVAILABLE
-        if row["available"]:
-            who, number, until = row["participant"], row["decision"], row["sequence"] - 1
-            learner = self.learners.at(self.connection, who, until)
-            lags = lags_at(self.learners, self.connection, learner, who, number, until)
-            context, uniform = json.loads(row["context"]), self.store.draw(who, number)
-            again = randomize(self.learners, learner, number, context, lags, self.pooled, uniform, row["fallback"])
-        found = [f"the log has the action {row['action']}, and the replay {again['action']}"] * (
-            row["action"] != again["action"]
-        )
-        logged, replayed = ([each["prob"], *json.loads(each["workings"]).get("probs", [])] for each in (row, again))
-        if not np.allclose(logged, replayed, rtol=0, atol=TOLERANCE):
-            found.append(f"the log has the probability {row['prob']!r}, and the replay {again['prob']!r}")
-        return found
-
-
-def audit(store: Store, learners: Learners) -> Audit:
-    findings: list[dict[str, Any]] = []
-    counts = dict.fromkeys(("decisions", "outcomes", "mismatches"), 0)
-
-    def note(sequence: int, problem: str, table: str | None = None, row: Any = None, rows: int = 1) -> None:
-        counts["mismatches"] += rows
-        if len(findings) < MOST_LISTED:
+    def note(
+        self, sequence: int, problem: str, table: str | None = None, row: Row | None = None, rows: int = 1
+    ) -> None:
+        self.count += rows
+        if len(self.listed) < MOST_LISTED:
             whose = {key: row.get(key) if row else None for key in ("participant", "decision")}
-            findings.append({"sequence": sequence, "table": table, **whose, "problem": problem})
+            self.listed.append({"sequence": sequence, "table": table, **whose, "problem": problem})
 
+
+def audit(store: Store, policy: Policy | None) -> Audit:
+    findings, counts, expected = _Findings(), dict.fromkeys(schema.LOGGED, 0), 1
     with store.reading() as connection:
-        replay, expected = _Replay(store, learners, connection), 1
-        rows = heapq.merge(*(_in_sequence(connection, table) for table in schema.LOGGED), key=lambda each: each[0])
-        for sequence, name, row in rows:
-            if sequence > expected:
-                note(
-                    expected, f"{sequence - expected:,} of the rows from here on were deleted", rows=sequence - expected
-                )
-            expected, counts[name] = max(expected, sequence + 1), counts.get(name, 0) + 1
-            if problems := replay.problems(name, row):
-                note(sequence, "; ".join(problems), name, row)
+        replay = Replay(store, connection, policy, TimeLimit())
+        for table, row in in_sequence(connection):
+            place = row["sequence"]
+            if place > expected and (absent := place - expected - replay.erased_between(expected, place)):
+                findings.note(expected, f"{absent:,} of the rows from here on were deleted", rows=absent)
+            expected, counts[table] = max(expected, place + 1), counts[table] + 1
+            changed = ["the row was changed after it was stored"] * (row["seal"] != store.seal(table, row))
+            if problems := changed + replay.problems(table, row):
+                findings.note(place, "; ".join(problems), table.name, row)
         head = connection.execute(sa.select(schema.trial)).one()
         if head.sequence != expected - 1:
-            note(expected, f"the log ends at {expected - 1:,}, and should end at {head.sequence}")
-        stored = {row.participant: row.numbers for row in connection.execute(sa.select(schema.contributions))}
-        if not counts["mismatches"] and not _same_pool(head.pooled, stored, replay):
-            note(expected, "the learner's shared totals do not follow from the log", "contributions")
-    return Audit(counts["decisions"], counts["outcomes"], counts["mismatches"], tuple(findings))
+            findings.note(expected, f"the log ends at {expected - 1:,}, and should end at {head.sequence}")
+        if not findings.count and not _same_totals(connection, head, replay):
+            findings.note(expected, "the learner's shared totals do not follow from the log", "contributions")
+    partly = tuple({"participant": who, "decisions": each} for who, each in sorted(replay.partly_checked.items()))
+    made = counts[schema.decisions], counts[schema.outcomes]
+    return Audit(*made, findings.count, tuple(findings.listed), replay.warnings(), tuple(replay.actions), partly)
 
 
-def _same_pool(pooled: str, stored: dict[str, str], replay: _Replay) -> bool:
-    """Whether the working totals, which the next decision will use, are the sum of what the log implies."""
-    try:
-        total, numbers = "[]", {who: json.loads(text) for who, text in stored.items()}
-        for own in numbers.values():
-            total = replace_in_pool(total, [], own)
-        agree = all(
-            np.allclose(own, replay.contributions[who], rtol=1e-6, atol=1e-9 * max(map(abs, own)))
-            for who, own in numbers.items()
+def _same_totals(connection: sa.Connection, head: Any, replay: Replay) -> bool:
+    """Whether the working totals, which the next decision will use, are what the log implies."""
+    with suppress(*DAMAGE):
+        stored = {row.participant: json.loads(row.numbers) for row in connection.execute(schema.contributions.select())}
+        return (
+            (head.last_event or 0) == replay.trial.last_event
+            and stored.keys() == replay.contributions.keys()
+            and all(_close(own, replay.contributions[who]) for who, own in stored.items())
+            and _fractions(head.pooled) == _fractions(replay.total_of(stored))
+            and _close(
+                *([top / bottom for top, bottom in _fractions(each.learned_pool)] for each in (head, replay.head))
+            )
         )
-    except (ValueError, TypeError, KeyError):
-        return False
-    return total == pooled and agree and numbers.keys() == replay.contributions.keys()
+    return False
+
+
+def _fractions(pooled: str | None) -> list[list[int]]:
+    """A pool of zeros is the same as an empty one."""
+    pairs: list[list[int]] = json.loads(pooled or "[]")
+    return pairs if any(top for top, _ in pairs) else []
+
+
+def _close(stored: list[float], replayed: list[float]) -> bool:
+    least = 1e-9 * max(map(abs, stored), default=0.0)
+    return len(stored) == len(replayed) and np.allclose(stored, replayed, rtol=1e-6, atol=least)
+
+
+def check_policy(store: Store, policy: Policy, limit: TimeLimit) -> None:
+    """Refuse a user's policy that does not give back the logged decisions. A long log is replayed only in part."""
+
+    def replay_start(connection: sa.Connection) -> None:
+        replay, deadline = Replay(store, connection, policy, limit), time.monotonic() + POLICY_CHECK_SECONDS
+        for table, row in in_sequence(connection):
+            problems = replay.problems(table, row)
+            if replay.timed_out or time.monotonic() > deadline:
+                return
+            if problems and table is schema.decisions:
+                raise InputError(
+                    f"This {type(policy).__qualname__} does not give back decision {row['decision']} of participant "
+                    f"{row['participant']!r}: {problems[0]}. Give the policy with the code and parameters that the "
+                    "trial began with. If you have, run audit."
+                )
+
+    store.read(replay_start)

@@ -5,102 +5,134 @@ decisions. What is held in memory is only a cache of that, so a restart or anoth
 """
 
 import json
-import logging
-from collections import OrderedDict
-from dataclasses import dataclass
-from fractions import Fraction
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import sqlalchemy as sa
 
 from powerbandit.arrays import Floats
+from powerbandit.design.bounds import Bounds
 from powerbandit.planning.protocol import Protocol
-from powerbandit.policies.base import Decision, Feedback
-from powerbandit.policies.randomizer import Randomizer
+from powerbandit.policies.base import Decision, Feedback, Policy
+from powerbandit.service import pool
+from powerbandit.service.fallbacks import describe_failure
+from powerbandit.service.history import Cache, between
 from powerbandit.service.schema import decisions, outcomes
+from powerbandit.service.state import TrialState
+from powerbandit.service.timeouts import AbandonedError, OutOfTimeError, TimeLimit
 from powerbandit.study.terms import LAG_ACTION, LAG_OUTCOME, NO_LAG
 
-CACHED_PARTICIPANTS = 20_000
-CACHED_DECISIONS = 20_000_000
-
-logger = logging.getLogger("powerbandit")
-
 _ARRIVALS = (
-    sa.select(outcomes.c.decision, outcomes.c.value, outcomes.c.sequence, decisions.c.context, decisions.c.workings)
+    sa.select(
+        *outcomes.c["decision", "value", "screened"],
+        *decisions.c["sequence", "context", "workings"],
+    )
     .join(decisions)
-    .where(outcomes.c.participant == sa.bindparam("who"))
-    .where(outcomes.c.sequence > sa.bindparam("after"), outcomes.c.sequence <= sa.bindparam("until"))
+    .where(between(outcomes))
     .order_by(outcomes.c.sequence)
 )
 
 
+class LearnerError(Exception):
+    """The policy failed or ran out of time. The message is the reason to log."""
+
+
 @dataclass(eq=False)
 class Learner:
-    state: Any
-    outcomes: Floats
-    """The latest value for each decision, NaN where there is none."""
+    state: Any = None
+    started: bool = False
     sequence: int = 0
+    """Outcomes up to this place have been taught, or are waiting."""
     last_decision: int = -1
-    failure: str | None = None
-
-
-def describe_failure(error: Exception) -> str:
-    """Words for the log. They name the kind of failure only, as a message could reveal what was learned."""
-    logger.error("The learner failed.", exc_info=error)
-    return f"the learner failed ({ascii(type(error).__name__)[1:-1]})"
+    waiting: deque[Any] = field(default_factory=deque)
 
 
 class Learners:
-    def __init__(self, protocol: Protocol, randomizer: Randomizer) -> None:
-        self.protocol, self.model, self.randomizer = protocol, protocol.model, randomizer
-        self._cache: OrderedDict[str, Learner] = OrderedDict()
-        self._room = min(CACHED_PARTICIPANTS, CACHED_DECISIONS // self.model.decisions)
+    """The learners of one protocol. `trial` says which bounds were in force at each earlier decision."""
 
-    def fresh(self) -> Learner:
-        learner = Learner(None, np.full(self.model.decisions, np.nan))
+    def __init__(self, protocol: Protocol, policy: Policy | None, trial: TrialState, limit: TimeLimit) -> None:
+        self.protocol, self.model, self.randomizer = protocol, protocol.model, protocol.randomizer(policy)
+        self.trial, self._limit, self._cache = trial, limit, Cache[Learner](protocol.model)
+        self._apart = getattr(protocol.study.policy, "update_days", None) is not None
+
+    def propose(self, connection: sa.Connection, who: str, until: int, decision: Decision, pooled: str) -> Floats:
+        """The policy's probabilities, from the participant's outcomes up to the place `until`, and the pool."""
+
+        def ask(state: Any) -> Floats:
+            if not self.randomizer.pools:
+                return self.randomizer.propose(state, decision)
+            totals = pool.values(pooled)
+            totals = 0.0 * self.randomizer.contribution(state) if totals is None else totals
+            return self.randomizer.propose(state, replace(decision, pooled=totals))
+
+        return self._consult(connection, (who, False), until, ask)
+
+    def contribution(self, connection: sa.Connection, who: str, until: int) -> list[float]:
+        """What the participant adds to the pool. Between updates, this learner is ahead of the one that proposes."""
+
+        def ask(state: Any) -> Floats:
+            if not np.isfinite(numbers := self.randomizer.contribution(state)[0]).all():
+                raise FloatingPointError("The learner's contribution is not finite.")
+            return numbers
+
+        return list(self._consult(connection, (who, self._apart), until, ask).tolist())
+
+    def _consult(
+        self, connection: sa.Connection, key: tuple[str, bool], until: int, ask: Callable[[Any], Floats]
+    ) -> Floats:
+        learner = self._with_arrivals(connection, key[0], self._cache.pop(key, Learner()), until)
+
+        def work(deadline: float) -> Floats:
+            with np.errstate(all="ignore"):  # a breakdown shows in the answer, which is checked
+                self._teach(learner, deadline)
+                return ask(learner.state)
+
         try:
-            learner.state = self.randomizer.policy.start(self.protocol.setting, 1)
-        except Exception as error:
-            learner.failure = describe_failure(error)
-        return learner
+            answer = self._limit.run(work)
+        except Exception as error:  # a failure may pass, so the next request starts afresh
+            if isinstance(error, OutOfTimeError) and not isinstance(error, AbandonedError):
+                self._cache.keep(key, learner)
+            raise LearnerError(describe_failure(error)) from None
+        self._cache.keep(key, learner)
+        return answer
 
-    def forget(self, participant: str) -> None:
-        self._cache.pop(participant, None)
-
-    def at(self, connection: sa.Connection, participant: str, until: int) -> Learner:
-        """The participant's learner once the log has reached `until`. A correction or a straggler rebuilds it."""
-        learner = self._cache.pop(participant, None) or self.fresh()
-        rows = connection.execute(_ARRIVALS, {"who": participant, "after": learner.sequence, "until": until}).all()
-        if learner.sequence and any(row.decision <= learner.last_decision for row in rows):
-            learner = self.fresh()
-            rows = connection.execute(_ARRIVALS, {"who": participant, "after": 0, "until": until}).all()
+    def _with_arrivals(self, connection: sa.Connection, who: str, learner: Learner, until: int) -> Learner:
+        """A correction or a straggler starts the learner again."""
+        if until <= learner.sequence:
+            return learner
+        rows = connection.execute(_ARRIVALS, {"who": who, "after": learner.sequence, "until": until}).all()
+        if any(row.decision <= learner.last_decision for row in rows):
+            return self._with_arrivals(connection, who, Learner(), until)
         for number, row in sorted({row.decision: row for row in rows}.items()):
-            learner.sequence, learner.last_decision = max(learner.sequence, row.sequence), number
-            if row.value is not None:
-                learner.outcomes[number] = row.value
-                self.teach(learner, number, json.loads(row.context), json.loads(row.workings), row.value)
-        if learner.failure is None:  # a failure may pass, so the next request tries again
-            self._cache[participant] = learner
-            if len(self._cache) > self._room:
-                self._cache.popitem(last=False)
+            learner.last_decision = number
+            if row.value is not None and not row.screened:
+                learner.waiting.append(row)
+        learner.sequence = until
         return learner
 
-    def teach(
-        self, learner: Learner, number: int, context: dict[str, Any], workings: dict[str, Any], value: float
-    ) -> None:
-        if learner.failure or not workings.get("told"):
-            return
-        told = (np.array([each], dtype=float) for each in (workings["told_action"], workings["told_prob"], value))
-        try:
-            decision = self.decision(number, context, workings)
-            self.randomizer.policy.update(learner.state, decision, Feedback(*told, np.ones(1, dtype=bool)))  # type: ignore[call-arg]
-        except Exception as error:
-            learner.failure = describe_failure(error)
+    def _teach(self, learner: Learner, deadline: float) -> None:
+        if not learner.started:
+            learner.state, learner.started = self.randomizer.policy.start(self.protocol.setting, 1), True
+        while learner.waiting:
+            if time.monotonic() > deadline:
+                raise OutOfTimeError
+            row = learner.waiting.popleft()
+            if (workings := json.loads(row.workings)).get("told"):
+                bounds = self.trial.at(row.sequence).bounds
+                decision = self.decision(row.decision, json.loads(row.context), workings, bounds)
+                self._update(learner.state, decision, workings, row.value)
 
-    def decision(
-        self, number: int, context: dict[str, Any], lags: dict[str, Any], pooled: Floats | None = None
-    ) -> Decision:
+    def _update(self, state: Any, decision: Decision, workings: dict[str, Any], value: float) -> None:
+        action, prob, outcome = (
+            np.array([each], dtype=float) for each in (workings["told_action"], workings["told_prob"], value)
+        )
+        self.randomizer.policy.update(state, decision, Feedback(action, prob, outcome, np.ones(1, dtype=bool)))
+
+    def decision(self, number: int, context: dict[str, Any], lags: dict[str, Any], bounds: Bounds) -> Decision:
         """A batch of one, built as the simulator builds it."""
         model, lag = self.model, lags["lag_outcome"]
         arrays = {
@@ -115,33 +147,5 @@ class Learners:
             | {NO_LAG: lag is None, LAG_ACTION: np.array([1.0 * lags["lag_action"]])}
         )
         values[LAG_OUTCOME] = np.array([self.protocol.stand_in if lag is None else lag])
-        bounds = self.randomizer.apparent_bounds(*self.protocol.bounds.at(number, 1))
-        return Decision(
-            np.array([number]), model.moderators(values, 1).T, model.controls(values, 1).T, arrays, *bounds, pooled
-        )
-
-    def contribution(self, learner: Learner) -> list[float] | None:
-        """What the learner adds to the pool. None if it has failed, so that its last good contribution stays."""
-        try:
-            numbers = None if learner.failure else self.randomizer.contribution(learner.state)[0]
-        except Exception as error:
-            describe_failure(error)
-            return None
-        return numbers.tolist() if numbers is not None and np.isfinite(numbers).all() else None
-
-
-def replace_in_pool(pooled: str, old: list[float], new: list[float]) -> str:
-    """The total with one contribution replaced.
-
-    It is exact, so a wild value that is later corrected leaves no trace.
-    """
-    totals = [Fraction(*pair) for pair in json.loads(pooled)] or [Fraction(0)] * len(new)
-    pairs = zip(totals, old or [0.0] * len(new), new, strict=True)
-    return json.dumps(
-        [(total - Fraction(before) + Fraction(after)).as_integer_ratio() for total, before, after in pairs]
-    )
-
-
-def pool_values(pooled: str) -> Floats | None:
-    pairs = json.loads(pooled)
-    return np.array([[top / bottom for top, bottom in pairs]]) if pairs else None
+        limits = self.randomizer.apparent_bounds(*bounds.at(number, 1))
+        return Decision(np.array([number]), model.moderators(values, 1).T, model.controls(values, 1).T, arrays, *limits)

@@ -20,9 +20,10 @@ from powerbandit.data.write import csv_text
 from powerbandit.errors import InputError
 from powerbandit.planning.pilot import calibrate
 from powerbandit.planning.protocol import Protocol, ProtocolSource, load_protocol
+from powerbandit.policies.base import Policy
 from powerbandit.policies.fixed import Oracle
 from powerbandit.results import Result, plain
-from powerbandit.service.audit import TOLERANCE
+from powerbandit.service.replay import TOLERANCE
 from powerbandit.service.server import build_server, listen
 from powerbandit.service.trial import Trial
 from powerbandit.simulation.cohort import entry_steps
@@ -69,7 +70,12 @@ class Rehearsal(Result):
 
 
 def rehearse(
-    source: ProtocolSource, *, study: StudySource | None = None, seed: int = 0, progress: Progress | None = None
+    source: ProtocolSource,
+    *,
+    study: StudySource | None = None,
+    seed: int = 0,
+    policy: Policy | None = None,
+    progress: Progress | None = None,
 ) -> Rehearsal:
     """The simulator runs first, on the scratch trial's own secret draws.
 
@@ -79,7 +85,10 @@ def rehearse(
     check_size(protocol.model, 1, logged=True)
     world = _world(protocol, study)
     ids = [f"P{number + 1:04d}" for number in range(protocol.model.participants)]
-    with tempfile.TemporaryDirectory() as folder, Trial(protocol, Path(folder) / "rehearsal.db") as trial:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Trial(protocol, Path(folder) / "rehearsal.db", policy=policy) as trial,
+    ):
         logs = simulate_with_draws(protocol, world, trial, ids, seed)
         with _serving(trial) as put:
             answers = drive(put, protocol, logs, ids, progress)
@@ -132,7 +141,7 @@ def drive(
         for at in np.flatnonzero((entry <= step) & (step < entry + model.decisions)).tolist():
             number, address = int(step - entry[at]), f"/v1/participants/{ids[at]}"
             if number == 0:
-                put(address, {})
+                put(address, {"entry_day": int(entry[at]) // model.study.trial.decisions_per_day})
             if logs.present[0, at, number]:
                 values = {name: float(column[0, at, number]) for name, column in logs.context.items()}
                 context = {

@@ -1,6 +1,7 @@
 """The tables of a trial's database. Any change here needs a new migration.
 
-Four tables are the log. Their rows are only ever added; each has a place in one sequence, and a seal.
+Five tables are the log. Each of their rows has a place in one sequence, and a seal. Rows are only ever added, unless a
+participant is erased. The other tables hold working totals.
 """
 
 from typing import Any
@@ -8,6 +9,9 @@ from typing import Any
 from sqlalchemy import BigInteger, Boolean, Column, Double, ForeignKeyConstraint, Index, Integer, MetaData, Table, Text
 
 metadata = MetaData()
+
+LATER = {"later": True}
+"""Marks a column that format 1 lacks. A seal leaves it out while it is null, so format 1's seals still hold."""
 
 
 def _logged(name: str, *columns: Any) -> Table:
@@ -22,18 +26,32 @@ def _logged(name: str, *columns: Any) -> Table:
     )
 
 
+def _revised(name: str, *columns: Any) -> Table:
+    return _logged(
+        name,
+        Column("decision", Integer, primary_key=True, autoincrement=False),
+        Column("revision", Integer, primary_key=True, autoincrement=False),
+        *columns,
+        ForeignKeyConstraint(["participant", "decision"], ["decisions.participant", "decisions.decision"]),
+    )
+
+
 trial = Table(
     "trial",
     metadata,
     Column("id", Integer, primary_key=True, autoincrement=False),
     Column("checksum", Text, nullable=False),
-    Column("protocol", Text, nullable=False),
+    Column("protocol", Text, nullable=False),  # the first; amendments are events
     Column("secret", Text, nullable=False),
     Column("sequence", BigInteger, nullable=False),
     Column("pooled", Text, nullable=False),
+    Column("learned_pool", Text),  # `pooled` as it stood at the learner's last update
+    Column("last_seal", Text),
+    Column("last_event", BigInteger),
+    Column("last_scrubbed", BigInteger),  # the latest erasure that has been cleared from the files too
+    Column("probed_at", Text),
 )
-enrolments = _logged("enrolments")
-withdrawals = _logged("withdrawals", ForeignKeyConstraint(["participant"], ["enrolments.participant"]))
+enrolments = _logged("enrolments", Column("entry_day", Integer, info=LATER))
 decisions = _logged(
     "decisions",
     Column("decision", Integer, primary_key=True, autoincrement=False),
@@ -44,15 +62,31 @@ decisions = _logged(
     Column("fallback", Text),
     Column("information", Double, nullable=False),
     Column("workings", Text, nullable=False),
+    Column("calendar_day", Integer, info=LATER),  # null just where format 1 made the decision
+    Column("withheld", Text, info=LATER),  # why a decision was not randomized, though the participant was available
+    Column("implausible", Text, info=LATER),  # the contexts that are outside their plausible range
     ForeignKeyConstraint(["participant"], ["enrolments.participant"]),
 )
-outcomes = _logged(
+outcomes = _revised(
     "outcomes",
-    Column("decision", Integer, primary_key=True, autoincrement=False),
-    Column("revision", Integer, primary_key=True, autoincrement=False),
     Column("value", Double),
-    ForeignKeyConstraint(["participant", "decision"], ["decisions.participant", "decisions.decision"]),
+    Column("screened", Boolean, info=LATER),  # kept from the learner as implausible
+    Column("unshared", Boolean, info=LATER),  # the learner failed on it, so the pool was left as it was
 )
+deliveries = _revised("deliveries", Column("delivered", Boolean, nullable=False))
+events = Table(
+    "events",
+    metadata,
+    Column("sequence", BigInteger, primary_key=True, autoincrement=False),
+    Column("kind", Text, nullable=False),
+    Column("participant", Text),
+    Column("operator", Text),
+    Column("reason", Text),
+    Column("details", Text, nullable=False),
+    Column("recorded_at", Text, nullable=False),
+    Column("seal", Text, nullable=False),
+)
+Index("decisions_by_arrival", decisions.c.participant, decisions.c.sequence)
 Index("outcomes_by_arrival", outcomes.c.participant, outcomes.c.sequence)
 contributions = Table(
     "contributions",
@@ -60,5 +94,12 @@ contributions = Table(
     Column("participant", Text, primary_key=True),
     Column("numbers", Text, nullable=False),
 )
+refusals = Table(
+    "refusals",
+    metadata,
+    Column("cause", Text, primary_key=True),
+    Column("requests", BigInteger, nullable=False),
+    Column("last_at", Text, nullable=False),
+)
 
-LOGGED = (enrolments, withdrawals, decisions, outcomes)
+LOGGED = (enrolments, decisions, outcomes, deliveries, events)

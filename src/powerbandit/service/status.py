@@ -1,6 +1,7 @@
 """How the trial is going, without a hint of the effect.
 
-No action, probability or outcome value is read: an adaptive policy's probabilities would give the effect away.
+No figure depends on an action, a probability or an outcome's value: an adaptive policy's probabilities would give the
+effect away. So a decision that a rule held back counts like one that was randomized.
 """
 
 from datetime import UTC, datetime, timedelta
@@ -8,98 +9,101 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from powerbandit.planning.protocol import Protocol
-from powerbandit.service.export import with_latest_outcomes
-from powerbandit.service.schema import decisions, enrolments, outcomes, withdrawals
+from powerbandit.analysis.events import is_reported
+from powerbandit.service.alerts import SILENT_AFTER, Watch
+from powerbandit.service.export import summary, with_latest
+from powerbandit.service.information import stored_information
+from powerbandit.service.randomize import EXCLUDED, PAUSED
+from powerbandit.service.schema import decisions, enrolments, events, outcomes
+from powerbandit.service.state import TrialState, parsed
 
-SILENT_AFTER = timedelta(days=2)
 OVERDUE_AFTER = timedelta(days=1)
-OVERDUE_SHARE = 0.1
 
 
 def _count(*conditions: Any) -> Any:
     return sa.func.count().filter(*conditions)
 
 
-def status(connection: sa.Connection, protocol: Protocol, now: datetime | None = None) -> dict[str, Any]:
-    model, now, trial = protocol.model, now or datetime.now(UTC), protocol.study.trial
-    due = now - OVERDUE_AFTER - timedelta(days=protocol.study.outcome.delay / trial.decisions_per_day)
-    available, absent = decisions.c.available, outcomes.c.value.is_(None)
-    totals = sa.select(
-        sa.func.count(),
-        _count(available),
-        _count(available, absent),
-        _count(available, absent, (decisions.c.recorded_at < due.isoformat()) | outcomes.c.revision.is_not(None)),
-        _count(outcomes.c.revision > 1),
-        sa.func.coalesce(sa.func.sum(decisions.c.information).filter(~absent), 0.0),
-    )
-    made, randomized, missing, overdue, corrected, information = connection.execute(
-        totals.select_from(with_latest_outcomes())
-    ).one()
-    reasons = sa.select(decisions.c.fallback, sa.func.count()).where(decisions.c.fallback.is_not(None))
-    fallbacks = {row[0]: row[1] for row in connection.execute(reasons.group_by(decisions.c.fallback))}
-    people, silent = _people(connection, model.decisions, now)
-
-    alerts = [
-        f"The fallback was used for {count:,} decision{'s' * (count > 1)}, as {reason}."
-        for reason, count in fallbacks.items()
-    ]
-    if silent:
-        alerts.append(
-            f"No decision has been requested for {SILENT_AFTER.days} days by {len(silent):,} of the participants."
-        )
-    if overdue > OVERDUE_SHARE * randomized:
-        alerts.append(
-            f"The outcome is overdue or reported missing for {overdue:,} of {randomized:,} randomized decisions."
-        )
-    if people["enrolled"] > trial.participants:
-        alerts.append(f"{people['enrolled']:,} participants are enrolled, and the plan has {trial.participants:,}.")
-    if late := _out_of_order(connection):
-        alerts.append(
-            f"{late:,} of the decisions came after a later one of the same participant. Their lags may be unsound."
-        )
+def status(
+    connection: sa.Connection, trial: TrialState, refusals: list[dict[str, Any]], now: datetime | None = None
+) -> dict[str, Any]:
+    protocol, now = trial.now.protocol, now or datetime.now(UTC)
+    planned = protocol.study.trial.participants
+    people, silent = _people(connection, trial, now)
+    totals = _totals(connection, trial, now)
+    actions = connection.execute(sa.select(events).where(events.c.kind != "day").order_by("sequence")).mappings()
+    reported = [summary(parsed(event)) for event in actions if is_reported(event)]
+    alerts = Watch(connection, trial, now).alerts(totals, silent, refusals, reported)
     return {
         "time": now.isoformat(timespec="seconds"),
         "protocol": protocol.checksum[:16],
-        "participants": people | {"planned": trial.participants, "silent": len(silent)},
+        "paused": trial.paused is not None,
+        "day": trial.now.day,
+        "bounds": {"pi_min": trial.now.bounds.pi_min, "pi_max": trial.now.bounds.pi_max},
+        "participants": people | {"planned": planned, "silent": len(silent)},
         "decisions": {
-            "made": made,
-            "planned": trial.participants * model.decisions,
-            "available": randomized,
-            "availability": randomized / made if made else None,
-            "fallbacks": sum(fallbacks.values()),
+            "made": totals.made,
+            "planned": planned * protocol.model.decisions,
+            "available": totals.available,
+            "availability": totals.available / totals.made if totals.made else None,
+            "paused": totals.paused,
+            "fallbacks": totals.fallbacks,
         },
-        "outcomes": {"recorded": randomized - missing, "missing": missing, "overdue": overdue, "corrected": corrected},
+        "outcomes": {
+            "recorded": totals.counted - totals.missing,
+            "missing": totals.missing,
+            "overdue": totals.overdue,
+            "corrected": totals.corrected,
+        },
         "information": {
-            "collected": information,
+            "collected": totals.information,
             "needed": protocol.information_needed,
-            "fraction": information / protocol.information_needed,
+            "fraction": totals.information / protocol.information_needed,
         },
+        "refusals": refusals,
+        "events": reported,
         "silent_participants": silent,
-        "alerts": alerts,
+        "alerts": [alert.message for alert in alerts],
+        "alert_details": [alert._asdict() for alert in alerts],
     }
 
 
-def _people(connection: sa.Connection, length: int, now: datetime) -> tuple[dict[str, int], list[dict[str, str]]]:
+def _totals(connection: sa.Connection, trial: TrialState, now: datetime) -> Any:
+    study = trial.now.protocol.study
+    due = now - OVERDUE_AFTER - timedelta(days=study.outcome.delay / study.trial.decisions_per_day)
+    withheld, absent = sa.func.coalesce(decisions.c.withheld, ""), outcomes.c.value.is_(None)
+    counted = decisions.c.available & withheld.not_in([PAUSED, EXCLUDED])
+    counted &= decisions.c.participant.not_in(list(trial.excluded))
+    overdue = counted & absent & ((decisions.c.recorded_at < due.isoformat()) | outcomes.c.revision.is_not(None))
+    columns = {
+        "made": sa.func.count(),
+        "available": _count(decisions.c.available),
+        "paused": _count(withheld == PAUSED),
+        "fallbacks": _count(decisions.c.fallback.is_not(None)),
+        "counted": _count(counted),
+        "missing": _count(counted, absent),
+        "overdue": _count(overdue),
+        "last_overdue": sa.func.max(decisions.c.recorded_at).filter(overdue),
+        "corrected": _count(outcomes.c.revision > 1),
+        "information": sa.func.coalesce(sa.func.sum(stored_information(trial)).filter(counted, ~absent), 0.0),
+    }
+    query = sa.select(*(column.label(name) for name, column in columns.items()))
+    return connection.execute(query.select_from(with_latest(outcomes))).one()
+
+
+def _people(connection: sa.Connection, trial: TrialState, now: datetime) -> tuple[dict[str, int], list[dict[str, str]]]:
     latest = sa.func.max(decisions.c.recorded_at).label("at"), sa.func.max(decisions.c.decision).label("number")
     last = sa.select(decisions.c.participant, *latest).group_by(decisions.c.participant).subquery()
     heard = sa.func.coalesce(last.c.at, enrolments.c.recorded_at)
-    query = sa.select(enrolments.c.participant, withdrawals.c.sequence, last.c.number, heard).select_from(
-        enrolments.outerjoin(withdrawals).outerjoin(last, last.c.participant == enrolments.c.participant)
+    query = sa.select(enrolments.c.participant, last.c.number, heard).select_from(
+        enrolments.outerjoin(last, last.c.participant == enrolments.c.participant)
     )
-    counts, silent = dict.fromkeys(("enrolled", "active", "finished", "withdrawn"), 0), []
-    for participant, withdrawn, number, at in connection.execute(query.order_by(heard)):
-        state = "withdrawn" if withdrawn else "finished" if number == length - 1 else "active"
+    counts, silent = dict.fromkeys(("enrolled", "active", "finished", "withdrawn", "excluded"), 0), []
+    for who, number, at in connection.execute(query.order_by(heard)):
+        state = "finished" if number == trial.now.protocol.model.decisions - 1 else "active"
+        state = "excluded" if who in trial.excluded else "withdrawn" if who in trial.withdrawn else state
         counts["enrolled"] += 1
         counts[state] += 1
         if state == "active" and at < (now - SILENT_AFTER).isoformat():
-            silent.append({"participant": participant, "last_heard": at})
-    return counts, silent
-
-
-def _out_of_order(connection: sa.Connection) -> int:
-    following = sa.func.lead(decisions.c.sequence).over(
-        partition_by=decisions.c.participant, order_by=decisions.c.decision
-    )
-    pairs = sa.select(decisions.c.sequence, following.label("following")).subquery()
-    return int(connection.scalar(sa.select(_count(pairs.c.following < pairs.c.sequence))) or 0)
+            silent.append({"participant": who, "last_heard": at})
+    return counts | {"erased": len(trial.erasures)}, silent

@@ -1,28 +1,72 @@
 """Opening a trial's database, and adding to its log one durable transaction at a time."""
 
 import hashlib
+import heapq
 import hmac
 import json
 import os
 import secrets
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import sqlalchemy as sa
-from alembic import command
-from alembic.config import Config
-from alembic.script import ScriptDirectory
 
-from powerbandit.errors import InputError, require
+from powerbandit.errors import InputError
 from powerbandit.planning.protocol import Protocol
-from powerbandit.service import schema
+from powerbandit.service import formats, schema
+from powerbandit.service.backends import LONG_WORK, Backend, Sqlite, open_backend
+from powerbandit.service.errors import UnavailableError
 
-_HEAD = sa.select(schema.trial.c.sequence, schema.trial.c.pooled).with_for_update()
+T = TypeVar("T")
+Row = Mapping[Any, Any]
+PAGE = 2_000
+
+
+@dataclass
+class Head:
+    """The end of the log, and the pool that the log implies. The fields are columns of the table `trial`."""
+
+    sequence: int = 0
+    last_seal: str | None = None
+    last_event: int | None = None
+    pooled: str = "[]"
+    learned_pool: str | None = None
+
+
+_HEAD = sa.select(*(schema.trial.c[name] for name in vars(Head()))).with_for_update()
 _ADVANCE = sa.update(schema.trial)
-_SETUP_LOCK = 0x706F7765
+_INSERTS = {table: table.insert() for table in schema.LOGGED}
+_BLANKS = {table: dict.fromkeys(table.c.keys()) for table in schema.LOGGED}
+_LATER = {table: {column.name for column in table.c if column.info.get("later")} for table in schema.LOGGED}
+
+
+def timestamp() -> str:
+    return datetime.now(UTC).isoformat(timespec="microseconds")
+
+
+def rows_of(table: sa.Table, *keys: str) -> Any:
+    """A query whose parameters are named for the columns that they select by."""
+    return sa.select(table).where(*(table.c[key] == sa.bindparam(key) for key in keys))
+
+
+def in_sequence(connection: sa.Connection) -> Iterator[tuple[sa.Table, Row]]:
+    """Every row of the log with its table, in order."""
+
+    def pages(table: sa.Table) -> Iterator[tuple[sa.Table, Row]]:
+        query = sa.select(table).where(table.c.sequence > sa.bindparam("after")).order_by(table.c.sequence).limit(PAGE)
+        after = -(2**62)
+        while rows := connection.execute(query, {"after": after}).mappings().all():
+            yield from ((table, row) for row in rows if isinstance(row["sequence"], int))
+            if not isinstance(after := rows[-1]["sequence"], int):
+                return
+
+    return heapq.merge(*map(pages, schema.LOGGED), key=lambda each: each[1]["sequence"])
 
 
 class Writer:
@@ -30,144 +74,172 @@ class Writer:
 
     def __init__(self, store: "Store", connection: sa.Connection) -> None:
         self.store, self.connection = store, connection
-        self.sequence, self.pooled = connection.execute(_HEAD).one()
+        self.head = Head(*connection.execute(_HEAD).one())
+        self._saved = dict(vars(self.head))
 
-    def append(self, table: sa.Table, row: Mapping[str, Any]) -> dict[str, Any]:
-        self.sequence += 1
-        full = {**row, "sequence": self.sequence, "recorded_at": datetime.now(UTC).isoformat(timespec="microseconds")}
-        self.connection.execute(table.insert(), full | {"seal": self.store.seal(table, full)})
-        self.connection.execute(_ADVANCE, {"sequence": self.sequence})
-        return full
+    def append(self, table: sa.Table, values: Row) -> dict[str, Any]:
+        head = self.head
+        head.sequence += 1
+        row = {**_BLANKS[table], **values, "sequence": head.sequence, "recorded_at": timestamp()}
+        row["seal"] = head.last_seal = self.store.seal(table, row)
+        if table is schema.events:
+            head.last_event = head.sequence
+        self.connection.execute(_INSERTS[table], row)
+        return row
 
-    def set_pooled(self, pooled: str) -> None:
-        self.connection.execute(_ADVANCE, {"pooled": pooled})
+    def rewrite(self, table: sa.Table, row: Row, changes: dict[str, Any]) -> None:
+        """Change a row and seal it again. A seal that was broken stays broken."""
+        if row["seal"] == self.store.seal(table, row):
+            changes = changes | {"seal": self.store.seal(table, {**row, **changes})}
+            if row["sequence"] == self.head.sequence:
+                self.head.last_seal = changes["seal"]
+        self.connection.execute(table.update().where(table.c.sequence == row["sequence"]).values(changes))
+
+    def allow_long_work(self) -> None:
+        self.store.backend.allow(self.connection, LONG_WORK)
+
+    def save_head(self) -> None:
+        if changed := {name: value for name, value in vars(self.head).items() if value != self._saved[name]}:
+            self.connection.execute(_ADVANCE, changed)
 
 
 class Store:
-    def __init__(self, location: str | os.PathLike[str], protocol: Protocol, read_only: bool) -> None:
-        url = _url(location, read_only)
-        self.name, self.read_only, self.sqlite = url.render_as_string(), read_only, url.get_backend_name() == "sqlite"
-        self.engine = sa.create_engine(url, connect_args={"timeout": 60} if self.sqlite else {"connect_timeout": 10})
-        sa.event.listen(self.engine, "connect", _configure_sqlite if self.sqlite else _configure_postgres)
-        try:
-            self._secret = self._open(protocol)
-        except (sa.exc.SQLAlchemyError, InputError) as error:
-            self.engine.dispose()
-            if isinstance(error, InputError):
-                raise
-            reason = str(getattr(error, "orig", error)).splitlines()[0]
-            raise InputError(f"Cannot open the database {self.name}: {reason}. Check --db.") from None
+    """`patience` is the longest, in seconds, that a request waits for the database."""
 
-    @contextmanager
-    def _transaction(self, writing: bool) -> Iterator[sa.Connection]:
-        with self.engine.connect() as connection, connection.begin():
-            if self.sqlite:
-                connection.exec_driver_sql("BEGIN IMMEDIATE" if writing else "BEGIN")
-            elif not writing:
-                connection.exec_driver_sql("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ READ ONLY")
-            yield connection
+    def __init__(
+        self, location: str | os.PathLike[str], protocol: Protocol, *, read_only: bool, create: bool, patience: float
+    ) -> None:
+        self.read_only, self.patience, self.is_new = read_only, patience, False
+        self.backend = open_backend(location, create, patience)
+        self.name, self._resources = self.backend.name, ExitStack()
+        self._resources.callback(self.backend.close, False)
+        try:
+            self._secret, self.first_protocol = self.retrying(lambda: self._open(protocol, create))
+        except BaseException as error:
+            self.close()
+            if isinstance(error, sa.exc.SQLAlchemyError):
+                raise InputError(f"Cannot open the database {self.name}: {fault(error)}. Check --db.") from None
+            raise
+        self._resources.callback(self.backend.close, not read_only)
+
+    def close(self) -> None:
+        self._resources.close()
+
+    def retrying(self, work: Callable[[], T], deadline: float | None = None) -> T:
+        """Repeat `work` through a lost connection or a held lock. Every write is safe to repeat."""
+        deadline, pause = deadline or time.monotonic() + self.patience, 0.01
+        while True:
+            try:
+                return work()
+            except sa.exc.DBAPIError as error:
+                if not self.backend.passes(error):
+                    raise
+                if time.monotonic() + pause >= deadline:
+                    raise UnavailableError(fault(error)) from error
+            time.sleep(pause)
+            pause = min(2 * pause, 0.2)
 
     @contextmanager
     def writing(self) -> Iterator[Writer]:
         if self.read_only:
             raise InputError("This trial was opened with read_only=True, so it cannot be changed.")
-        with self._transaction(writing=True) as connection:
-            yield Writer(self, connection)
+        with _transaction(self.backend, writing=True) as connection:
+            yield (writer := Writer(self, connection))
+            writer.save_head()
 
-    def reading(self) -> Any:
-        """A snapshot. It does not hold up decisions."""
-        return self._transaction(writing=False)
+    @contextmanager
+    def reading(self, seconds: float = LONG_WORK) -> Iterator[sa.Connection]:
+        """A snapshot, each of whose steps may take `seconds`. It does not hold up decisions."""
+        with _transaction(self.backend, writing=False) as connection:
+            self.backend.allow(connection, seconds)
+            yield connection
+
+    def read(self, work: Callable[[sa.Connection], T], seconds: float = LONG_WORK) -> T:
+        def attempt() -> T:
+            with self.reading(seconds) as connection:
+                return work(connection)
+
+        return self.retrying(attempt)
+
+    def first_row(self, query: Any, parameters: Row, deadline: float) -> Row | None:
+        """One query, which waits for no lock."""
+
+        def attempt() -> Row | None:
+            with self.backend.engine.connect() as connection:
+                return connection.execute(query, parameters).mappings().first()
+
+        return self.retrying(attempt, deadline)
 
     def _digest(self, *parts: Any) -> bytes:
         return hmac.digest(self._secret, json.dumps(parts, sort_keys=True, default=repr).encode(), hashlib.sha256)
 
-    def seal(self, table: sa.Table, row: Mapping[str, Any]) -> str:
-        return self._digest("seal", table.name, {key: value for key, value in row.items() if key != "seal"})[:16].hex()
+    def seal(self, table: sa.Table, row: Row) -> str:
+        later = _LATER[table]
+        content = {key: value for key, value in row.items() if key != "seal" and not (value is None and key in later)}
+        return self._digest("seal", table.name, content)[:16].hex()
 
     def draw(self, participant: str, decision: int) -> float:
         """The uniform number, of 53 bits, that settles a decision. Without the trial's secret it cannot be foreseen."""
         return (int.from_bytes(self._digest("draw", participant, decision)[:8], "big") >> 11) / 2**53
 
-    def _open(self, protocol: Protocol) -> bytes:
-        config = Config()
-        config.set_main_option("script_location", str(Path(__file__).with_name("migrations")).replace("%", "%%"))
-        known = [script.revision for script in ScriptDirectory.from_config(config).walk_revisions()]
-        with self._transaction(writing=not self.read_only) as connection:
-            if not self.sqlite and not self.read_only:
-                connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_SETUP_LOCK)))
-            tables = sa.inspect(connection).get_table_names()
-            found = (
-                connection.scalar(sa.text("SELECT version_num FROM powerbandit_format"))
-                if "powerbandit_format" in tables
-                else None
-            )
-            if found is not None and found not in known:
-                raise InputError(
-                    f"The database has format {found}, and this release reads up to {known[0]}. Upgrade powerbandit."
-                )
-            if found is None and (self.read_only or set(tables) & set(schema.metadata.tables)):
+    def _open(self, protocol: Protocol, create: bool) -> tuple[bytes, Protocol]:
+        with self.reading() as connection:
+            found = formats.stored_format(connection, self.name)
+            if found is None and not create:
                 raise InputError(f"{self.name} does not hold a powerbandit trial. Check --db.")
-            if found != known[0]:
-                if self.read_only:
-                    raise InputError(
-                        f"The database has the older format {found}. Back it up, and run serve once to migrate it."
-                    )
-                config.attributes["connection"] = connection
-                command.upgrade(config, "head")
-            if found is None:
+            if found is not None:
+                self._check_protocol(connection, protocol, amendable=found != "1")
+            if self.read_only and found is not None and found != formats.known_formats()[0]:
+                self._read_from_copy(connection, found)
+        if not self.read_only and found != formats.known_formats()[0]:
+            self._set_up(protocol)
+        with self.reading() as connection:
+            self._check_protocol(connection, protocol, amendable=True)  # another process may have started it first
+            first = connection.execute(sa.select(schema.trial)).one()
+        same = first.checksum == protocol.checksum
+        return str(first.secret).encode(), protocol if same else Protocol(json.loads(first.protocol))
+
+    def _set_up(self, protocol: Protocol) -> None:
+        with _transaction(self.backend, writing=True) as connection:
+            self.backend.allow(connection, LONG_WORK)
+            self.backend.prepare_setup(connection)
+            self.is_new = formats.stored_format(connection, self.name) is None
+            if self.is_new:
+                self.backend.prepare_new(connection)
+            formats.migrate(connection)
+            if self.is_new:
                 first = {"checksum": protocol.checksum, "protocol": protocol.text(), "secret": secrets.token_hex(32)}
-                connection.execute(schema.trial.insert(), {"id": 1, "sequence": 0, "pooled": "[]", **first})
-            checksum, secret = connection.execute(sa.select(schema.trial.c.checksum, schema.trial.c.secret)).one()
-            if checksum != protocol.checksum:
-                raise InputError(
-                    f"The database {self.name} is locked to a different protocol ({checksum[:12]}, not "
-                    f"{protocol.checksum[:12]}). Use the one it began with, which its table 'trial' "
-                    "keeps, or a new database."
-                )
-            return str(secret).encode()
+                connection.execute(schema.trial.insert(), {"id": 1, **vars(Head()), **first})
+
+    def _read_from_copy(self, source: sa.Connection, found: str) -> None:
+        """Reading must not change a database, so an older format is migrated in a private copy."""
+        copy = Sqlite(Path(self._resources.enter_context(tempfile.TemporaryDirectory())) / "copy.db", create=True)
+        self._resources.callback(copy.close, False)
+        with copy.engine.connect() as connection, connection.begin():
+            connection.exec_driver_sql("PRAGMA foreign_keys = OFF")  # a damaged log is for the audit to report
+            copy.begin(connection, writing=True)
+            formats.migrate_copy(source, found, connection)
+        self.backend = copy
+
+    def _check_protocol(self, connection: sa.Connection, protocol: Protocol, amendable: bool) -> None:
+        if (first := connection.scalar(sa.select(schema.trial.c.checksum))) == protocol.checksum:
+            return
+        amendments = sa.select(schema.events.c.details).where(schema.events.c.kind == "amend")
+        if not amendable or not any(protocol.checksum in details for details in connection.scalars(amendments)):
+            raise InputError(
+                f"The database {self.name} is locked to a different protocol ({str(first)[:12]}, not "
+                f"{protocol.checksum[:12]}). Use the one it began with, which its table 'trial' keeps, or a new "
+                "database. To change the trial's protocol, use manage amend."
+            )
 
 
-def _url(location: str | os.PathLike[str], read_only: bool) -> sa.URL:
-    text = os.fspath(location)
-    try:
-        url = sa.make_url(text) if "://" in text else sa.URL.create("sqlite", database=text)
-    except (sa.exc.ArgumentError, ValueError):
-        raise InputError(
-            "Cannot read the database URL. Write sqlite:///trial.db or postgresql://user@host/name."
-        ) from None
-    if url.get_backend_name() in ("postgresql", "postgres"):
-        require("psycopg", "postgres", "PostgreSQL")
-        return url.set(drivername="postgresql+psycopg")
-    if url.drivername not in ("sqlite", "sqlite+pysqlite") or url.database in (None, "", ":memory:") or url.query:
-        raise InputError(
-            "A trial needs a SQLite file or a PostgreSQL database, so that its decisions last. Check --db."
-        )
-    path = Path(str(url.database)).absolute()
-    if read_only and not path.exists():
-        raise InputError(f"There is no trial database at '{path}'. Give the one that serve used with --db.")
-    if not path.exists():
-        try:
-            path.touch(mode=0o600)  # it holds participants' data and the trial's secret
-        except OSError as error:
-            raise InputError(f"Cannot create '{path}': {error.strerror}. Check --db.") from None
-    return url.set(database=str(path))
+@contextmanager
+def _transaction(backend: Backend, writing: bool) -> Iterator[sa.Connection]:
+    with backend.engine.connect() as connection, connection.begin():
+        backend.begin(connection, writing)
+        yield connection
 
 
-def _configure_sqlite(connection: Any, record: Any) -> None:
-    connection.isolation_level = None  # `_transaction` says how each one begins
-    if not connection.execute("PRAGMA page_count").fetchone()[0] or _holds_trial(connection):
-        connection.execute("PRAGMA journal_mode = WAL")
-    for pragma in ("synchronous = FULL", "fullfsync = ON", "foreign_keys = ON"):
-        connection.execute(f"PRAGMA {pragma}")
-
-
-def _holds_trial(connection: Any) -> bool:
-    return bool(connection.execute("SELECT 1 FROM sqlite_master WHERE name = 'powerbandit_format'").fetchone())
-
-
-def _configure_postgres(connection: Any, record: Any) -> None:
-    """Whatever the server's defaults: commit durably, return floats whole, and see what the last lock holder wrote."""
-    connection.execute("SET synchronous_commit = on")
-    connection.execute("SET extra_float_digits = 3")
-    connection.execute("SET default_transaction_isolation = 'read committed'")
-    connection.commit()
+def fault(error: Exception) -> str:
+    """The database's own words, without the statement or its values."""
+    return (str(getattr(error, "orig", error)).splitlines() or [type(error).__name__])[0].rstrip(".")

@@ -1,61 +1,70 @@
 """A running trial, for a Python back end or for the HTTP server."""
 
-import json
 import logging
 import os
-import threading
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+import time
+import weakref
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
-import numpy as np
 import pandas as pd
 import sqlalchemy as sa
 
 from powerbandit.errors import InputError
 from powerbandit.planning.protocol import Protocol, ProtocolSource, load_protocol
 from powerbandit.policies.base import Policy
-from powerbandit.service import requests
-from powerbandit.service.audit import Audit, audit
-from powerbandit.service.export import export
-from powerbandit.service.learners import Learners, replace_in_pool
-from powerbandit.service.randomize import UNAVAILABLE, lags_at, randomize
-from powerbandit.service.schema import contributions, decisions, enrolments, outcomes, withdrawals
+from powerbandit.service import answers, erasure, reapply, record, requests, schema
+from powerbandit.service.audit import Audit, audit, check_policy
+from powerbandit.service.errors import ConflictError as ConflictError
+from powerbandit.service.errors import NotFoundError as NotFoundError
+from powerbandit.service.errors import RefusedError, UnavailableError
+from powerbandit.service.export import export, export_events, summary
+from powerbandit.service.manage import Actions, Signature, prepare_amendment
+from powerbandit.service.recorder import Recorder
+from powerbandit.service.refusals import Refusals
+from powerbandit.service.state import TrialState
 from powerbandit.service.status import status
-from powerbandit.service.store import Store, Writer
+from powerbandit.service.store import Row, Store, Writer, timestamp
+from powerbandit.service.timeouts import TimeLimit
+
+T = TypeVar("T")
+POLICY_TIMEOUT = 2.0
+SLACK = 6.0
+"""Seconds that a request may wait for the database, beyond the policy's own limit."""
+STATUS_SECONDS = 60
 
 logger = logging.getLogger("powerbandit")
-
-
-class ConflictError(InputError):
-    """The request contradicts what is already stored."""
-
-
-class NotFoundError(InputError):
-    """The request names a participant or a decision that is not stored."""
-
-
-def _rows_of(table: sa.Table, *keys: str) -> Any:
-    return sa.select(table).where(*(table.c[key] == sa.bindparam(key) for key in keys))
-
-
-_MEMBER = (
-    sa.select(enrolments.c.recorded_at.label("enrolled_at"), withdrawals.c.recorded_at.label("withdrawn_at"))
-    .outerjoin(withdrawals)
-    .where(enrolments.c.participant == sa.bindparam("participant"))
-)
-_DECISION = _rows_of(decisions, "participant", "decision")
-_REVISIONS = _rows_of(outcomes, "participant", "decision").order_by(outcomes.c.revision)
-_CONTRIBUTION = _rows_of(contributions, "participant")
-_RECONTRIBUTE = contributions.update().where(contributions.c.participant == sa.bindparam("who"))
 
 
 class Trial:
     """The planned policy and wrapper, run on a database. Threads may share one; processes may share the database.
 
-    `db` is a SQLite file or a database URL; by default, `trial.db` beside the protocol. `policy` is your own, if the
-    protocol was planned with it. Every method that writes is safe to repeat, and returns only once its row is durable.
+    Every method that writes is safe to repeat, and returns only once its row is durable. If the database does not
+    answer in time, it raises a `TimeoutError`.
+
+    Parameters
+    ----------
+    protocol
+        The protocol that the trial began with, or any that it was amended to. The latest is the one that runs.
+    db
+        A SQLite file or a database URL. By default, `trial.db` beside the protocol.
+    policy
+        Your own, if the protocol was planned with it. It must give back the decisions that are already logged.
+    read_only
+        Change nothing in the database, whatever its format.
+    resume
+        Refuse to start a new trial.
+    policy_timeout
+        Seconds after which a decision falls back from your own policy to even odds.
+
+    Examples
+    --------
+    >>> with Trial("plan/protocol.json") as trial:  # doctest: +SKIP
+    ...     trial.enroll("0071")
+    ...     action = trial.decide("0071", 0, context={"stress": 0.4})["action"]
+    ...     trial.record_outcome("0071", 0, 5.2)
     """
 
     def __init__(
@@ -65,16 +74,31 @@ class Trial:
         *,
         policy: Policy | None = None,
         read_only: bool = False,
+        resume: bool = False,
+        policy_timeout: float = POLICY_TIMEOUT,
     ) -> None:
-        self._protocol, self._policy = load_protocol(protocol), policy
+        self._protocol, self._policy, self._probed = load_protocol(protocol), policy, 0.0
         if db is None:
             if isinstance(protocol, Protocol):
                 raise InputError("Give db, the SQLite file or database URL for the trial.")
             db = Path(protocol).with_name("trial.db")
-        self._lock = threading.Lock()
-        if not read_only:
-            self._learners = Learners(self._protocol, self._protocol.randomizer(policy))
-        self._store = Store(db, self._protocol, read_only)
+        if not 0 < policy_timeout <= 60:
+            raise InputError(f"The policy's timeout must be above 0 and at most 60 seconds, not {policy_timeout}.")
+        if policy is not None or (self._decides and not read_only):
+            self._protocol.randomizer(policy)  # a wrong one is refused before a database is made
+        create, patience = not (read_only or resume), policy_timeout + SLACK
+        self._store = Store(db, self._protocol, read_only=read_only, create=create, patience=patience)
+        self._recorder = Recorder(self._store, policy, TimeLimit(None if policy is None else policy_timeout))
+        self._refusals = Refusals(self._recorder)
+        self._close = weakref.finalize(self, _close, self._refusals, self._store, os.getpid())
+        if policy is not None and not read_only:
+            try:
+                check_policy(self._store, policy, TimeLimit(policy_timeout))
+            except BaseException:
+                self.close()
+                raise
+
+    _decides = True
 
     def __enter__(self) -> Self:
         return self
@@ -83,58 +107,49 @@ class Trial:
         self.close()
 
     def close(self) -> None:
-        self._store.engine.dispose()
+        """Leave a SQLite trial whole, in one file."""
+        if self._close.alive:
+            self._close()
+        else:  # it was used again after it was closed
+            self._store.backend.close(wrote=not self._store.read_only)
 
-    def enroll(self, participant: str) -> dict[str, Any]:
-        with self._writing(participant) as writer:
-            if writer.connection.execute(_MEMBER, {"participant": participant}).first() is None:
-                writer.append(enrolments, {"participant": participant})
-            return _member(writer, participant)
+    def enroll(self, participant: str, *, entry_day: int | None = None) -> dict[str, Any]:
+        """`entry_day` is the day of the trial's calendar on which the participant's decision 0 falls.
+
+        By default it is the day that the trial has reached when their first decision is requested.
+        """
+        with self._request(participant):
+            entry_day = requests.check_entry_day(entry_day)
+            return self._recorder.write(
+                lambda writer: answers.enrolment(self._recorder.trial, record.enrolment(writer, participant, entry_day))
+            )
 
     def withdraw(self, participant: str) -> dict[str, Any]:
-        """Make no more decisions for the participant.
+        """Make no more decisions for the participant. Their log stays, and earlier outcomes may still come."""
 
-        Their log stays, and outcomes of earlier decisions may still come.
-        """
-        with self._writing(participant) as writer:
-            if _member(writer, participant)["withdrawn_at"] is None:
-                writer.append(withdrawals, {"participant": participant})
-            return _member(writer, participant)
+        def work(writer: Writer) -> dict[str, Any]:
+            (actions := Actions(self._recorder, writer, Signature())).withdraw(participant)
+            return answers.enrolment(actions.trial, actions.enrolment(participant))
+
+        with self._request(participant):
+            return self._recorder.write(work)
 
     def decide(
         self, participant: str, decision: int, *, available: bool = True, context: Mapping[str, Any] | None = None
     ) -> dict[str, Any]:
         """Randomize once. `decision` counts the participant's own decision times from 0, available or not."""
-        model = self._protocol.model
-        if not isinstance(available, bool | np.bool_):
-            raise InputError(f"available must be true or false. Got {ascii(available)[:40]}.")
-        key = {"participant": participant, "decision": requests.check_decision(model, decision)}
-        request = {
-            "available": bool(available),
-            "context": requests.canonical_context(model, {} if context is None else context),
-        }
-        with self._writing(participant) as writer:
-            if (stored := writer.connection.execute(_DECISION, key).mappings().first()) is not None:
-                if differing := [name for name, value in request.items() if stored[name] != value]:
-                    raise ConflictError(
-                        f"Decision {decision} was already made with a different '{differing[0]}'. It "
-                        "stands; repeat the "
-                        "first request to get its answer."
-                    )
-                return self._answer(stored)
-            if _member(writer, participant)["withdrawn_at"] is not None:
-                raise ConflictError("The participant has withdrawn, so no new decision is made.")
-            made = (
-                self._randomize(writer, participant, int(decision), str(request["context"]))
-                if available
-                else UNAVAILABLE
-            )
-            row = writer.append(decisions, key | request | made)
+        model, deadline = self._recorder.trial.now.protocol.model, time.monotonic() + self._store.patience
+        with self._request(participant):
+            request = self._key(participant, decision) | {
+                "available": requests.check_flag(available, "available"),
+                "context": requests.canonical_context(model, {} if context is None else context),
+            }
+            if not self._store.read_only and (stored := self._store.first_row(record.DECISION, request, deadline)):
+                return answers.decision(model.arm_names, record.repeated(stored, request))
+            row = self._recorder.write(lambda writer: record.decision(self._recorder, writer, request), deadline)
         if row["fallback"]:
-            logger.warning(
-                "Decision %d of participant %r used the fallback: %s.", decision, participant, row["fallback"]
-            )
-        return self._answer(row)
+            logger.warning("Decision %d of %r used the fallback: %s.", decision, participant, row["fallback"])
+        return answers.decision(model.arm_names, row)
 
     def record_outcome(
         self, participant: str, decision: int, value: float | None, *, revision: int | None = None
@@ -144,102 +159,151 @@ class Trial:
         Every revision is kept, and repeating the latest adds none.
         With `revision`, counted from 1, a delayed retry cannot undo a later correction.
         """
-        model = self._protocol.model
-        key = {"participant": participant, "decision": requests.check_decision(model, decision)}
-        value = requests.check_number(value, "The outcome", (0, 1) if model.study.outcome.type == "binary" else None)
-        with self._writing(participant) as writer:
-            stored: Any = writer.connection.execute(_REVISIONS, key).mappings().all()
-            if not stored and writer.connection.execute(_DECISION, key).first() is None:
-                raise NotFoundError(
-                    f"Decision {decision} has not been made for this participant. Request it before its outcome."
-                )
-            if revision is None:
-                revision = len(stored) + (not stored or stored[-1]["value"] != value)
-            if type(revision) is not int or not 1 <= revision <= len(stored) + 1:
-                raise ConflictError(
-                    f"The next revision of this outcome is {len(stored) + 1}, not {ascii(revision)[:20]}."
-                )
-            if revision <= len(stored):
-                if (row := stored[revision - 1])["value"] != value:
-                    raise ConflictError(
-                        f"Revision {revision} has another value. Send a correction as revision {len(stored) + 1}."
-                    )
-            else:
-                row = writer.append(outcomes, key | {"revision": revision, "value": value})
-                if self._learners.randomizer.pools:
-                    self._share(writer, participant)
-            return {name: row[name] for name in ("participant", "decision", "revision", "value", "recorded_at")}
+        recorder = self._recorder
+        with self._request(participant):
+            key, value = self._key(participant, decision), requests.check_outcome(self._protocol.model, value)
+            answer = recorder.write(
+                lambda writer: answers.outcome(recorder.trial, record.outcome(recorder, writer, key, value, revision))
+            )
+        if answer["implausible"]:
+            logger.warning("The outcome of decision %d of %r is implausible.", decision, participant)
+        return answer
+
+    def record_delivery(
+        self, participant: str, decision: int, delivered: bool, *, revision: int | None = None
+    ) -> dict[str, Any]:
+        """Store whether the assigned action reached the participant. The learner and the analysis do not read it."""
+        with self._request(participant):
+            key, flag = self._key(participant, decision), requests.check_flag(delivered, "delivered")
+            return answers.delivery(
+                self._recorder.write(lambda writer: record.delivery(self._recorder, writer, key, flag, revision))
+            )
+
+    def participant(self, participant: str) -> dict[str, Any]:
+        """What is stored of a participant, with their counts of decisions and treatments. It is not blind."""
+        who = requests.check_id(participant)
+        return self._read(lambda connection, trial: answers.read_participant(connection, trial, who), SLACK)
+
+    def decision(self, participant: str, decision: int) -> dict[str, Any]:
+        """A stored decision, with its context, its outcome's revisions and its delivery. It is not blind."""
+        key = self._key(requests.check_id(participant), decision)
+        return self._read(lambda connection, trial: answers.read_decision(connection, trial, key), SLACK)
+
+    def pause(self, reason: str, *, operator: str | None = None) -> dict[str, Any]:
+        """Answer every new decision with no treatment, without randomizing it, until `resume`.
+
+        Like each action below, it returns its sealed event. `operator` is by default the name of the logged-in user.
+        """
+        return self._act(Signature.of(reason, operator), Actions.pause)
+
+    def resume(self, reason: str, *, operator: str | None = None) -> dict[str, Any]:
+        """End a pause."""
+        return self._act(Signature.of(reason, operator), Actions.resume)
+
+    def amend(self, to: ProtocolSource, reason: str, *, operator: str | None = None) -> dict[str, Any]:
+        """Carry on under the protocol `to`, with other participants, days, bounds or parameters of the policy."""
+        signature, learners = Signature.of(reason, operator), prepare_amendment(self._recorder, load_protocol(to))
+        return self._act(signature, lambda actions: actions.amend(learners))
+
+    def exclude(self, participant: str, reason: str, *, operator: str | None = None) -> dict[str, Any]:
+        """Take the participant out of the learner and the analysis. Their log stays, and they get no more treatment."""
+        who = requests.check_id(participant)
+        return self._act(Signature.of(reason, operator), lambda actions: actions.exclude(who))
+
+    def reinstate(self, participant: str, reason: str, *, operator: str | None = None) -> dict[str, Any]:
+        """Undo the participant's withdrawal or exclusion; if they have both, the later one."""
+        who = requests.check_id(participant)
+        return self._act(Signature.of(reason, operator), lambda actions: actions.reinstate(who))
+
+    def erase(self, participant: str, reason: str, *, operator: str | None = None) -> dict[str, Any]:
+        """Remove the participant, id included, from the database and its files. It cannot be undone."""
+        recorder, signature, who = self._recorder, Signature.of(reason, operator), requests.check_id(participant)
+        try:
+            event = recorder.write(lambda writer: erasure.erase(recorder, writer, signature, who))
+        except NotFoundError:
+            finished = " An erasure that was interrupted is now complete." * erasure.scrub(recorder)
+            raise NotFoundError(f"The participant was never enrolled, or is already erased.{finished}") from None
+        erasure.scrub(recorder)
+        return summary(event)
+
+    def reapply(self, source: Any, reason: str, *, operator: str | None = None) -> list[dict[str, Any]]:
+        """After a restore or a failover, apply again the withdrawals, exclusions and erasures that it undid.
+
+        `source` is a file or a frame: a later `export_events`, or a column `participant` of those who have withdrawn.
+        """
+        signature = Signature.of(reason, operator)
+        lost = self._read(lambda connection, trial: reapply.lost_actions(connection, trial, source))
+        return [self._do(kind, who, signature) for kind, who in lost]
+
+    def _do(self, kind: str, participant: str, signature: Signature) -> dict[str, Any]:
+        if kind == "erase":
+            return self.erase(participant, signature.reason or "", operator=signature.operator)
+        return self._act(signature, lambda actions: getattr(actions, kind)(participant))
 
     def status(self) -> dict[str, Any]:
-        """Accrual, data quality, information and alerts. Nothing in it depends on an action or an outcome's value."""
-        with self._store.reading() as connection:
-            return status(connection, self._protocol)
+        """Accrual, data quality, information and alerts. It is blind to the effect."""
+        self._refusals.save()
+        return self._read(
+            lambda connection, trial: status(connection, trial, self._refusals.by_cause(connection)), STATUS_SECONDS
+        )
 
     def export(self) -> pd.DataFrame:
-        """The scientist's log: one row for each decision, with its latest outcome."""
-        with self._store.reading() as connection:
-            return export(connection, self._protocol.model)
+        """The scientist's log: one row for each decision, with its latest outcome and what it knew."""
+        return self._read(export)
+
+    def export_events(self) -> pd.DataFrame:
+        """Everything that happened, in order: one row for each enrolment, decision, revision, delivery and event."""
+        return self._read(export_events)
 
     def audit(self) -> Audit:
         """Check every row's seal, and make every decision again from the log alone."""
-        return audit(self._store, Learners(self._protocol, self._protocol.randomizer(self._policy)))
+        return audit(self._store, self._policy)
 
-    def _warm_up(self) -> None:
-        """Compile the policy on a scratch learner, so that no participant waits for it."""
-        learners, model = self._learners, self._protocol.model
-        context = {name: support[0] if support else 1.0 for name, support in model.supports.items()}
-        with suppress(InputError):
-            made = randomize(
-                learners, learner := learners.fresh(), 0, context, {"lag_outcome": 1.0, "lag_action": 0}, "[]", 0.0
-            )
-            learners.teach(learner, 0, context, json.loads(made["workings"]), 1.0)
+    def _ready(self, seconds: float) -> None:
+        """Raise unless a decision could be stored now. At most once a second, that is tried with a real write."""
+
+        def probe(writer: Writer) -> None:
+            if time.monotonic() > self._probed + 1:
+                writer.connection.execute(schema.trial.update().values(probed_at=timestamp()))
+
+        self._recorder.write(probe, time.monotonic() + seconds)
+        if time.monotonic() > self._probed + 1:
+            self._probed = time.monotonic()
+
+    def _key(self, participant: str, decision: int) -> dict[str, Any]:
+        model = self._recorder.trial.now.protocol.model
+        return {"participant": participant, "decision": requests.check_decision(model, decision, amendable=True)}
+
+    def _act(self, signature: Signature, work: Callable[[Actions], Row]) -> dict[str, Any]:
+        return summary(self._recorder.write(lambda writer: work(Actions(self._recorder, writer, signature))))
+
+    def _read(self, work: Callable[[sa.Connection, TrialState], T], *seconds: float) -> T:
+        first = self._store.first_protocol
+        return self._store.read(lambda connection: work(connection, TrialState(first).catch_up(connection)), *seconds)
 
     @contextmanager
-    def _writing(self, participant: str) -> Iterator[Writer]:
-        requests.check_id(participant)
-        with self._lock:
-            try:
-                with self._store.writing() as writer:
-                    yield writer
-            except InputError:
-                raise
-            except BaseException:  # the cache may now hold what was never committed
-                self._learners.forget(participant)
-                raise
-
-    def _randomize(self, writer: Writer, participant: str, number: int, context: str) -> dict[str, Any]:
-        learner = self._learners.at(writer.connection, participant, writer.sequence)
-        lags = lags_at(self._learners, writer.connection, learner, participant, number, writer.sequence)
-        uniform = self._store.draw(participant, number)
-        return randomize(self._learners, learner, number, json.loads(context), lags, writer.pooled, uniform)
-
-    def _share(self, writer: Writer, participant: str) -> None:
-        """Bring the participant's contribution to the pool up to date, in the same transaction as their outcome."""
-        connection = writer.connection
-        new = self._learners.contribution(self._learners.at(connection, participant, writer.sequence))
-        if new is None:
-            return
-        old = connection.execute(_CONTRIBUTION, {"participant": participant}).first()
-        if old is None:
-            connection.execute(contributions.insert(), {"participant": participant, "numbers": json.dumps(new)})
-        else:
-            connection.execute(_RECONTRIBUTE, {"who": participant, "numbers": json.dumps(new)})
-        writer.set_pooled(replace_in_pool(writer.pooled, json.loads(old.numbers) if old else [], new))
-
-    def _answer(self, row: Mapping[Any, Any]) -> dict[str, Any]:
-        answer = {name: row[name] for name in ("participant", "decision", "available", "action", "prob")}
-        if (arms := self._protocol.model.arms) > 2:
-            probs = json.loads(row["workings"]).get("probs", [1.0] + [0.0] * (arms - 1))
-            answer |= {"arm": self._protocol.model.arm_names[row["action"]], "probs": probs}
-        return answer | {
-            "fallback": row["fallback"] is not None,
-            "fallback_reason": row["fallback"],
-            "decided_at": row["recorded_at"],
-        }
+    def _request(self, participant: str) -> Iterator[None]:
+        """A back end's request, which is counted if it is refused."""
+        try:
+            requests.check_id(participant)
+            yield
+        except sa.exc.SQLAlchemyError:
+            self._refusals.note(UnavailableError.cause)
+            raise
+        except RefusedError as error:
+            self._refusals.note(error.cause)
+            self._refusals.save()
+            raise
+        self._refusals.save()
 
 
-def _member(writer: Writer, participant: str) -> dict[str, Any]:
-    row = writer.connection.execute(_MEMBER, {"participant": participant}).mappings().first()
-    if row is None:
-        raise NotFoundError("The participant is not enrolled. Enrol them first.")
-    return {"participant": participant, **row}
+class Console(Trial):
+    """A trial that is opened only to be managed, and so needs no copy of a user's policy unless it is amended."""
+
+    _decides = False
+
+
+def _close(refusals: Refusals, store: Store, process: int) -> None:
+    if os.getpid() == process:  # a forked child must leave its parent's connections alone
+        refusals.save()
+        store.close()

@@ -1,0 +1,149 @@
+"""What a live trial's export says beyond a plain log: its events, its protocols, and whom it excludes.
+
+The column `events` holds JSON lists. An item is an event, or a part of the text of a protocol that an amendment names.
+"""
+
+import json
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from powerbandit.data import cells
+from powerbandit.data.table import Table, listed, loose
+from powerbandit.errors import InputError
+
+PREFIX = "trial_"
+PART_LENGTH = 10_000
+"""A spreadsheet's cell holds 32,767 characters."""
+TEXT_COLUMNS = [prefix + name for name in ("events", "implausible") for prefix in ("", PREFIX)]
+COLUMNS = [*TEXT_COLUMNS, *(prefix + name for name in ("excluded", "learned_until") for prefix in ("", PREFIX))]
+"""What a reader must be asked for."""
+
+WORDS = {
+    "pause": "paused",
+    "resume": "resumed",
+    "amend": "amended",
+    "withdraw": "withdrew",
+    "exclude": "excluded",
+    "reinstate": "reinstated",
+    "erase": "erased",
+    "rollback": "noticed lost rows",
+}
+
+
+def export_name(name: str, contexts: Collection[str]) -> str:
+    """A context keeps its name, so a column of the export that would share it takes a prefix."""
+    return PREFIX + name if loose(name) in map(loose, contexts) else name
+
+
+def column_in(table: Table, name: str) -> str:
+    """The name that a column of the export has in this table."""
+    return PREFIX + name if table.find(PREFIX + name) is not None else name
+
+
+def bound_columns(arms: int) -> list[str]:
+    return ["pi_min", "pi_max"] if arms == 2 else [f"floor_{arm}" for arm in range(arms)]
+
+
+def protocol_parts(document: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+    text = json.dumps(document)
+    for part, start in enumerate(range(0, len(text), PART_LENGTH)):
+        yield {"kind": "protocol", "of": document["checksum"], "part": part, "text": text[start : start + PART_LENGTH]}
+
+
+def is_reported(event: Mapping[Any, Any]) -> bool:
+    """Whether an event departs from the plain course of a trial. A back end's own withdrawals do not."""
+    return event["kind"] in WORDS and event["operator"] is not None
+
+
+def describe(event: Mapping[str, Any]) -> str:
+    """An event in a sentence."""
+    details, what = event["details"], ""
+    if event["kind"] == "erase":
+        what = f" a participant with {details['decisions']:,} decisions"
+    elif event["kind"] == "amend":
+        changed = (f"{key} from {_shown(old)} to {_shown(new)}" for key, (old, new) in details["changes"].items())
+        what = f" the protocol ({'; '.join(changed) or 'planned again'})"
+    elif event["kind"] in ("withdraw", "exclude", "reinstate"):
+        what = f" {event['participant'] or 'a participant who was later erased'}"
+    elif event["kind"] in ("pause", "resume"):
+        what = " the trial"
+    when = event["recorded_at"][:16].replace("T", " ")
+    return f"{when} UTC, {event['operator']} {WORDS[event['kind']]}{what}. Reason: {event['reason']}"
+
+
+def _shown(value: Any) -> str:
+    return "unset" if value is None else f"{value:g}" if isinstance(value, float) else str(value)
+
+
+@dataclass(frozen=True, eq=False)
+class TrialRecord:
+    """For a log that is not a live trial's export, the tables are the same and the rest is empty."""
+
+    whole: Table
+    kept: Table
+    """Without the rows of excluded participants."""
+    is_export: bool = False
+    events: tuple[dict[str, Any], ...] = ()
+    """In order. Each has a `sequence`, `kind`, `recorded_at`, `operator`, `reason`, `participant` and `details`."""
+    protocols: Mapping[str, dict[str, Any]] = field(default_factory=dict)
+    """Each protocol's document, by the checksum that is an amendment's `from` or `to`."""
+
+    @property
+    def reported(self) -> tuple[dict[str, Any], ...]:
+        return tuple(event | {"text": describe(event)} for event in self.events if is_reported(event))
+
+
+def read_record(table: Table, id_column: str = "participant") -> TrialRecord:
+    """The table's notes gain an account of who is left out, and of implausible values that are not."""
+    names = {name: column_in(table, name) for name in ("events", "excluded", "implausible", "learned_until")}
+    if any(table.find(name) is None for name in names.values()):
+        return TrialRecord(table, table)
+    events, protocols = _items(table, names["events"])
+    excluded = cells.numbers(table, names["excluded"]) == 1
+    if excluded.any():
+        ids = cells.text(table, id_column, missing=("", "na"))
+        left_out = [ids.levels[code] for code in np.unique(ids.codes[excluded])]
+        table.notes.append(
+            f"Left out, as excluded during the trial: {listed(table.rows[excluded])} of "
+            f"{', '.join(left_out[:10])}{', …' * (len(left_out) > 10)}."
+        )
+    if (wild := (cells.text(table, names["implausible"]).codes >= 0) & ~excluded).any():
+        table.notes.append(
+            f"The trial flagged an implausible value in {listed(table.rows[wild])}; see the column "
+            f"'{names['implausible']}'. The analysis uses it as it stands. Correct it, or blank it if it is wrong."
+        )
+    if erased := [event["details"]["decisions"] for event in events if event["kind"] == "erase"]:
+        table.notes.append(
+            f"The log lacks {sum(erased):,} decisions of {len(erased):,} erased participant{'s' * (len(erased) > 1)}. "
+            "The estimate is biased if being erased depends on the outcomes."
+        )
+    kept = replace(table, cells=lambda at: table.cells(at)[~excluded], rows=table.rows[~excluded])
+    return TrialRecord(table, kept if excluded.any() else table, True, events, protocols)
+
+
+def _items(table: Table, name: str) -> tuple[tuple[dict[str, Any], ...], dict[str, dict[str, Any]]]:
+    events, parts = [], defaultdict[str, dict[int, str]](dict)
+    column = table.column(name)
+    filled = column.notna().to_numpy()
+    for row, cell in zip(table.rows[filled], column[filled], strict=True):
+        try:
+            for item in json.loads(cell.strip() or "[]"):
+                if item["kind"] == "protocol":
+                    parts[item["of"]][item["part"]] = item["text"]
+                    continue
+                if is_reported(item):
+                    describe(item)
+                events.append(item | {"sequence": int(item["sequence"])})
+        except (ValueError, TypeError, KeyError, AttributeError):
+            raise InputError(f"The column '{name}' is damaged in row {row}. Export the trial again.") from None
+    protocols = {}
+    for checksum, texts in parts.items():
+        try:
+            protocols[checksum] = json.loads("".join(texts[part] for part in sorted(texts)))
+        except ValueError:  # rows were removed; only a replay needs the protocols
+            continue
+    return tuple(sorted(events, key=lambda event: event["sequence"])), protocols

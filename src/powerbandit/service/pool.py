@@ -1,0 +1,56 @@
+"""The sum of participants' contributions, for a policy that learns from everyone.
+
+It is kept as exact fractions, so a value that is corrected, or a participant who is excluded, leaves no trace.
+"""
+
+import json
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
+
+import numpy as np
+import sqlalchemy as sa
+
+from powerbandit.arrays import Floats
+from powerbandit.service.schema import contributions
+from powerbandit.service.store import rows_of
+
+EMPTY = "[]"
+
+_STORED = rows_of(contributions, "participant")
+_INSERT = contributions.insert()
+_UPDATE = contributions.update().where(contributions.c.participant == sa.bindparam("who"))
+
+
+def replaced(pooled: str, old: Sequence[float], new: Sequence[float]) -> str:
+    """The total with one contribution replaced. An empty one counts as zeros."""
+    if not (size := len(new) or len(old)):
+        return pooled
+    totals = [Fraction(*pair) for pair in json.loads(pooled)] or [Fraction(0)] * size
+    terms = zip(totals, old or [0.0] * size, new or [0.0] * size, strict=True)
+    return json.dumps([(total - Fraction(out) + Fraction(into)).as_integer_ratio() for total, out, into in terms])
+
+
+def total_of(each: Iterable[Sequence[float]]) -> str:
+    total = EMPTY
+    for numbers in each:
+        total = replaced(total, [], numbers)
+    return total
+
+
+def values(pooled: str) -> Floats | None:
+    pairs = json.loads(pooled)
+    return np.array([[top / bottom for top, bottom in pairs]]) if pairs else None
+
+
+def stored_contribution(connection: sa.Connection, participant: str) -> list[float] | None:
+    row = connection.execute(_STORED, {"participant": participant}).first()
+    return None if row is None else json.loads(row.numbers)
+
+
+def store_contribution(connection: sa.Connection, participant: str, numbers: list[float]) -> list[float]:
+    """Returns the one that it replaces."""
+    if (old := stored_contribution(connection, participant)) is None:
+        connection.execute(_INSERT, {"participant": participant, "numbers": json.dumps(numbers)})
+    else:
+        connection.execute(_UPDATE, {"who": participant, "numbers": json.dumps(numbers)})
+    return old or []
