@@ -23,15 +23,15 @@ EXACT, RANDOM, LIVE, SURFACE = (
 )
 
 
-def differences(old, new, path=""):
-    """Where `new` does not hold the values of `old`, to 1e-9."""
+def differences(old, new, path="", tolerance=1e-9):
+    """Where `new` does not hold the values of `old`."""
     if isinstance(old, dict) and isinstance(new, dict):
         lost = [f"{path}/{key} is lost" for key in old if key not in new]
-        return lost + [found for key in old if key in new for found in differences(old[key], new[key], f"{path}/{key}")]
+        return lost + [found for key in old if key in new for found in differences(old[key], new[key], f"{path}/{key}", tolerance)]
     if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
-        return [found for at, item in enumerate(old) for found in differences(item, new[at], f"{path}/{at}")]
+        return [found for at, item in enumerate(old) for found in differences(item, new[at], f"{path}/{at}", tolerance)]
     numbers = isinstance(old, int | float) and isinstance(new, int | float)
-    same = math.isclose(old, new, rel_tol=1e-9, abs_tol=1e-9) if numbers else old == new
+    same = math.isclose(old, new, rel_tol=tolerance, abs_tol=tolerance) if numbers else old == new
     return [] if same else [f"{path} was {old!r:.200}, and is {new!r:.200}"]
 
 
@@ -55,7 +55,10 @@ def test_the_comparisons_see_a_change_and_allow_an_addition():
 def test_the_same_seed_gives_the_same_answer(name):
     if "heartsteps" in name:
         shared("reference/heartsteps.csv")
-    assert differences(EXACT[name], cases.exact_cases()[name]()) == []
+    old, new = dict(EXACT[name]), cases.exact_cases()[name]()
+    if name == "simulate acts none":  # without bounds its weights pass 1e12, so the order of a sum shows in a p-value
+        assert differences(old.pop("p_values"), new["p_values"], tolerance=1e-7) == []
+    assert differences(old, new) == []
 
 
 @pytest.mark.parametrize("name", RANDOM)

@@ -1,6 +1,7 @@
 """The commands that come before a trial."""
 
 import json
+import sys
 from importlib.resources import files
 from pathlib import Path
 from typing import Annotated, Any
@@ -60,6 +61,15 @@ def simulate(
     protocol: Annotated[Path | None, typer.Option(help="Take the bounds from this protocol.")] = None,
     effect_scale: Annotated[float, typer.Option(help="Multiply the true effect: 0 is the null, -1 is harm.")] = 1.0,
     scenario: Annotated[str | None, typer.Option(help="A standard scenario, or one of the study's.")] = None,
+    truth: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="TABLE.KEY=VALUE", help="A study key whose true value is not the planned one. Repeatable."
+        ),
+    ] = None,
+    replays: Annotated[
+        int | None, typer.Option(metavar="R", help="Test each trial alone, by re-randomization with R replays.")
+    ] = None,
     save_trial: Annotated[Path | None, typer.Option(metavar="CSV", help="Write the first trial as a log.")] = None,
     trials: Trials = 10_000,
     seed: Seed = 0,
@@ -72,22 +82,23 @@ def simulate(
     from powerbandit.data.write import csv_text
     from powerbandit.planning.simulate import own_protocol
     from powerbandit.results import plain
+    from powerbandit.study.load import parse_changes
 
     if save_trial:
         check_writable(save_trial)
     loaded = read_study(study, settings)
     options: dict[str, Any] = {"pi_min": pi_min, "effect_scale": effect_scale, "scenario": scenario, "seed": seed}
-    options["protocol"] = protocol or own_protocol(study)
+    options |= {"protocol": protocol or own_protocol(study), "truth": parse_changes(truth, "--truth")}
     with progress_bar() as progress:
         result = powerbandit.simulate(
-            loaded, trials=trials, jobs=jobs, scheduler=scheduler, progress=progress, **options
+            loaded, trials=trials, replays=replays, jobs=jobs, scheduler=scheduler, progress=progress, **options
         )
     if save_trial is None:
         show(result, as_json)
         return
     (logs,) = powerbandit.simulate(loaded, trials=1, collect=lambda logs: logs, **options).collected
     write_files({save_trial: csv_text(logs.frame())})
-    closing = f"Wrote the first trial to {save_trial}. Its p-value is {logs.p_value[0]:.6g}."
+    closing = f"Wrote the first trial to {save_trial}. Its Wald p-value is {logs.p_value[0]:.6g}."
     show(result, as_json, closing=closing, first_trial_p_value=plain(logs.p_value[0]))
 
 
@@ -116,6 +127,7 @@ def plan(
             floor=floor,
             trials=trials,
             seed=seed,
+            announce=lambda text: print(f"{text} Now gathering the report's evidence.", file=sys.stderr),
             jobs=jobs,
             scheduler=scheduler,
             progress=progress,

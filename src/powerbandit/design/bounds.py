@@ -17,6 +17,11 @@ Demand = tuple[Target, float]
 """A test, and the noncentrality that each participant must add to it."""
 
 
+def _complement(floor: Any) -> Any:
+    """1 − floor, without the rounding error that would put 1 − 0.7 above 0.3."""
+    return np.rint((1 - floor) * 1e15) / 1e15
+
+
 @dataclass(frozen=True, eq=False)
 class Bounds:
     """The least probability of each arm, control first: one row, or one row for each decision."""
@@ -31,6 +36,10 @@ class Bounds:
             raise InputError(f"pi_min must be above 0 and at most {1 / arms:.4g}, not {pi_min}. It is the lower bound.")
         return cls(np.repeat(values[:, None], arms, axis=1))
 
+    @classmethod
+    def between(cls, pi_min: float, pi_max: float) -> "Bounds":
+        return cls(np.array([[_complement(pi_max), pi_min]]))
+
     @property
     def scheduled(self) -> bool:
         return len(self.floors) > 1
@@ -39,7 +48,7 @@ class Bounds:
     def ceilings(self) -> Floats:
         """The most that each arm can get while the others keep their floors."""
         if self.floors.shape[1] == 2:
-            return 1 - self.floors[:, ::-1]
+            return _complement(self.floors[:, ::-1])
         return 1 - (self.floors.sum(axis=1, keepdims=True) - self.floors)
 
     @property
@@ -53,10 +62,14 @@ class Bounds:
 
     def at(self, index: Any, size: int) -> tuple[Floats, Floats]:
         """π_min and π_max for a batch at its decisions. With several arms, every arm's: (size, arms)."""
-        rows = np.broadcast_to(index if self.scheduled else 0, size)
-        if self.floors.shape[1] == 2:
-            return self.floors[rows, 1], 1 - self.floors[rows, 0]
-        return np.asfortranarray(self.floors[rows]), np.asfortranarray(self.ceilings[rows])
+        return self.ends(self.floors[np.broadcast_to(index if self.scheduled else 0, size)].T.copy())
+
+    @staticmethod
+    def ends(floors: Any) -> tuple[Any, Any]:
+        """`at`, from floors of shape (arms, batch)."""
+        if len(floors) == 2:
+            return floors[1], _complement(floors[0])
+        return floors.T, (1 - (floors.sum(axis=0) - floors)).T
 
     def rounded(self, digits: int = 3) -> "Bounds":
         """Rounded inward, so that the power still holds."""
@@ -75,11 +88,11 @@ class Bounds:
             floors = ", ".join(f"{name} {floor:.4g}" for name, floor in zip(arm_names, self.floors[0], strict=True))
             return f"each arm's probability at or above its floor ({floors})"
         if self.scheduled:
-            narrowest = self.floors[:, 1].max()
+            low, high = self.floors[:, 1].max(), self.ceilings[:, 1].min()
             return (
                 "the probability of treatment within the schedule, which runs from "
                 f"{self.pi_min:.4g}–{self.pi_max:.4g} "
-                f"at its widest to {narrowest:.4g}–{1 - narrowest:.4g} at its narrowest"
+                f"at its widest to {low:.4g}–{high:.4g} at its narrowest"
             )
         return f"the probability of treatment between {self.pi_min:.4g} and {self.pi_max:.4g}"
 
@@ -93,7 +106,7 @@ def narrowest_bounds(arms: int) -> Bounds:
 def widest(demands: Sequence[Demand], arms: int, floor: float = SMALLEST) -> Bounds | None:
     """The widest constant bounds that meet every demand, or None if no policy can."""
     if arms > 2:
-        return _arm_floors(demands, arms, floor)
+        return arm_floors(demands, arms, floor, floor)
 
     def slack(pi_min: float) -> float:
         return min(Bounds.of(pi_min).worst_case(target) / each for target, each in demands) - 1
@@ -109,7 +122,7 @@ def least(slack: Any, low: float, high: float) -> float | None:
     return low if slack(low) >= 0 else float(optimize.brentq(slack, low, high, xtol=1e-12))
 
 
-def _arm_floors(demands: Sequence[Demand], arms: int, floor: float) -> Bounds | None:
+def arm_floors(demands: Sequence[Demand], arms: int, floor: float, control_floor: float) -> Bounds | None:
     """The floors of least sum, which leave the learner the most to allocate. Control's floor serves every contrast."""
 
     def slack(arm: int | None, treated: float, control: float) -> float:
@@ -121,7 +134,7 @@ def _arm_floors(demands: Sequence[Demand], arms: int, floor: float) -> Bounds | 
     def floors(control: float) -> list[float]:
         return [control, *(least(lambda x, a=arm: slack(a, x, control), floor, 1.0) or 1.0 for arm in range(1, arms))]
 
-    lowest = least(lambda control: slack(None, 1.0, control), floor, 1.0)
+    lowest = least(lambda control: slack(None, 1.0, control), control_floor, 1.0)
     if lowest is None:
         return None
     best = optimize.minimize_scalar(lambda x: sum(floors(x)), bounds=(lowest, 1.0), options={"xatol": 1e-7})

@@ -1,13 +1,15 @@
 """Power and sample size for one planned test (the paper's Theorem 2, for the test that will be run)."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize
 
 from powerbandit.arrays import Floats
 from powerbandit.inference.collinear import solve_scaled
+from powerbandit.inference.variances import Variance
 
 MOST_PARTICIPANTS = 10**9
 
@@ -22,8 +24,10 @@ class Target:
     """δ, for every moderator."""
     terms: tuple[int, ...]
     """Which of the effects are tested."""
-    information: Floats
-    """M = Σ τ E[ZZ']."""
+    usable: Floats
+    """τ at each decision."""
+    moments: Floats
+    """τ E[ZZ'] at each decision."""
     treated: Floats
     """τ E[σ² ZZ'] at each decision, where σ² is what the controls leave of the outcome's variance in this arm."""
     control: Floats
@@ -31,9 +35,14 @@ class Target:
     personal: Floats
     """What personal effects add to the variance of the score."""
     k: int
-    variance: str
+    variance: Variance
     alpha: float
     power: float
+
+    @cached_property
+    def information(self) -> Floats:
+        """M = Σ τ E[ZZ']."""
+        return np.asarray(self.moments.sum(axis=0))
 
     def covariance(self, treated: Any, control: Any) -> Floats:
         """N times the covariance of δ̂, when the arm and control have these probabilities: numbers, or one a
@@ -57,11 +66,8 @@ class Target:
     def power_at(self, noncentrality: float, participants: int) -> float:
         p, df = len(self.terms), participants - self.k
         noncentrality = min(max(noncentrality, 1e-12), 1e8)
-        if self.variance == "cluster":
-            miss = special.ncfdtr(p, df, noncentrality, special.fdtri(p, df, 1 - self.alpha))
-        else:
-            miss = special.chndtr(special.chdtri(p, self.alpha), p, noncentrality)
-        return 1.0 if np.isnan(miss) and noncentrality > 100 else 1 - float(miss)  # SciPy gives NaN on underflow
+        miss = self.variance.miss(noncentrality, p, df, self.alpha)
+        return 1.0 if np.isnan(miss) and noncentrality > 100 else 1 - miss  # SciPy gives NaN on underflow
 
     def needed(self, participants: int, power: float | None = None) -> float:
         """The noncentrality c at which the test has this power; by default, the power that the study asks for."""

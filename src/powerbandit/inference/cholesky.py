@@ -1,54 +1,63 @@
-"""Many small positive-definite systems, solved side by side.
+"""Many small positive-definite systems, solved side by side. The batch is the last axis.
 
-A system is a column of `packed`: the lower triangle of its k × k matrix, row by row, and then its right-hand side.
+A symmetric matrix is *packed* as its lower triangle, row by row.
 """
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
 
 import numpy as np
 
-from powerbandit.arrays import TILE, Floats, kernel, span
+from powerbandit.arrays import Floats, Ints
 
 
-def diagonal(k: int) -> list[int]:
-    return [i * (i + 3) // 2 for i in range(k)]
+@cache
+def positions(k: int) -> Ints:
+    """Where a packed k × k matrix holds each entry, so that `packed[positions(k)]` is the whole matrix."""
+    rows, columns = np.indices((k, k))
+    return np.maximum(rows, columns) * (np.maximum(rows, columns) + 1) // 2 + np.minimum(rows, columns)
 
 
-@kernel
-def factor(packed: Floats, k: int, least: Floats) -> None:
-    """Replace each matrix by its Cholesky factor L, with the diagonal inverted, and each right side r by L⁻¹r.
-
-    A column whose pivot is at most `least`, of shape (k, systems), adds nothing: its inverted diagonal is 0.
-    """
-    for start in range(0, packed.shape[1], TILE):
-        stop = min(start + TILE, packed.shape[1])
-        for i in range(k + 1):
-            row = i * (i + 1) // 2
-            for j in range(min(i + 1, k)):
-                other = j * (j + 1) // 2
-                entry = packed[row + j]
-                for m in range(j):
-                    left, right = packed[row + m], packed[other + m]
-                    for lane in span(start, stop):
-                        entry[lane] -= left[lane] * right[lane]
-                if j < i:
-                    inverse = packed[other + j]
-                    for lane in span(start, stop):
-                        entry[lane] *= inverse[lane]
-                else:
-                    for lane in span(start, stop):
-                        root = 1.0 / np.sqrt(abs(entry[lane]))
-                        entry[lane] = 0.0 if entry[lane] <= least[i, lane] else root
+def diagonal(k: int) -> Ints:
+    return np.diagonal(positions(k))
 
 
-@kernel
-def back_substitute(packed: Floats, k: int, first: int) -> Floats:
-    """The solution's entries from `first` on, after `factor`."""
-    solution = packed[k * (k + 1) // 2 + first :].copy()
-    for i in range(k - 1, first - 1, -1):
-        row, solved = i * (i + 1) // 2, solution[i - first]
-        for lane in range(len(solved)):
-            solved[lane] *= packed[row + i, lane]
-        for j in range(first, i):
-            earlier = solution[j - first]
-            for lane in range(len(solved)):
-                earlier[lane] -= packed[row + j, lane] * solved[lane]
-    return solution
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """L, where LL' is the matrix."""
+
+    below: list[Floats]
+    """Each column of L, from just below the diagonal."""
+    inverse_diagonal: list[Floats]
+    """It is 0 for a column that adds nothing to the earlier ones."""
+
+    def forward(self, right: Any, first: int = 0) -> list[Any]:
+        """L⁻¹r, row by row. `right` gives r from row `first` on, and the rows before it are 0."""
+        solved = []
+        for below, inverse in zip(self.below[first:], self.inverse_diagonal[first:], strict=True):
+            solved.append(right[0] * inverse)
+            right = right[1:] - below * solved[-1]
+        return solved
+
+    def solve(self, right: Any, first: int = 0) -> Floats:
+        """The solution's rows from `first` on."""
+        solution = np.stack(self.forward(right)[first:])
+        for at in reversed(range(len(solution))):
+            known = np.einsum("in,in->n", self.below[first + at], solution[at + 1 :])
+            solution[at] = (solution[at] - known) * self.inverse_diagonal[first + at]
+        return solution
+
+
+def factor(packed: Any, k: int, least: Any) -> Factor:
+    """A column whose pivot is at most `least`, which has a row for each column, adds nothing."""
+    result = Factor([], [])
+    for j in range(k):
+        column = packed[positions(k)[j:, j]]
+        for m, earlier in enumerate(result.below):
+            column = column - earlier[j - m - 1 :] * earlier[j - m - 1]
+        with np.errstate(all="ignore"):
+            inverse = np.where(column[0] <= least[j], 0.0, 1.0 / np.sqrt(abs(column[0])))
+        result.below.append(column[1:] * inverse)
+        result.inverse_diagonal.append(inverse)
+    return result

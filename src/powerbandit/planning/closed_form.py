@@ -50,36 +50,45 @@ class Design(Result):
 
 
 def closed_form(study: StudySource, *, prob: float | None = None) -> Design:
-    """Solve for the widest bounds. Power and sample size are for a trial that gives each treatment with `prob`.
+    """Solve for the widest bounds, without simulating. It is optimistic for small trials; `plan` checks it.
 
-    By default all arms are equally likely. The closed form is optimistic for small trials; `plan` checks it.
+    Args:
+        study: A study file, a protocol, a dictionary of tables, or a loaded study.
+        prob: The power and the sample size are for a trial that gives each treatment with this probability. By default
+            all arms are equally likely, or as nearly as the study's limits allow.
+
+    Example:
+        >>> closed_form("examples/mobile.toml").pi_min < 0.2
+        True
     """
     prepared = prepare(study)
     model, count = prepared.model, prepared.model.participants
-    prob = 1 / model.arms if prob is None else prob
+    limits = prepared.study.bounds
+    if prob is None:
+        prob = float(np.clip(1 / model.arms, limits.lowest or 0, (limits.highest or 1) / (model.arms - 1)))
     if not (prob >= 1e-9 and (control := 1 - prob * (model.arms - 1)) >= 1e-9):
         raise InputError(f"The probability must be above 0 and below {1 / (model.arms - 1):.4g}, not {prob}.")
     bounds, targets = prepared.closed_form_bounds(), prepared.targets_at(prob)
-    rows = []
-    for target in targets:
-        own = [each for each in prepared.targets if each.name == target.name]
-        rows.append(
-            {
-                "test": target.name,
-                "noncentrality": target.needed(count),
-                "power_at_bounds": min(each.power_at(count * bounds.worst_case(each), count) for each in own)
-                if bounds
-                else np.nan,
-                "power": target.power_at(count * target.noncentrality(prob, control), count),
-                "participants_needed": most_needed((target,), prob, control),
-            }
-        )
+    at_bounds, pairs = (
+        prepared.powers(bounds) if bounds else {},
+        [(each, each.noncentrality(prob, control)) for each in targets],
+    )
+    rows = [
+        {
+            "test": target.name,
+            "noncentrality": target.needed(count),
+            "power_at_bounds": at_bounds.get(target.name, np.nan),
+            "power": target.power_at(count * each, count),
+            "participants_needed": target.participants_needed(each),
+        }
+        for target, each in pairs
+    ]
     tests = pd.DataFrame(rows)
     margins = tests["power_at_bounds" if bounds else "power"] - [target.power for target in targets]
     binding = tests.iloc[int(np.argmin(margins))]
-    verdict, warnings = prepared.infeasible(), (*prepared.warnings, *pilot_warnings(prepared))
+    warnings = (*prepared.warnings, *pilot_warnings(prepared))
     if bounds is None:
-        warnings += (verdict,)
+        warnings += (prepared.infeasible(),)
         verdict = "The study is infeasible."
     else:
         verdict = f"By the closed form, keep {bounds.describe(model.arm_names)}."
@@ -94,8 +103,8 @@ def closed_form(study: StudySource, *, prob: float | None = None) -> Design:
         prob=prob,
         power=float(tests.power.min()),
         participants=count,
-        participants_needed=most_needed(targets, prob, control),
-        residual_sd=prepared.population.setting.noise_sd,
+        participants_needed=most_needed(pairs),
+        residual_sd=prepared.population.residual_sd,
         tests=tests,
         verdict=verdict,
         warnings=warnings,

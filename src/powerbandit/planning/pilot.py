@@ -1,7 +1,7 @@
 """Calibrating a study from a pilot's log: its effect, noise, availability and contexts."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -20,12 +20,12 @@ from powerbandit.inference.collinear import solve_scaled
 from powerbandit.simulation.world import PilotSample
 from powerbandit.study.expression import Expression
 from powerbandit.study.formula import Formula
-from powerbandit.study.model import Support, analysis_tables, declared_supports, moderator_formula
+from powerbandit.study.model import Support, analysis_tables, declared_supports, learner_formulas, moderator_formula
+from powerbandit.study.past import remembered
 from powerbandit.study.spec import RESERVED, Study
-from powerbandit.study.terms import LAG_ACTION, LAG_OUTCOME
 
 MAX_PILOT_CELLS = 20_000_000
-BINARY_COPIES = 16
+LATENT_COPIES = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +40,8 @@ class Calibration:
     rows: int
     availability: float
     autocorrelation: float
+    shape: dict[str, Any]
+    """The outcome type's own keys, as the pilot estimates them."""
     sha256: str
     warnings: tuple[str, ...]
 
@@ -58,9 +60,8 @@ def calibrate(study: Study) -> Calibration:
 def _calibrate(study: Study, path: Path) -> Calibration:
     declared = declared_supports(study)
     supplies_effect = not (study.arm or study.effect.shape or study.effect.coefficients is not None)
-    formulas = [
-        Formula(str(text)) for table in analysis_tables(study).values() for text in (table.moderators, table.controls)
-    ]
+    texts = [text for table in analysis_tables(study).values() for text in (table.moderators, table.controls)]
+    formulas = [Formula(str(text)) for text in (*texts, moderator_formula(study), *learner_formulas(study))]
     contexts = sorted(_variables(study, formulas) - {"day", "decision", "hidden", *declared})
     if reserved := set(contexts) & set(RESERVED):
         raise InputError(
@@ -71,17 +72,15 @@ def _calibrate(study: Study, path: Path) -> Calibration:
     source = Source(path, pilot_options(study), formulas, contexts, study)
     warnings = _align_time(source, study)
     sample = Sample(source, moderators, controls, contexts)
-    fitted = fit(sample, "centered", "cluster")
-    binary = study.outcome.type == "binary"
-    if binary:
-        outcome = source.log.outcome
-        fault = "The study's outcome is binary, but the pilot's is neither 0 nor 1"
-        source.log.refuse(~np.isnan(outcome) & (outcome != 0) & (outcome != 1), fault, "Check pilot.outcome.")
+    kind, outcome = study.outcome.distribution(), source.log.outcome
+    fault = f"The study's outcome is {kind.name}, but the pilot's is not {kind.values_words}"
+    source.log.refuse(np.isfinite(outcome) & ~kind.possible(outcome), fault, "Check pilot.outcome and outcome.type.")
+    fitted = fit(sample, "centered" if study.effect.scale == "difference" else "emee", "cluster")
 
     values = {
         name: _filled(source.variable(name), sample) for name in {*contexts, *moderators.variables, "day", "decision"}
     }
-    tables, autocorrelation = _resample(study, source, sample, fitted, values, contexts, controls)
+    tables, autocorrelation, shape = _resample(study, source, sample, fitted, values, contexts, controls)
     factors = {
         name for f in formulas for term in f.terms for x in term if x.categorical for name in x.expression.variables
     }
@@ -103,16 +102,23 @@ def _calibrate(study: Study, path: Path) -> Calibration:
         rows=len(sample.rows),
         availability=float(source.log.available.mean()),
         autocorrelation=autocorrelation,
+        shape=shape,
         sha256=digest,
         warnings=tuple(f"Pilot: {warning}" for warning in (*source.warnings, *sample.warnings, *warnings)),
     )
 
 
 def _variables(study: Study, formulas: list[Formula]) -> set[str]:
-    quantities = [study.trial.availability, study.outcome.baseline, study.outcome.sd, study.outcome.missing]
+    quantities = [
+        study.trial.availability,
+        study.outcome.baseline,
+        study.outcome.sd,
+        study.outcome.missing,
+        study.effect.cost,
+    ]
     quantities += [value for scenario in study.scenario.values() for value in scenario.model_dump().values()]
     parts: list[Any] = [*formulas, *(Expression(quantity) for quantity in quantities if isinstance(quantity, str))]
-    return {name for part in parts for name in part.variables if not name.startswith("lag(")}
+    return {name for part in parts for name in part.variables if not name.startswith(("lag(", "dose("))}
 
 
 def _align_time(source: Source, study: Study) -> list[str]:
@@ -170,18 +176,19 @@ def _resample(
     values: dict[str, Any],
     contexts: list[str],
     controls: Formula,
-) -> tuple[PilotSample, float]:
+) -> tuple[PilotSample, float, dict[str, Any]]:
     """Take the estimated effect out of each outcome, and split what is left into a fitted baseline and noise."""
     log, size, trial = source.log, len(source.log.first), study.trial
     with np.errstate(all="ignore"):
         effect = np.nan_to_num(log.action * (fitted.effects @ sample.moderators(values, size)))
-    steady = controls.without({LAG_OUTCOME, LAG_ACTION}).columns(sample.values)
+    steady = controls.without(remembered(controls.variables)).columns(sample.values)
 
     def features(at: dict[str, Any], shape: Any) -> Floats:
         rows = np.array([np.ones(shape), *(np.broadcast_to(column(at), shape) for column in steady)])
         return np.asarray(np.nan_to_num(rows, posinf=0.0, neginf=0.0))
 
-    b, untreated = features(values, size), log.outcome - effect
+    kind, ratio = study.outcome.distribution(), study.effect.scale != "difference"
+    b, untreated = features(values, size), log.outcome * np.exp(-effect) if ratio else log.outcome - effect
     gamma = solve_scaled(b[:, sample.rows] @ b[:, sample.rows].T, b[:, sample.rows] @ untreated[sample.rows])
     residual = np.nan_to_num(untreated - gamma @ b)
     sd = float(np.sqrt(np.mean(residual[sample.rows] ** 2)))
@@ -192,22 +199,30 @@ def _resample(
 
     decisions = trial.days * trial.decisions_per_day
     rows = _rows_over_time(log.first, decisions)
-    binary = study.outcome.type == "binary"
-    copies = int(np.clip(MAX_PILOT_CELLS // rows.size, 1, BINARY_COPIES)) if binary else 1
+    copies = 1 if kind.has_sd else int(np.clip(MAX_PILOT_CELLS // rows.size, 1, LATENT_COPIES))
     rows, index = np.repeat(rows, copies, axis=1), np.arange(decisions, dtype=float)[:, None]
     planned = {name: column[rows] for name, column in values.items()}
     planned["decision"] = np.minimum(index, values["decision"].max())  # a trend is held level past the pilot's end
     planned["day"] = np.minimum(index // trial.decisions_per_day, values["day"].max())
     baseline, noise = np.tensordot(gamma, features(planned, rows.shape), axes=1), residual[rows] / sd
-    if binary:  # a uniform that falls below the fitted chance just when the outcome was 1, spread over the copies
-        chance = np.clip(gamma @ b + effect, 0.005, 0.995)[rows]
+    shape = {}
+    if not kind.has_sd:  # a uniform at which the type gives the outcome that was seen, spread over the copies
+        unit = kind.range[1] if kind.range[1] < np.inf else float(log.outcome[sample.rows].mean())
+        limits = 0.005 * unit, kind.range[1] - 0.005 * unit
+        mean = np.clip(np.clip(gamma @ b, *limits) * np.exp(effect) if ratio else gamma @ b + effect, *limits)
+        seen = mean[sample.rows], log.outcome[sample.rows]
+        low, high = kind.fitted(*seen, set()).latent_range(mean, np.nan_to_num(log.outcome))
         spread = (np.random.default_rng(0).random(rows.shape) + np.arange(rows.shape[1]) % copies) / copies
-        uniform = np.where(log.outcome[rows] == 1, spread * chance, chance + spread * (1 - chance))
-        uniform = np.where(np.isnan(log.outcome[rows]), spread, uniform)
-        baseline, noise = np.clip(baseline, 0.005, 0.995), special.ndtri(np.clip(uniform, 1e-12, 1 - 1e-12))
+        uniform = np.where(np.isnan(log.outcome[rows]), spread, low[rows] + spread * (high - low)[rows])
+        baseline, noise = np.clip(baseline, *limits), special.ndtri(np.clip(uniform, 1e-12, 1 - 1e-12))
+        shape = {key: value for key, value in asdict(kind.fitted(*seen, study.outcome.given())).items() if value}
     context = {name: np.asarray(getattr(planned[name], "codes", planned[name]), dtype=float) for name in contexts}
     incomplete = np.isnan(log.outcome) | (log.available & ~sample.used)
-    if study.outcome.missing is not None and not binary:  # the study's own rate applies, so every row needs real noise
+    if study.outcome.missing is not None and kind.has_sd:  # the study's own rate applies, so every row needs real noise
         stand_ins = np.random.default_rng(0).choice(residual[sample.rows] / sd, rows.shape)
         noise = np.where(np.isnan(log.outcome[rows]), stand_ins, noise)
-    return PilotSample(context, 1.0 * log.available[rows], 1.0 * incomplete[rows], baseline, noise, sd), autocorrelation
+    return (
+        PilotSample(context, 1.0 * log.available[rows], 1.0 * incomplete[rows], baseline, noise, sd),
+        autocorrelation,
+        shape,
+    )

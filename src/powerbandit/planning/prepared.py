@@ -1,28 +1,37 @@
 """A study made ready for the closed form and the simulator."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import optimize
 
-from powerbandit.design.bounds import Bounds, Demand, narrowest_bounds, widest
+from powerbandit.design.bounds import Bounds
 from powerbandit.design.power import Target
-from powerbandit.errors import InputError, suggest
+from powerbandit.design.replan import Replanning
+from powerbandit.design.solvers import Check, Solver
+from powerbandit.errors import InputError
+from powerbandit.planning.cautions import routine_warnings, serious_warnings
 from powerbandit.planning.pilot import Calibration, calibrate
+from powerbandit.planning.replanning import replanning_rule
+from powerbandit.planning.solving import limits_of, needs_of, solver_for, sums_at
 from powerbandit.policies.base import Policy
-from powerbandit.policies.catalog import POLICIES, build_policy, default_parameters
+from powerbandit.policies.catalog import build_policy, policy_named
 from powerbandit.policies.randomizer import Randomizer
 from powerbandit.policies.wrappers import Wrapper
 from powerbandit.simulation.carryover import carryover
 from powerbandit.simulation.job import Job
-from powerbandit.simulation.population import Population, survey
+from powerbandit.simulation.population import Population, planned_world, survey
+from powerbandit.simulation.walk import Walk
 from powerbandit.simulation.world import PilotSample, World
+from powerbandit.simulation.yardsticks import best_price
 from powerbandit.study.load import StudySource, load_study
 from powerbandit.study.model import Model, declared_supports
-from powerbandit.study.spec import Scenario, Study
+from powerbandit.study.spec import Study
+from powerbandit.study.tables import Scenario
+from powerbandit.study.terms import Terms
+from powerbandit.study.truth import true_study
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +39,8 @@ class Prepared:
     model: Model
     pilot: Calibration | None
     population: Population
+    _known: dict[Any, Any] = field(default_factory=dict, repr=False)
+    """What has been worked out for this population."""
 
     @property
     def study(self) -> Study:
@@ -40,69 +51,77 @@ class Prepared:
         return self.pilot.sample if self.pilot else None
 
     @property
+    def serious_warnings(self) -> tuple[str, ...]:
+        return tuple(serious_warnings(self.model, self.population))
+
+    @property
     def warnings(self) -> tuple[str, ...]:
-        found = [*self.model.warnings, *(self.pilot.warnings if self.pilot else ())]
-        variances = {analysis.variance for analysis in self.model.analyses}
-        if "martingale" in variances and self.study.effect.between_sd:
-            found.append(
-                "The martingale test rejects too often when effects differ between participants. Prefer cluster."
-            )
-        if "asymptotic" in variances and self.model.participants < 100:
-            found.append("The asymptotic test rejects too often with this few participants. Prefer cluster.")
-        return tuple(found)
+        routine = routine_warnings(self.model, self.population)
+        return (*self.serious_warnings, *routine, *(self.pilot.warnings if self.pilot else ()))
 
     def changed(self, changes: Mapping[str, Any], *, same_population: bool = False) -> "Prepared":
         """The study with other keys, on the same pilot."""
         model = _model(load_study(self.study, changes), self.pilot)
-        return replace(self, model=model, population=self.population if same_population else survey(model, self.sample))
+        return (
+            replace(self, model=model) if same_population else Prepared(model, self.pilot, survey(model, self.sample))
+        )
 
-    def targets_at(self, *probs: float) -> tuple[Target, ...]:
-        """The tests' expected sums when treatment is given at each of these rates, where the rate matters."""
-        if self.model.arms > 2 or not World(self.model, self.sample).steerable:
-            return self.population.targets
-        return tuple(target for prob in set(probs) for target in survey(self.model, self.sample, prob).targets)
+    @property
+    def solver(self) -> Solver:
+        if "solver" not in self._known:
+            self._known["solver"] = solver_for(self.model, self.sample, self.population)
+        solver: Solver = self._known["solver"]
+        return solver
 
     @cached_property
-    def targets(self) -> tuple[Target, ...]:
-        """The sums with every probability on the closed form's bounds."""
-        if self.targets_at() is self.population.targets:
-            return self.population.targets
-        found = {}
+    def targets(self) -> dict[str, Target]:
+        """Each test that must have its power, at even odds. With several arms, the test of all together is not one."""
+        return {target.name: target for target in self.population.targets}
 
-        def excess(pi_min: float) -> float:
-            if pi_min not in found:
-                found[pi_min] = self.targets_at(pi_min, 1 - pi_min)
-            bounds = widest(self.demands(found[pi_min]), 2)
-            return (0.51 if bounds is None else bounds.pi_min) - pi_min
+    def targets_at(self, prob: float) -> tuple[Target, ...]:
+        """The tests' expected sums when treatment is given at this rate."""
+        return sums_at(self.model, self.sample, self.population, [prob])[0]
 
-        if excess(0.5) >= 0:
-            return found[0.5]
-        return found[0.01 if excess(0.01) <= 0 else optimize.brentq(excess, 0.01, 0.5, xtol=1e-3)]
+    def needs(self) -> dict[Check, float]:
+        """The noncentrality that each participant must add to each check, by the closed form."""
+        return needs_of(self.population.targets, self.model.participants)
 
-    def demands(self, targets: tuple[Target, ...]) -> list[Demand]:
-        count = self.model.participants
-        return [(target, target.needed(count) / count) for target in targets]
+    def powers(self, bounds: Bounds, participants: int | None = None) -> dict[str, float]:
+        """Each test's power by the closed form, with every probability on the worse bound."""
+        count, found = participants or self.model.participants, dict[str, float]()
+        for check, each in self.solver.noncentralities(bounds).items():
+            found[check.test] = min(found.get(check.test, 1.0), self.targets[check.test].power_at(count * each, count))
+        return found
 
     def participants_needed(self) -> int | None:
-        """The least N at which some allocation has the power, by the closed form."""
-        control, treated = narrowest_bounds(self.model.arms).floors[0, :2]
-        return most_needed(self.population.targets, treated, control)
+        """The least N at which some allocation within the limits has the power, by the closed form."""
+        pairs = self.solver.noncentralities(self.solver.narrowest).items()
+        return most_needed([(self.targets[check.test], each) for check, each in pairs])
 
     def closed_form_bounds(self) -> Bounds | None:
-        return widest(self.demands(self.targets), self.model.arms)
+        return self.solver.widest(self.needs(), 1e-9)
+
+    def within_limits(self, bounds: Bounds) -> Bounds:
+        floors = np.maximum(bounds.floors, limits_of(self.model))
+        if (floors.sum(axis=1) > 1 + 1e-12).any():
+            raise InputError("No probability is within both those bounds and the study's limits. Widen one of them.")
+        return Bounds(floors)
 
     def infeasible(self) -> str:
-        needed = self.participants_needed()
+        needed, count = self.participants_needed(), self.model.participants
         remedy = "The effect is too small for any practical trial."
         if needed is not None:
-            remedy = (
-                f"It needs at least {needed:,} participants by the closed form; or add days, or controls "
-                "that remove noise."
+            remedy = f"It needs at least {needed:,} participants by the closed form; "
+            remedy += "or add days, or controls that remove noise."
+        problem = f"With {count:,} participants, no policy reaches the power that the study asks for."
+        limits = self.study.bounds
+        if limits_of(self.model).any() and self.changed({"bounds": None}).closed_form_bounds() is not None:
+            named = " and ".join(
+                f"bounds.{key} = {getattr(limits, key):g}" for key in sorted(limits.given() - {"replan_days"})
             )
-        return (
-            f"With {self.model.participants:,} participants, no policy reaches the power that the study "
-            f"asks for. {remedy}"
-        )
+            problem = f"With {count:,} participants, the limits ({named}) leave too little power."
+            problem += " Without them there is enough."
+        return f"{problem} {remedy}"
 
     def parameters(self, name: str) -> dict[str, Any]:
         """All of a built-in policy's parameters. The study's own apply to the policy that it names."""
@@ -115,20 +134,61 @@ class Prepared:
             given["prior_covariance"] = np.diag(np.square(given.pop("prior_sd"))).tolist()
         if given.pop("prior", None) == "pilot":
             assert self.pilot is not None
-            _check_pilot_terms(self.pilot, self.model)
-            given |= {
-                "prior_mean": self.pilot.fit.effects.tolist(),
-                "prior_covariance": self.pilot.fit.covariance.tolist(),
-            }
-        return default_parameters(name, self.population.setting) | given
+            if self.model.ratio:
+                raise InputError(
+                    'policy.prior = "pilot" needs effects that are differences, as the learner\'s are. '
+                    "Give policy.prior_mean and prior_sd, in the outcome's units."
+                )
+            _check_pilot_terms(self.pilot, self.model.moderators)
+            given |= {"prior_mean": self.pilot.fit.effects, "prior_covariance": self.pilot.fit.covariance.tolist()}
+        if "prior_mean" in given:
+            given["prior_mean"] = (self.model.sign * np.array(given["prior_mean"])).tolist()
+        return policy_named(name, self.model.arms).defaults(self.population.setting) | given
 
     def randomizer(self, policy: str | Policy | None = None, wrapper: str | Wrapper | None = None) -> Randomizer:
         policy = self.study.policy.name if policy is None else policy
-        if isinstance(policy, str):
-            if policy not in POLICIES:
-                raise InputError(f"There is no policy '{policy}'. {suggest(policy, POLICIES)}")
-            policy = build_policy(policy, self.parameters(policy), self.model.arms)
-        return Randomizer(policy, wrapper or self.study.policy.wrapper, self.model.arms)
+        own = (
+            build_policy(policy, self.parameters(policy)).for_arms(self.model.arms)
+            if isinstance(policy, str)
+            else policy
+        )
+        return Randomizer(own, wrapper or self.study.policy.wrapper, self.model.arms)
+
+    def replanning(
+        self, bounds: Bounds, needs: Mapping[Check, float] | None = None, *, may_widen: bool = True
+    ) -> Replanning | None:
+        """The study's rule for solving these bounds again, if it has one.
+
+        It keeps the noncentrality that they give, or what `needs` asks for if that is less.
+        """
+        if self.study.bounds.replan_days is None:
+            return None
+        return replanning_rule(self.model, self.sample, self.population, self.solver, bounds, needs, may_widen)
+
+    def world(self, scenario: Scenario | None = None, effect_scale: float = 1.0) -> World:
+        return World(
+            self._true_model(scenario.set) if scenario and scenario.set else self.model,
+            self.sample,
+            scenario,
+            effect_scale,
+        )
+
+    def _true_model(self, changes: Mapping[str, Any]) -> Model:
+        model = _model(true_study(self.study, changes), self.pilot)
+        if _all_terms(model) != _all_terms(self.model) or model.arm_names != self.model.arm_names:
+            raise InputError(
+                "The truth cannot have other arms, or other levels of a context, than the test and the learner."
+            )
+        return model
+
+    def check(self, scenario: Scenario) -> None:
+        """Refuse a truth that is impossible, such as one with a probability above 1."""
+        model = self.world(scenario).model
+        if scenario.set:
+            try:
+                list(map(len, Walk(planned_world(model, self.sample), [0.5], self.population.stand_in, most=2**14)))
+            except InputError as error:
+                raise InputError(f"In the truth: {error}") from None
 
     def job(
         self,
@@ -137,31 +197,55 @@ class Prepared:
         seed: int,
         scenario: Scenario | None = None,
         effect_scale: float = 1.0,
+        replanning: Replanning | None = None,
     ) -> Job:
-        world, population = World(self.model, self.sample, scenario, effect_scale), self.population
-        later = carryover(world, bounds, population.stand_in) if self.study.habituation else None
-        return Job(self.model, population.setting, population.stand_in, world, randomizer, bounds, seed, later)
+        world, population = self.world(scenario, effect_scale), self.population
+        job = Job(
+            model=world.model,
+            setting=population.setting,
+            stand_in=population.stand_in,
+            environment=world,
+            randomizer=randomizer,
+            bounds=bounds,
+            seed=seed,
+            plausible=population.plausible,
+            replanning=replanning,
+            exact=self.study.analysis.exact,
+            carryover=carryover(world, bounds, population.stand_in) if world.model.study.habituation else None,
+        )
+        if not world.carries_over:
+            return job
+        if (key := ("price", repr(scenario or Scenario()), effect_scale)) not in self._known:
+            self._known[key] = best_price(job)
+        return replace(job, price=self._known[key])
 
 
-def most_needed(targets: tuple[Target, ...], treated: float, control: float) -> int | None:
-    counts = [target.participants_needed(target.noncentrality(treated, control)) for target in targets]
+def most_needed(pairs: list[tuple[Target, float]]) -> int | None:
+    """The least N at which every test has its power, given what each participant adds to it."""
+    counts = [target.participants_needed(each) for target, each in pairs]
     return None if None in counts else max(filter(None, counts))
 
 
-def _check_pilot_terms(pilot: Calibration, model: Model) -> None:
-    if tuple(pilot.effects.term) != model.moderators.names:
+def _all_terms(model: Model) -> list[tuple[str, ...]]:
+    return [terms.names for each in (model, *model.analyses) for terms in (each.moderators, each.controls)]  # type: ignore[attr-defined]
+
+
+def _check_pilot_terms(pilot: Calibration, terms: Terms) -> None:
+    if tuple(pilot.effects.term) != terms.names:
         raise InputError(
             f"The pilot estimates effects for {', '.join(pilot.effects.term)}, but the study has "
-            f"{', '.join(model.moderators.names)}. Give the values in the study, or use moderators that both have."
+            f"{', '.join(terms.names)}. Give the values in the study, or use moderators that both have."
         )
 
 
 def _model(study: Study, pilot: Calibration | None) -> Model:
     if pilot is None:
         return Model(study, declared_supports(study))
-    model = Model(study, pilot.supports, pilot.fit.effects.tolist())
-    if pilot.supplies_effect:
-        _check_pilot_terms(pilot, model)
+    shape = {key: value for key, value in pilot.shape.items() if key in study.outcome.distribution().keys}
+    study = load_study(study, {f"outcome.{key}": shape[key] for key in shape.keys() - study.outcome.given()})
+    model = Model(study, pilot.supports | declared_supports(study), pilot.fit.effects.tolist())
+    if pilot.supplies_effect and study.effect.coefficients is None and study.effect.shape is None:
+        _check_pilot_terms(pilot, model.effect)
     return model
 
 
@@ -175,14 +259,18 @@ def prepare(source: StudySource, check: Any = None) -> Prepared:
     prepared = Prepared(model, pilot, survey(model, pilot.sample if pilot else None))
     for analysis in model.analyses:
         if model.participants <= analysis.k:
-            needed = prepared.participants_needed()
+            needed = most_needed(
+                [(each, each.noncentrality(*[1 / model.arms] * 2)) for each in prepared.targets.values()]
+            )
             raise InputError(
-                f"Too few participants for the test: the {analysis.name} analysis has {analysis.k} "
-                "terms, so it needs more "
-                f"than {analysis.k} participants, and the study has {model.participants}."
+                f"Too few participants for the test: the {analysis.name} analysis has {analysis.k} terms, so it needs "
+                f"more than {analysis.k} participants, and the study has {model.participants}."
                 + (f" For its power it needs at least {needed:,}." if needed else "")
             )
-    for scenario in study.scenario.values():
-        World(model, prepared.sample, scenario)
-    prepared.randomizer()
+    for name, scenario in study.scenario.items():
+        try:
+            prepared.check(scenario)
+        except InputError as error:
+            raise InputError(f"In the scenario '{name}': {error}") from None
+    prepared.randomizer().policy.start(prepared.population.setting, 1)
     return prepared

@@ -12,16 +12,21 @@ import numpy as np
 
 from powerbandit.arrays import Floats
 from powerbandit.design.bounds import Bounds
+from powerbandit.design.replan import Replanning
 from powerbandit.errors import InputError
 from powerbandit.planning.prepared import Prepared
 from powerbandit.policies.base import Policy, Setting
 from powerbandit.policies.catalog import build_policy
 from powerbandit.policies.randomizer import Randomizer
 from powerbandit.results import plain
+from powerbandit.simulation.job import Job
+from powerbandit.simulation.population import OUTCOME_SDS
+from powerbandit.simulation.world import World
 from powerbandit.study.load import check_format, is_protocol, load_study, read_document
 from powerbandit.study.model import Model
+from powerbandit.study.plausible import CONTEXT_SDS, OUTCOME, Ranges, context_ranges
 
-FORMAT = 1
+FORMAT = 2
 CUSTOM = "custom"
 
 
@@ -53,16 +58,54 @@ class Protocol:
         if "arm" in tables:  # the order of the arms is their numbering, and JSON objects need not keep an order
             tables = tables | {"arm": {name: tables["arm"][name] for name in document["arms"][1:]}}
         self.study = load_study(tables)
-        self.model = Model(self.study, document["contexts"], document["setting"]["coefficients"][0])
+        self.model = Model(
+            self.study, document["contexts"], document.get("coefficients", document["setting"]["coefficients"])[0]
+        )
         setting: dict[str, Any] = dict(document["setting"])
         setting |= {key: np.array(value, dtype=float) for key, value in setting.items() if isinstance(value, list)}
         self.setting = Setting(**setting)
         self.stand_in = float(document["lag_stand_in"])
         self.bounds = Bounds(np.array(document["floors"], dtype=float))
         self.information_needed = float(document["information_needed"])
+        self.replanning = Replanning.from_dict(document["replanning"]) if document.get("replanning") else None
+        self.screens = document["format"] > 1
+        """Whether values outside `plausible` are kept from the learner. A trial of format 1 learns from all."""
+        self.plausible = self._plausible()
+        self.information = np.array(document["information"], dtype=float) if "information" in document else None
+        """For format 2, what a usable decision of each number is expected to add, per unit of `information_weights`."""
+
+    def _plausible(self) -> Ranges:
+        if self.screens:
+            ends = self.document["plausible"].items()
+            return {
+                name: (-np.inf if low is None else low, np.inf if high is None else high) for name, (low, high) in ends
+            }
+        setting, ranges = self.setting, Ranges()
+        for terms, moments in (
+            (self.model.controls, setting.control_moments),
+            (self.model.moderators, setting.moderator_moments),
+        ):
+            sizes = 2 * CONTEXT_SDS * np.sqrt(np.diag(moments))  # a pilot's contexts are known only through these
+            ranges |= {
+                name: (-size, size)
+                for name, size in zip(terms.names, sizes, strict=False)
+                if name in self.model.supports
+            }
+        if self.model.outcome.has_sd:
+            reach = 2 * OUTCOME_SDS * setting.outcome_sd
+            ranges[OUTCOME] = setting.outcome_mean - reach, setting.outcome_mean + reach
+        return ranges | context_ranges(self.study)
 
     @classmethod
-    def of(cls, prepared: Prepared, bounds: Bounds, policy: Policy | None, evidence: dict[str, Any]) -> "Protocol":
+    def of(
+        cls,
+        prepared: Prepared,
+        bounds: Bounds,
+        policy: Policy | None,
+        evidence: dict[str, Any],
+        replanning: Replanning | None = None,
+    ) -> "Protocol":
+        replanning = replanning or prepared.replanning(bounds)
         study, population, tables = prepared.study, prepared.population, prepared.study.to_dict()
         if prepared.pilot is not None:
             tables["pilot"]["file"] = Path(tables["pilot"]["file"]).name
@@ -70,7 +113,7 @@ class Protocol:
         chosen = {"name": study.policy.name, "parameters": prepared.parameters(study.policy.name)}
         if policy is not None:
             chosen = {"name": CUSTOM, "class": type(policy).__qualname__}
-        information = np.sum(population.signal * information_weights(bounds)) / population.setting.noise_sd**2
+        information = np.sum(population.signal * information_weights(bounds)) / population.residual_sd**2
         document = plain(
             {
                 "kind": "powerbandit protocol",
@@ -87,6 +130,10 @@ class Protocol:
                 "lag_stand_in": population.stand_in,
                 "information_needed": study.trial.participants * information,
                 "floors": bounds.floors,
+                "coefficients": prepared.model.coefficients,
+                "plausible": population.plausible,
+                "information": population.signal / population.weights / population.residual_sd**2,
+                "replanning": replanning and replanning.to_dict(),
             }
         )
         return cls(document | {"checksum": _checksum(document)})
@@ -105,12 +152,20 @@ class Protocol:
                 raise InputError(
                     f"The protocol fixes the policy {chosen['name']}. To run your own, pass it to plan first."
                 )
-            policy = build_policy(chosen["name"], chosen["parameters"], self.model.arms)
+            built = build_policy(chosen["name"], chosen["parameters"])
+            policy = (built if self.screens else built.as_in_format_1()).for_arms(self.model.arms)
         elif type(policy).__qualname__ != chosen["class"] or policy is None:
             raise InputError(
                 f"The protocol was planned with your own {chosen['class']}. Pass one as policy=, from Python."
             )
         return Randomizer(policy, chosen["wrapper"], self.model.arms)
+
+    def job(self, world: World, randomizer: Randomizer, seed: int) -> Job:
+        """A simulation of this very protocol, with its Wald test."""
+        plausible = self.plausible if self.screens else {}
+        return Job(
+            self.model, self.setting, self.stand_in, world, randomizer, self.bounds, seed, plausible, self.replanning
+        )
 
 
 ProtocolSource = str | os.PathLike[str] | Protocol

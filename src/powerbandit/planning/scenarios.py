@@ -1,13 +1,15 @@
 """Ways for the truth to differ from the plan, scaled to any study."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from powerbandit.errors import InputError, suggest
 from powerbandit.planning.prepared import Prepared
 from powerbandit.planning.uncertainty import effect_size
-from powerbandit.study.spec import Scenario
+from powerbandit.study.tables import Scenario
 
 
 @dataclass(frozen=True)
@@ -15,48 +17,90 @@ class Described:
     description: str
     truth: Scenario
     null: Scenario | None = None
-    """The same world with no mean effect, where that differs from the plan's own null."""
+    """The same world with no mean effect, where that could change the Type 1 error."""
 
 
 def scenarios(prepared: Prepared) -> dict[str, Described]:
     """The standard scenarios, and then the study's own."""
-    setting, study = prepared.population.setting, prepared.study
-    size = float(np.sqrt(np.mean([own @ setting.moderator_moments @ own for own in setting.coefficients])))
-    days, last = study.trial.days, setting.decisions
-    fading = float(np.mean(np.exp(-3 * np.arange(last) / last)))
-    swing = setting.noise_sd * (0.2 if study.outcome.type == "binary" else 0.7)
-    found = {
-        "smaller_effect": Described("The effect is 20% smaller", Scenario(effect_scale=0.8)),
-        "larger_effect": Described("The effect is 20% larger", Scenario(effect_scale=1.2)),
-        "harmful_effect": Described("The effect has the opposite sign", Scenario(effect_scale=-1.0)),
-    }
+    found = {name: each for kind in (_effect, _noise, _model, _attendance) for name, each in kind(prepared)}
+    for name, own in prepared.study.scenario.items():
+        changes = own.model_dump(exclude_none=True, exclude={"set"}) | (own.set or {})
+        listed = ", ".join(f"{key} = {value}" for key, value in changes.items())
+        found[name] = _with_null(f"{name}: {listed or 'as planned'}", own)
+    return found
+
+
+def _effect(prepared: Prepared) -> Iterator[tuple[str, Described]]:
+    effect = "The log ratio" if prepared.model.ratio else "The effect"
+    limited = ", as far as the outcome's range allows" * prepared.world().bounded
+    yield "smaller_effect", Described(f"{effect} is 20% smaller", Scenario(effect_scale=0.8))
+    yield "larger_effect", Described(f"{effect} is 20% larger", Scenario(effect_scale=1.2))
+    yield "harmful_effect", Described(f"{effect} has the opposite sign{limited}", Scenario(effect_scale=-1.0))
     if (pilot := effect_size(prepared)) is not None:
         cautious = max(pilot.cautious, 0.0)
         description = f"The effect is at the pilot's lower 80% limit, {cautious:.2f} times the estimate"
-        found["cautious_effect"] = Described(description, Scenario(effect_scale=float(cautious)))
-    if study.outcome.type == "continuous":
-        found["more_noise"] = Described("The noise sd is 20% larger", Scenario(noise_scale=1.2))
-        found["less_noise"] = Described("The noise sd is 20% smaller", Scenario(noise_scale=0.8))
+        yield "cautious_effect", Described(description, Scenario(effect_scale=float(cautious)))
+
+
+def _noise(prepared: Prepared) -> Iterator[tuple[str, Described]]:
+    model, planned = prepared.model, prepared.study.outcome.autocorrelation or 0.0
+    if model.outcome.has_sd:
+        yield "more_noise", Described("The noise sd is 20% larger", Scenario(noise_scale=1.2))
+        yield "less_noise", Described("The noise sd is 20% smaller", Scenario(noise_scale=0.8))
         weekend = Scenario(noise_scale="1 + 0.5 * (day %% 7 >= 5)")
-        found["weekend_noise"] = _with_null("The noise sd is 50% larger on two days in seven", weekend)
+        yield "weekend_noise", _with_null("The noise sd is 50% larger on two days in seven", weekend)
+    if prepared.world().real_noise:  # a pilot's noise has its own shape and autocorrelation
+        return
+    for name, (words, keys) in model.outcome.wrong_guesses().items():
+        if planned >= 0:
+            yield name, _with_null(words, _set({f"outcome.{key}": value for key, value in keys.items()}))
+    relied_on = planned > 0.1 and model.analyses[0].controls.lagged  # then less of it leaves more noise
+    other = round(max(planned - 0.3, 0.0) if relied_on else min(max(planned, 0.0) + 0.4, (1 + planned) / 2 + 0.2), 1)
+    other = min(other, 0.9) if planned < 0.85 or relied_on else 0.5
+    words = f"The noise has autocorrelation {other:g}, not {planned:.2g}"
+    yield "wrong_autocorrelation", _with_null(words, _set({"outcome.autocorrelation": other}))
+
+
+def _model(prepared: Prepared) -> Iterator[tuple[str, Described]]:
+    population, model, study = prepared.population, prepared.model, prepared.study
+    size = float(np.sqrt(np.mean([own @ population.effect_moments @ own for own in model.coefficients])))
+    days, last = study.trial.days, model.decisions
+    fading = float(np.mean(np.exp(-3 * np.arange(last) / last)))
+    swing = population.residual_sd * (0.7 if model.outcome.has_sd else 0.2)
     wave = Scenario(extra_baseline=f"{swing!r} * sin(6 * pi * day / {days})")
-    found["wrong_baseline"] = _with_null(f"The baseline also swings by ±{swing:.3g}, three times over the trial", wave)
-    hidden = f"{size!r} * hidden"
-    found["missing_moderator"] = Described(
-        f"An unrecorded moderator moves the effect at each decision, with sd {size:.3g}",
-        Scenario(extra_effect=hidden),
-        Scenario(extra_effect=hidden, effect_scale=0.0),
+    yield "wrong_baseline", _with_null(f"The baseline also swings by ±{swing:.3g}, three times over the trial", wave)
+    hidden, about = f"{size!r} * hidden", "up to " * prepared.world().bounded
+    yield (
+        "missing_moderator",
+        Described(
+            f"An unrecorded moderator moves the effect at each decision, with sd {about}{size:.3g}",
+            Scenario(extra_effect=hidden),
+            Scenario(extra_effect=hidden, effect_scale=0.0),
+        ),
     )
     decay = Scenario(effect_scale=f"exp(-3 * decision / {last}) / {fading!r}")
-    found["nonlinear_effect"] = Described("The effect is multiplied by an exponential decay that averages 1", decay)
+    yield "nonlinear_effect", Described("The effect is multiplied by an exponential decay that averages 1", decay)
     spread = float(np.hypot(size, study.effect.between_sd))
-    found["personal_effects"] = _with_null(
-        f"Each participant's effect differs, with sd {spread:.3g}", Scenario(between_sd=spread)
+    yield (
+        "personal_effects",
+        _with_null(f"Each participant's effect differs, with sd {about}{spread:.3g}", Scenario(between_sd=spread)),
     )
-    for name, own in study.scenario.items():
-        changes = ", ".join(f"{key} = {value}" for key, value in own.model_dump(exclude_none=True).items())
-        found[name] = _with_null(f"{name}: {changes or 'as planned'}", own)
-    return found
+
+
+def _attendance(prepared: Prepared) -> Iterator[tuple[str, Described]]:
+    trial = prepared.study.trial
+    planned = (
+        trial.availability if trial.availability is not None else prepared.pilot.availability if prepared.pilot else 1.0
+    )
+    less = f"0.8 * ({planned})" if isinstance(planned, str) else 0.8 * planned
+    yield "less_available", Described("Participants are available 20% less often", _set({"trial.availability": less}))
+    more = round(min(trial.dropout + 0.25, (1 + trial.dropout) / 2), 3)
+    words = f"{100 * more:.3g}% drop out by the end, not {100 * trial.dropout:.3g}%"
+    yield "more_dropout", Described(words, _set({"trial.dropout": more}))
+
+
+def _set(changes: dict[str, Any]) -> Scenario:
+    return Scenario(set=changes)
 
 
 def _with_null(description: str, truth: Scenario) -> Described:

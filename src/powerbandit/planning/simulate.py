@@ -11,19 +11,22 @@ from typing import Any, TypedDict, Unpack
 from pydantic import ValidationError
 
 from powerbandit.design.bounds import Bounds
+from powerbandit.design.replan import Replanning
 from powerbandit.errors import InputError
 from powerbandit.planning.prepared import Prepared, prepare
 from powerbandit.planning.protocol import ProtocolSource, load_protocol
 from powerbandit.planning.scenarios import find_scenario
 from powerbandit.policies.base import Policy
 from powerbandit.policies.wrappers import Wrapper
-from powerbandit.simulation.environment import Environment
+from powerbandit.simulation.environment import Environment, OwnEnvironment
 from powerbandit.simulation.job import Job
 from powerbandit.simulation.logs import Logs
-from powerbandit.simulation.result import Simulation
+from powerbandit.simulation.result import Simulation, pooled_replays
 from powerbandit.simulation.workers import Progress, Workers, check_size, workers
-from powerbandit.study.load import StudySource, describe, is_protocol, read_document
-from powerbandit.study.spec import Scenario
+from powerbandit.simulation.yardsticks import paired_returns
+from powerbandit.study.load import StudySource, describe, is_protocol, load_study, read_document
+from powerbandit.study.plausible import declared_ranges
+from powerbandit.study.tables import Scenario
 
 DEFAULT_TRIALS = 10_000
 
@@ -43,34 +46,62 @@ def simulate(
     protocol: ProtocolSource | None = None,
     effect_scale: float = 1.0,
     scenario: str | Mapping[str, Any] | None = None,
+    truth: Mapping[str, Any] | None = None,
     policy: str | Policy | None = None,
     wrapper: str | Wrapper | None = None,
     environment: Environment | None = None,
     collect: Callable[[Logs], Any] | None = None,
+    replays: int | None = None,
     trials: int = DEFAULT_TRIALS,
     seed: int = 0,
     **execution: Unpack[Execution],
 ) -> Simulation:
-    """Simulate trials, and test each one alone.
+    """Simulate trials, and test each one.
 
-    The bounds are `pi_min` (a number, or one for each decision), or those of `protocol`, or else the closed form's.
-    `effect_scale` and `scenario` change the truth, never the plan. `policy`, `wrapper` and `environment` replace the
-    study's. `collect` is called with each batch's logs, and its results are kept. `execution` takes `jobs`,
-    `scheduler` and `progress`.
+    Args:
+        study: A study file, a protocol, a dictionary of tables, or a loaded study.
+        pi_min: The lower bound: a number, or one for each decision. The upper is 1 − pi_min. The study's limits apply.
+        protocol: Take the bounds from this. With neither, they are the closed form's.
+        effect_scale: Multiplies the true effect: 0 is the null. Like the next two, it never changes the plan.
+        scenario: The name of a scenario, or a table of its keys.
+        truth: Study keys whose true value is not the planned one, as in `{"trial.dropout": 0.3}`.
+        policy, wrapper, environment: Replace the study's, by name or with your own.
+        collect: Called with each batch's `Logs`. Its results are kept.
+        replays: Test each trial alone, by re-randomization with this many replays. Without it, a study that asks for
+            that test pools the replays of all trials into one critical value, which is far quicker.
+        trials: The number of simulated trials.
+        seed: The same seed gives the same result, wherever it runs.
+        execution: `jobs`, the number of threads; `scheduler`, a Dask address; `progress`, a function of (stage, done,
+            total).
+
+    Example:
+        >>> simulate("examples/mobile.toml", pi_min=0.2, truth={"outcome.sd": 36}, trials=500).rejection_rate < 0.8
+        True
     """
-    prepared = prepare(study, lambda model: check_size(model, trials, logged=collect is not None))
-    bounds = choose_bounds(prepared, pi_min, protocol or own_protocol(study))
-    job = scenario_job(prepared, bounds, seed, effect_scale, scenario, policy, wrapper)
+    if replays is not None:
+        asked = {"analysis.test": "rerandomization", "analysis.replays": replays}
+        protocol, study = protocol or own_protocol(study), load_study(study, asked)
+    prepared = prepare(
+        study, lambda model: check_size(model, trials, logged=collect is not None, runs=1 + (replays or 0))
+    )
+    bounds, rule, warnings = choose_bounds(prepared, pi_min, protocol or own_protocol(study))
+    job = prepared.job(
+        bounds,
+        prepared.randomizer(policy, wrapper),
+        seed,
+        *checked_truth(prepared, scenario, effect_scale, truth),
+        rule,
+    )
     if environment is not None:
-        if scenario is not None or effect_scale != 1:
+        if scenario is not None or truth or effect_scale != 1:
             raise InputError(
                 "A scenario or effect scale changes the study's own world. Build it into your environment."
             )
-        job = replace(job, environment=environment, carryover=None)
+        own = OwnEnvironment(environment, tuple(prepared.model.supports))
+        job = replace(job, environment=own, carryover=None, price=None, plausible=declared_ranges(prepared.study))
     with workers(**execution) as pool:
-        if environment is None and not hasattr(policy, "start"):
-            warm_up(pool, job)
-        return timed(pool, replace(job, collect=collect), trials, warnings=prepared.warnings)
+        job = replace(job, collect=collect, alone=replays is not None, replays=replays or 1)
+        return timed(pool, job, trials, warnings=(*prepared.warnings, *warnings))
 
 
 def own_protocol(study: StudySource) -> Any:
@@ -78,50 +109,57 @@ def own_protocol(study: StudySource) -> Any:
     return study if isinstance(study, str | os.PathLike) and is_protocol(read_document(Path(study))) else None
 
 
-def choose_bounds(prepared: Prepared, pi_min: Any, protocol: ProtocolSource | None) -> Bounds:
-    model = prepared.model
+def choose_bounds(
+    prepared: Prepared, pi_min: Any, protocol: ProtocolSource | None
+) -> tuple[Bounds, Replanning | None, tuple[str, ...]]:
+    """The bounds, the rule for solving them again if the study has one, and any warning."""
+    model, stored, needs = prepared.model, None, None
     if pi_min is not None:
-        bounds = Bounds.of(pi_min, model.arms)
+        asked = Bounds.of(pi_min, model.arms)
     elif protocol is not None:
-        bounds = load_protocol(protocol).bounds
+        asked, stored = (loaded := load_protocol(protocol)).bounds, loaded.replanning
     elif (found := prepared.closed_form_bounds()) is None:
         raise InputError(f"{prepared.infeasible()} To simulate it anyway, give --pi-min.")
     else:
-        bounds = found
-    if bounds.floors.shape not in ((1, model.arms), (model.decisions, model.arms)):
+        asked, needs = found, prepared.needs()
+    if asked.floors.shape not in ((1, model.arms), (model.decisions, model.arms)):
         raise InputError(
             f"Those bounds do not fit this study, which has {model.arms} arms and {model.decisions} decisions."
         )
-    return bounds
+    bounds, days = prepared.within_limits(asked), prepared.study.bounds.replan_days
+    moved = (bounds.floors - asked.floors).max() > 1e-9
+    warnings = (f"The study's limits keep {bounds.describe(model.arm_names)}.",) * bool(moved)
+    if stored is not None and days and not moved and stored.signal.shape[1] == model.decisions:
+        return bounds, replace(stored, days=days), warnings
+    return bounds, prepared.replanning(bounds, needs), warnings
 
 
-def scenario_job(
+def checked_truth(
     prepared: Prepared,
-    bounds: Bounds,
-    seed: int,
-    effect_scale: float = 1.0,
-    scenario: str | Mapping[str, Any] | None = None,
-    policy: str | Policy | None = None,
-    wrapper: str | Wrapper | None = None,
-) -> Job:
+    scenario: str | Mapping[str, Any] | None,
+    effect_scale: float,
+    truth: Mapping[str, Any] | None = None,
+) -> tuple[Scenario, float]:
     if not (math.isfinite(effect_scale) and abs(effect_scale) < 1e50):
         raise InputError(f"The effect scale must be a finite number, not {effect_scale}.")
     try:
-        truth = find_scenario(prepared, scenario) if isinstance(scenario, str) else Scenario(**(scenario or {}))
+        found = find_scenario(prepared, scenario) if isinstance(scenario, str) else Scenario(**(scenario or {}))
+        if truth:
+            found = Scenario.model_validate(found.model_dump() | {"set": (found.set or {}) | dict(truth)})
     except ValidationError as error:
         raise InputError(describe(error, "scenario")) from None
-    return prepared.job(bounds, prepared.randomizer(policy, wrapper), seed, truth, effect_scale)
-
-
-def warm_up(pool: Workers, job: Job) -> None:
-    """Load or compile the kernels, so that their start-up is not counted as simulation."""
-    if job.model.participants * job.model.decisions < 1_000_000:
-        pool.run(job, 1, "Compiling")
+    if truth or not isinstance(scenario, str):
+        prepared.check(found)
+    return found, effect_scale
 
 
 def timed(
     pool: Workers, job: Job, trials: int, stage: str = "Simulating", warnings: tuple[str, ...] = ()
 ) -> Simulation:
+    if job.exact and not job.alone:
+        job = replace(job, replays=pooled_replays(trials))
+    pool.get_ready(job)
     start = time.perf_counter()
     tally = pool.run(job, trials, stage)
-    return Simulation.of(job, tally, time.perf_counter() - start, warnings)
+    benefit = tally.returns if job.price is None else paired_returns(pool, job, tally)
+    return Simulation.of(job, tally, benefit, time.perf_counter() - start, warnings)

@@ -16,11 +16,12 @@ import pandas as pd
 from powerbandit.errors import InputError
 from powerbandit.files import check_writable, write_files
 from powerbandit.planning.prepared import Prepared, prepare
-from powerbandit.planning.simulate import Execution, choose_bounds, scenario_job, timed
+from powerbandit.planning.simulate import Execution, checked_truth, choose_bounds, timed
 from powerbandit.results import Result, plain
 from powerbandit.simulation.job import Job
 from powerbandit.simulation.workers import check_size, workers
 from powerbandit.study.load import StudySource, load_study
+from powerbandit.tables import table_text
 
 FORMAT = 1
 MAX_CELLS = 2_000
@@ -34,6 +35,7 @@ MEASURES = (
         for se in ("", "_se")
     ),
     "untestable_trials",
+    *(f"{name}{se}" for name in ("coverage", "treatments_per_day") for se in ("", "_se")),
 )
 
 
@@ -54,9 +56,7 @@ class Sweep(Result):
 
     def __str__(self) -> str:
         shown = list(dict.fromkeys([*self.keys, "pi_min", "rejection_rate", "rejection_rate_se", "benefit_share"]))
-        return (
-            f"{self.headline()}\n\n{self.table[shown].to_string(index=False, float_format='{:.4g}'.format, na_rep='')}"
-        )
+        return f"{self.headline()}\n\n{table_text(self.table[shown])}"
 
     def to_dict(self) -> dict[str, Any]:
         values = {key: value for key, value in vars(self).items() if key != "table"}
@@ -75,8 +75,16 @@ def sweep(
 ) -> Sweep:
     """Simulate every combination in `grid`, on the same random numbers.
 
-    Its keys are dotted study keys, or `pi_min`, `effect_scale` or `scenario`. Without a `pi_min`, each cell has its own
-    closed-form bounds. Each finished cell is stored in the folder `checkpoints`, and is not run again.
+    Args:
+        study: A study file, a protocol, a dictionary of tables, or a loaded study.
+        grid: The values to try, by dotted study key, or by `pi_min`, `effect_scale` or `scenario`.
+        checkpoints: A folder in which each finished cell is stored, so that it is not run again.
+        pi_min: The lower bound. By default each cell has the closed form's bounds.
+        trials, seed, execution: As for `simulate`.
+
+    Example:
+        >>> len(sweep("examples/mobile.toml", {"trial.participants": [20, 30]}, trials=100).tidy())
+        2
     """
     count = math.prod(map(len, grid.values()))
     if not grid or not 1 <= count <= MAX_CELLS:
@@ -121,14 +129,11 @@ def sweep(
 def _job(prepared: Prepared, settings: dict[str, Any], seed: int) -> Job | None:
     if not all(isinstance(settings[key], int | float | None) for key in ("pi_min", "effect_scale")):
         raise InputError("pi_min and effect_scale take numbers.")
-    bounds = (
-        prepared.closed_form_bounds()
-        if settings["pi_min"] is None
-        else choose_bounds(prepared, settings["pi_min"], None)
-    )
-    if bounds is None:
+    if settings["pi_min"] is None and prepared.closed_form_bounds() is None:
         return None
-    return scenario_job(prepared, bounds, seed, settings["effect_scale"], settings["scenario"])
+    bounds, rule, _ = choose_bounds(prepared, settings["pi_min"], None)
+    truth = checked_truth(prepared, settings["scenario"], settings["effect_scale"])
+    return prepared.job(bounds, prepared.randomizer(), seed, *truth, rule)
 
 
 def _identity(prepared: Prepared, settings: dict[str, Any], trials: int, seed: int) -> str:

@@ -10,19 +10,11 @@ import pandas as pd
 from powerbandit.errors import InputError
 from powerbandit.planning.prepared import prepare
 from powerbandit.planning.simulate import Execution, choose_bounds, timed
+from powerbandit.policies.catalog import POLICIES
 from powerbandit.results import Result, plain
 from powerbandit.simulation.workers import check_size, workers
 from powerbandit.study.load import StudySource
 
-TUNED = {
-    "acts": "sigma",
-    "bose": "eta",
-    "linucb": "eta",
-    "oful": "radius_scale",
-    "thompson": "temperature",
-    "pooled_thompson": "temperature",
-    "ucbvi": "bonus",
-}
 MEASURES = (
     "average_return",
     "average_return_se",
@@ -67,25 +59,36 @@ def tune(
 ) -> Tuning:
     """Try `values` of one parameter of the study's policy, all on the same random numbers.
 
-    By default the policy's exploration parameter is tried from 1/16 to 16 times its present value.
+    Args:
+        study: A study file, a protocol, a dictionary of tables, or a loaded study.
+        parameter: By default, the policy's exploration parameter.
+        values: By default, 1/16 to 16 times its present value.
+        pi_min: The lower bound. By default the bounds are the closed form's.
+        trials, seed, execution: As for `simulate`.
+
+    Example:
+        >>> tune("examples/mobile.toml", values=[0.2, 50.0], trials=200).best
+        0.2
     """
     prepared = prepare(study, lambda model: check_size(model, trials, runs=len(values or range(9))))
     name = prepared.study.policy.name
-    if (parameter := parameter or TUNED.get(name)) is None:
+    if (parameter := parameter or POLICIES[name].tuned) is None:
         raise InputError(f"The {name} policy has nothing to tune. Choose a learner with --set policy.name=…")
     if not values:
         present = prepared.parameters(name).get(parameter)
-        if parameter != TUNED.get(name) or not present:
+        if parameter != POLICIES[name].tuned or not present:
             raise InputError(f"Give the values to try for '{parameter}'.")
         values = (present * 2.0 ** np.arange(-4, 5)).tolist()
     studies = [prepared.changed({f"policy.{parameter}": float(value)}, same_population=True) for value in values]
-    bounds, rows = choose_bounds(prepared, pi_min, None), []
+    (bounds, rule, moved), rows = choose_bounds(prepared, pi_min, None), []
     with workers(**execution) as pool:
         for value, each in zip(values, studies, strict=True):
-            run = timed(pool, each.job(bounds, each.randomizer(), seed), trials, f"{parameter} = {value:.3g}")
+            run = timed(
+                pool, each.job(bounds, each.randomizer(), seed, replanning=rule), trials, f"{parameter} = {value:.3g}"
+            )
             rows.append({"value": value, **{key: getattr(run, key) for key in MEASURES}})
     table = pd.DataFrame(rows)
-    best, warnings = float(table.value[table.average_return.idxmax()]), prepared.warnings
+    best, warnings = float(table.value[table.average_return.idxmax()]), (*prepared.warnings, *moved)
     if len(values) > 2 and best in (min(values), max(values)):
         warnings += ("The best value is at the edge of those tried. One further out may be better.",)
     return Tuning(name, parameter, best, table, warnings)

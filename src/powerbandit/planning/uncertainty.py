@@ -25,7 +25,7 @@ class EffectSize:
 def effect_size(prepared: Prepared) -> EffectSize | None:
     if prepared.pilot is None or not prepared.pilot.supplies_effect:
         return None
-    fit, moments = prepared.pilot.fit, prepared.population.setting.moderator_moments
+    fit, moments = prepared.pilot.fit, prepared.population.effect_moments
     along = moments @ fit.effects
     square = along @ fit.effects
     error = np.sqrt(along @ fit.covariance @ along) / square
@@ -50,10 +50,20 @@ def assurance(prepared: Prepared, bounds: Bounds, power: float) -> float:
     It uses the closed form, scaled to give the simulated `power` at the estimate itself.
     """
     assert prepared.pilot is not None
-    fit, target, count = prepared.pilot.fit, prepared.targets[0], prepared.model.participants
-    scale = target.needed(count, min(power, 0.9999)) / bounds.worst_case(target)
+    model, fit, count = prepared.model, prepared.pilot.fit, prepared.model.participants
+    check, _ = min(prepared.solver.noncentralities(bounds).items(), key=lambda pair: pair[1])
+    target, reached = (
+        prepared.solver.targets(bounds)[check],
+        prepared.targets[check.test].needed(count, min(power, 0.9999)),
+    )
     random = np.random.default_rng(0)
     errors = random.multivariate_normal(np.zeros(len(fit.effects)), fit.covariance, 500, method="eigh")
     errors /= np.sqrt(random.chisquare(fit.df, (500, 1)) / fit.df)
-    plausible = [replace(target, effects=fit.effects + error) for error in (*errors, *-errors)]
-    return float(np.mean([each.power_at(scale * bounds.worst_case(each), count) for each in plausible]))
+    effects = fit.effects + np.vstack([errors, -errors])
+    if len(model.analyses) == 1 and model.analyses[0].moderators.names == model.effect.names:
+        worth = np.array([bounds.worst_case(replace(target, effects=own)) for own in (fit.effects, *effects)])
+        ratios = worth[1:] / worth[0]
+    else:  # the test sees a projection, so only the effect's size is varied
+        along = prepared.population.effect_moments @ fit.effects
+        ratios = (effects @ along / (fit.effects @ along)) ** 2
+    return float(np.mean([target.power_at(reached * ratio, count) for ratio in ratios]))

@@ -1,50 +1,46 @@
-"""Action-centred Thompson sampling (Greenewald et al. 2017), as the paper prints it."""
+"""Action-centred Thompson sampling (ACTS)."""
 
 from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 
-from powerbandit.arrays import Floats, kernel
-from powerbandit.policies import ridge
-from powerbandit.policies.base import Setting
-from powerbandit.policies.compiled import Compiled, Kernels, State, Told, View, state_of
-from powerbandit.policies.normal import chance_positive
-
-SCALE, EXPECTED = range(2)
-"""The parameters."""
-
-
-@kernel
-def learn_centred(state: State, view: View, told: Told) -> None:
-    """b += (A − π)RZ, and V += (A − π)²ZZ' or, if EXPECTED, π(1 − π)ZZ'."""
-    expected = state.parameters[EXPECTED] > 0
-    action, prob, outcome, seen = told
-    weight, target = np.empty(len(prob)), np.empty(len(prob))
-    for lane in range(len(prob)):
-        centred = action[lane] - prob[lane]
-        square, product = prob[lane] * (1.0 - prob[lane]) if expected else centred * centred, centred * outcome[lane]
-        weight[lane] = square if seen[lane] else 0.0
-        target[lane] = product if seen[lane] else 0.0
-    ridge.learn(state.numbers, view.moderators, weight, target)
-
-
-@kernel
-def _believe(state: State, view: View) -> tuple[Floats, Floats, float]:
-    mean, variance = ridge.predict(state.numbers, len(view.moderators), view.moderators)
-    return mean, variance, state.parameters[SCALE]
-
-
-@kernel
-def _propose(state: State, view: View) -> Floats:
-    return chance_positive(*_believe(state, view))
+from powerbandit.keys import Positive
+from powerbandit.policies.arms import Sampler
+from powerbandit.policies.base import Decision, Feedback, Setting
+from powerbandit.policies.built_in import Belief
+from powerbandit.policies.ridge import Ridge
 
 
 @dataclass(frozen=True)
-class Acts(Compiled):
-    """V starts at I, and δ has the posterior N(V⁻¹b, σ²V⁻¹)."""
+class Acts(Sampler):
+    """Treat with the chance that Z'δ > 0, where δ is N(V⁻¹b, σ²V⁻¹). With R the reward,
+
+        V = I + Σ π(1 − π) ZZ'        b = Σ (A − π) R Z
+
+    Source: Greenewald, Tewari, Klasnja and Murphy (2017), as Yao et al. (2021) print it.
+    """
 
     sigma: float
-    kernels = Kernels(_propose, learn_centred, believe=_believe)
 
-    def start(self, setting: Setting, size: int) -> State:
-        return state_of(ridge.start(np.eye(len(setting.moderator_moments)), size), self.sigma, True)
+    name, tuned = "acts", "sigma"
+    words = "action-centred Thompson sampling, run separately for each participant"
+    keys: ClassVar[dict[str, Any]] = {"sigma": Positive}
+
+    @classmethod
+    def defaults(cls, setting: Setting) -> dict[str, Any]:
+        return {"sigma": setting.outcome_sd}
+
+    def describe(self, setting: Setting) -> str:
+        return f"Its prior for each coefficient of the effect is normal, with mean 0 and sd {self.sigma:.3g}."
+
+    def start(self, setting: Setting, size: int) -> Ridge:
+        return Ridge.start(np.eye(len(setting.moderator_moments)), size)
+
+    def believe(self, state: Ridge, decision: Decision) -> Belief:
+        return Belief(*state.predict(decision.moderators.T), self.sigma)
+
+    def update(self, state: Ridge, decision: Decision, feedback: Feedback) -> None:
+        seen, prob = feedback.seen, feedback.prob
+        target = (feedback.action - prob) * feedback.outcome
+        state.learn(decision.moderators.T, seen * (prob * (1.0 - prob)), seen * target)

@@ -1,4 +1,4 @@
-"""Several arms from a two-arm learner: one copy learns each treatment's contrast with control."""
+"""Learners with a posterior for the effect, and how they choose among several arms."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,15 +7,30 @@ import numpy as np
 
 from powerbandit.arrays import Floats
 from powerbandit.policies.base import Decision, Feedback, Setting
-from powerbandit.policies.compiled import view_of
-from powerbandit.policies.normal import chance_positive
+from powerbandit.policies.built_in import Belief, BuiltIn
+
+
+class Sampler(BuiltIn):
+    """A policy that treats with its posterior's chance that treatment helps."""
+
+    several_arms = True
+
+    def believe(self, state: Any, decision: Decision) -> Belief:
+        raise NotImplementedError
+
+    def probability(self, state: Any, decision: Decision) -> Any:
+        return self.believe(state, decision).chance_positive()
+
+    def for_arms(self, arms: int) -> Any:
+        return self if arms == 2 else PooledPerArm(self) if hasattr(self, "contribution") else PerArm(self)
 
 
 @dataclass(frozen=True)
 class PerArm:
-    """Propose each arm in proportion to the product of its chances of beating each other arm.
+    """One copy of a learner for each treatment's contrast with control.
 
-    The learner must have a `believe` kernel. With one treatment, the proposal is the learner's own.
+    Each arm is proposed in proportion to the product of its chances of beating each other arm. With one treatment,
+    that is the learner's own proposal.
     """
 
     learner: Any
@@ -24,28 +39,27 @@ class PerArm:
         return [self.learner.start(setting, size) for _ in range(1, setting.arms)]
 
     def probability(self, state: list[Any], decision: Decision) -> Floats:
-        size = len(decision.index)
-        pools = [None] * len(state) if decision.pooled is None else np.split(decision.pooled, len(state), axis=1)
-        beliefs = [(np.zeros(size), np.zeros(size), 0.0)]
-        beliefs += [
-            self.learner.kernels.believe(own, view_of(replace(decision, pooled=pool)))
-            for own, pool in zip(state, pools, strict=True)
-        ]
-        weights = np.ones((len(beliefs), size))
-        for arm, (mean, variance, scale) in enumerate(beliefs):
-            for rival, (rival_mean, rival_variance, _) in enumerate(beliefs[:arm]):
-                wins = chance_positive(mean - rival_mean, variance + rival_variance, scale)
-                weights[arm] *= wins
-                weights[rival] *= 1 - wins
-        return np.asarray(weights / weights.sum(axis=0)).T
+        beliefs: list[Any] = [Belief(np.zeros(1), np.zeros(1), 0.0)]
+        for at, own in enumerate(state):
+            width = 0 if decision.pooled is None else decision.pooled.shape[1] // len(state)
+            pooled = None if decision.pooled is None else decision.pooled[:, at * width : (at + 1) * width]
+            beliefs.append(self.learner.believe(own, replace(decision, pooled=pooled)))
+        weights: list[Any] = [1.0] * len(beliefs)
+        for arm, belief in enumerate(beliefs):
+            for rival, other in enumerate(beliefs[:arm]):
+                wins = Belief(
+                    belief.mean - other.mean, belief.variance + other.variance, belief.scale
+                ).chance_positive()
+                weights[arm], weights[rival] = weights[arm] * wins, weights[rival] * (1 - wins)
+        return (np.stack(weights) / sum(weights)).T
 
     def update(self, state: list[Any], decision: Decision, feedback: Feedback) -> None:
         for arm, own in enumerate(state, start=1):
             given = feedback.action == arm
             either = feedback.prob[:, arm] + feedback.prob[:, 0]
             prob = feedback.prob[:, arm] / np.where(either > 0, either, 1.0)
-            seen = feedback.seen & (given | (feedback.action == 0))
-            self.learner.update(own, decision, Feedback(given.astype(float), prob, feedback.outcome, seen))
+            seen = feedback.seen * (given | (feedback.action == 0))
+            self.learner.update(own, decision, Feedback(1.0 * given, prob, feedback.outcome, seen))
 
 
 class PooledPerArm(PerArm):

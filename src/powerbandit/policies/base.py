@@ -19,18 +19,21 @@ class Setting:
     arms: int
     """Counting control."""
     coefficients: Floats
-    """The planned effect of each treatment, (arms − 1, p)."""
+    """The planned effect of each treatment, (arms − 1, p), in the outcome's units and signed so that more is better."""
     moderator_moments: Floats
     """E[ZZ'] over available decisions."""
     control_moments: Floats
     """E[BB'] over available decisions."""
     outcome_mean: float
+    """Signed so that more is better."""
     outcome_sd: float
     noise_sd: float
     """The sd that the controls leave."""
     between_sd: float
     habituation_levels: int
     """1 where the study has no habituation."""
+    costs: Any = 0.0
+    """What one treatment costs, as p coefficients like the effect's. The planned gain is `coefficients − costs`."""
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -42,7 +45,7 @@ class Decision:
     moderators: Floats
     """(batch, p)."""
     controls: Floats
-    """(batch, q), the primary analysis's. With a lagged outcome, a last column marks the rows that have none."""
+    """(batch, q). With a lagged outcome, a last column marks the rows that have none."""
     context: Mapping[str, Any]
     """Arrays by name. A text context is given as positions in its levels."""
     pi_min: Floats
@@ -54,7 +57,9 @@ class Decision:
     Trials split the batch evenly.
     """
     advantage: Any = None
-    """For oracles: the true gain from treatment, shaped like `Situation.effect`. None in a live trial."""
+    """For oracles: the true gain in reward from treatment, shaped like `Situation.effect`. None in a live trial."""
+    seed: Ints | None = None
+    """For a learner that is random itself: a number below 2³¹ for each participant, the same at all their decisions."""
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -65,8 +70,9 @@ class Feedback:
     prob: Floats
     """P(action = 1) for the action told. With several arms, (batch, arms)."""
     outcome: Floats
+    """The reward, of which more is better: the outcome, negated if lower is better, less the cost of any treatment."""
     seen: Flags
-    """False where the participant was unavailable, the outcome is missing, or the wrapper withholds the row."""
+    """False where nothing was randomized, the outcome is missing or implausible, or the wrapper withholds the row."""
 
 
 class Policy(Protocol):

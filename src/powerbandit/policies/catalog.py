@@ -1,59 +1,43 @@
-"""The built-in policies by name, with defaults scaled from the study."""
+"""The built-in policies by name. To add one, write its module and list its class here."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from powerbandit.errors import InputError
+from powerbandit.errors import InputError, suggest
 from powerbandit.policies.acts import Acts
 from powerbandit.policies.arms import PerArm, PooledPerArm
-from powerbandit.policies.base import Policy, Setting
 from powerbandit.policies.bose import Bose
-from powerbandit.policies.fixed import Fixed, Oracle
+from powerbandit.policies.built_in import BuiltIn
+from powerbandit.policies.fixed import Always, Fixed, Oracle
 from powerbandit.policies.optimism import LinUcb, Oful
 from powerbandit.policies.pooled import PooledThompson
-from powerbandit.policies.thompson import BayesianLearner, Thompson
+from powerbandit.policies.thompson import Thompson
 from powerbandit.policies.ucbvi import Ucbvi
 
-POLICIES: dict[str, Any] = {
-    "fixed": Fixed,
-    "oracle": Oracle,
-    "acts": Acts,
-    "bose": Bose,
-    "linucb": LinUcb,
-    "oful": Oful,
-    "thompson": Thompson,
-    "pooled_thompson": PooledThompson,
-    "ucbvi": Ucbvi,
-}
-SEVERAL_ARMS = ("fixed", "oracle", "acts", "thompson", "pooled_thompson")
+_ALL: tuple[type[BuiltIn], ...] = (Fixed, Oracle, Acts, Bose, LinUcb, Oful, Thompson, PooledThompson, Ucbvi)
+POLICIES = {policy.name: policy for policy in _ALL}
 
 
-def default_parameters(name: str, setting: Setting) -> dict[str, Any]:
-    """Every parameter of the policy. A protocol records them all, so a later change of default cannot alter a trial."""
-    size = float(np.hypot(setting.outcome_mean, setting.outcome_sd))  # the paper's learners see the raw outcome
-    bayesian = {"temperature": BayesianLearner.temperature, "prior_scale": BayesianLearner.prior_scale}
-    defaults: dict[str, dict[str, Any]] = {
-        "fixed": {"prob": 1 - 1 / setting.arms},
-        "acts": {"sigma": setting.outcome_sd},
-        "bose": {"eta": size},
-        "linucb": {"eta": size / 4},
-        "oful": {"confidence": Oful.confidence, "radius_scale": Oful.radius_scale},
-        "thompson": bayesian,
-        "pooled_thompson": bayesian,
-        "ucbvi": {"discount": Ucbvi.discount, "bonus": Ucbvi.bonus},
-    }
-    return defaults.get(name, {})
+def policy_named(name: str, arms: int = 2) -> type[BuiltIn]:
+    if name not in POLICIES:
+        raise InputError(f"There is no policy '{name}'. {suggest(name, POLICIES)}")
+    if arms > 2 and not POLICIES[name].several_arms:
+        able = ", ".join(other for other, policy in POLICIES.items() if policy.several_arms)
+        raise InputError(f"The {name} policy has two actions only. With several arms use {able}.")
+    return POLICIES[name]
 
 
-def build_policy(name: str, parameters: Mapping[str, Any], arms: int) -> Policy:
-    values = {
-        key: np.array(value, dtype=float) if isinstance(value, list) else value for key, value in parameters.items()
-    }
-    policy: Policy = POLICIES[name](**values)
-    if arms == 2 or name in ("fixed", "oracle"):
-        return policy
-    if name not in SEVERAL_ARMS:
-        raise InputError(f"The {name} policy has two actions only. With several arms use {', '.join(SEVERAL_ARMS)}.")
-    return PooledPerArm(policy) if hasattr(policy, "contribution") else PerArm(policy)
+def build_policy(name: str, parameters: Mapping[str, Any]) -> BuiltIn:
+    """From parameters as a protocol stores them."""
+    arrays = {key: np.array(value, dtype=float) for key, value in parameters.items() if isinstance(value, list)}
+    return policy_named(name)(**{**parameters, **arrays})
+
+
+def is_built_in(policy: Any) -> bool:
+    """False for a subclass or an altered instance, whose methods may do anything."""
+    altered = any(callable(value) for value in getattr(policy, "__dict__", {}).values())
+    if type(policy) in (PerArm, PooledPerArm):
+        return not altered and is_built_in(policy.learner)
+    return not altered and type(policy) in (*POLICIES.values(), Always)

@@ -1,28 +1,32 @@
 """Policies that do not learn: a fixed probability, the oracle, and the worst cases that a plan is checked against."""
 
 from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 
-from powerbandit.arrays import Floats, kernel
+from powerbandit.arrays import Floats
+from powerbandit.compiler.batch import stack
+from powerbandit.compiler.trees import Constants
+from powerbandit.keys import Proportion
 from powerbandit.policies.base import Decision, Setting
-from powerbandit.policies.compiled import Compiled, Kernels, State, View, state_of
+from powerbandit.policies.built_in import BuiltIn
+from powerbandit.policies.ridge import dot
 
 
-@kernel
-def _constant(state: State, view: View) -> Floats:
-    return np.full(len(view.number), state.parameters[1])
+def _proposal(chances: Any, decision: Decision) -> Any:
+    """The protocol's form, from each arm's probability, control first."""
+    rows = stack(chances, len(decision.index))
+    return rows[1] if len(rows) == 2 else rows.T
 
 
-class Constant(Compiled):
-    """The parameters are the arms' probabilities, control first."""
+class Constant(BuiltIn):
+    """Its state is the arms' probabilities."""
 
-    kernels = Kernels(_constant)
+    several_arms = True
 
-    def probability(self, state: State, decision: Decision) -> Floats:
-        if len(state.parameters) == 2:
-            return super().probability(state, decision)
-        return np.repeat(state.parameters[:, None], len(decision.index), axis=1).T
+    def probability(self, state: tuple[float, ...], decision: Decision) -> Any:
+        return _proposal(state, decision)
 
 
 @dataclass(frozen=True)
@@ -31,10 +35,20 @@ class Fixed(Constant):
 
     prob: float | None = None
 
-    def start(self, setting: Setting, size: int) -> State:
+    name, words = "fixed", "a fixed rule"
+    keys: ClassVar[dict[str, Any]] = {"prob": Proportion}
+
+    @classmethod
+    def defaults(cls, setting: Setting) -> dict[str, Any]:
+        return {"prob": 1 - 1 / setting.arms}
+
+    def describe(self, setting: Setting) -> str:
+        return f"It always proposes treatment with probability {1 - self.start(setting, 1)[0]:.3g}."
+
+    def start(self, setting: Setting, size: int) -> tuple[float, ...]:
         treatments = setting.arms - 1
         prob = treatments / setting.arms if self.prob is None else self.prob
-        return state_of(np.empty((0, size)), 1 - prob, *[prob / treatments] * treatments)
+        return 1 - prob, *[prob / treatments] * treatments
 
 
 @dataclass(frozen=True)
@@ -43,52 +57,41 @@ class Always(Constant):
 
     arm: int
 
-    def start(self, setting: Setting, size: int) -> State:
-        return state_of(np.empty((0, size)), *np.eye(setting.arms)[self.arm])
+    def start(self, setting: Setting, size: int) -> tuple[float, ...]:
+        return tuple(float(arm == self.arm) for arm in range(setting.arms))
 
 
-@kernel
-def _best(state: State, view: View) -> Floats:
-    contrary, blind, planned = state.parameters[0] > 0, state.parameters[1] > 0, state.parameters[2:]
-    gains, result = view.advantage, np.empty(len(view.number))
-    if blind or not len(gains):
-        gains = np.zeros(len(result))
-        for i in range(len(planned)):
-            for lane in range(len(result)):
-                gains[lane] += planned[i] * view.moderators[i, lane]
-    for lane in range(len(result)):
-        result[lane] = 1.0 if (gains[lane] > 0) != contrary else 0.0
-    return result
-
-
-@kernel
-def _best_arm(gains: Floats, sign: float) -> Floats:
-    """A certain proposal, (arms, batch), from the treatments' gains. A tie goes to the earlier arm."""
-    result = np.zeros((len(gains) + 1, gains.shape[1]))
-    for lane in range(gains.shape[1]):
-        best, most = 0, 0.0
-        for arm in range(len(gains)):
-            best, most = (arm + 1 if sign * gains[arm, lane] > most else best), max(most, sign * gains[arm, lane])
-        result[best, lane] = 1.0
-    return result
+@dataclass(frozen=True, eq=False)
+class PlannedGains(Constants):
+    coefficients: Floats
 
 
 @dataclass(frozen=True)
-class Oracle(Compiled):
-    """Propose the best arm, or with `contrary` the worst. A live or `blind` oracle follows the plan, not the truth."""
+class Oracle(BuiltIn):
+    """Propose the arm with the greatest gain in reward, or with `contrary` the least. A tie goes to the earlier arm.
+
+    It knows the simulated truth. A live or `blind` oracle follows the plan.
+    """
 
     contrary: bool = False
     blind: bool = False
-    kernels = Kernels(_best)
 
-    def start(self, setting: Setting, size: int) -> State:
-        return state_of(np.empty((0, size)), self.contrary, self.blind, *setting.coefficients.ravel())
+    name, words, several_arms = "oracle", "a rule that follows the planned effect", True
 
-    def probability(self, state: State, decision: Decision) -> Floats:
-        planned = state.parameters[2:].reshape(-1, decision.moderators.shape[1])
-        if len(planned) == 1:
-            return super().probability(state, decision)
-        follows_plan = self.blind or decision.advantage is None
-        gains = decision.moderators @ planned.T if follows_plan else decision.advantage
-        gains = np.broadcast_to(gains, (len(decision.index), len(planned))).T.copy()
-        return _best_arm(gains, -1.0 if self.contrary else 1.0).T
+    def start(self, setting: Setting, size: int) -> PlannedGains:
+        return PlannedGains(setting.coefficients - setting.costs)
+
+    def probability(self, state: PlannedGains, decision: Decision) -> Any:
+        treatments = len(state.coefficients)
+        if self.blind or decision.advantage is None:
+            gains = [dot(planned, decision.moderators.T) for planned in state.coefficients]
+        else:
+            gains = [decision.advantage] if treatments == 1 else list(decision.advantage.T)
+        if treatments == 1:
+            return _proposal([0.0, gains[0] <= 0 if self.contrary else gains[0] > 0], decision)
+        best: Any = 0.0
+        most: Any = 0.0
+        for arm, gain in enumerate(gains, start=1):
+            signed = -gain if self.contrary else gain
+            best, most = np.where(signed > most, float(arm), best), np.maximum(most, signed)
+        return _proposal([best == arm for arm in range(treatments + 1)], decision)

@@ -1,112 +1,96 @@
-"""Thompson sampling that learns (γ, δ) from everyone, and a deviation b from each participant alone.
+"""Thompson sampling that learns from all participants."""
 
-A participant's state is the sums of their own rows. Their contribution is the same sums with b integrated out. The
-total is all that is shared, so it does not matter when participants enter, or in what order outcomes arrive.
-"""
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
-from powerbandit.arrays import Floats, kernel, part, span
-from powerbandit.inference import cholesky
-from powerbandit.inference.sums import add_products, empty_sums
-from powerbandit.policies import ridge
-from powerbandit.policies.base import Setting
-from powerbandit.policies.compiled import Kernels, State, Told, View, state_of
-from powerbandit.policies.normal import chance_positive
-from powerbandit.policies.thompson import PRIOR, SCALE, SHRINKAGE, BayesianLearner, centred_rows
+from powerbandit.arrays import Floats
+from powerbandit.compiler.batch import per_participant
+from powerbandit.compiler.trees import Constants
+from powerbandit.inference.cholesky import Factor, diagonal, factor
+from powerbandit.inference.sums import empty_sums, products
+from powerbandit.policies.base import Decision, Feedback, Setting
+from powerbandit.policies.built_in import Belief
+from powerbandit.policies.ridge import inverse
+from powerbandit.policies.thompson import BayesianLearner, Scales
+
+LEAST_PIVOT = 1e-13
+"""A pivot that is a smaller share of its diagonal is lost to rounding."""
 
 
-@kernel
-def _contribute(state: State) -> Floats:
-    sums, shrinkage, k = state.numbers, state.parameters[SHRINKAGE], int(state.parameters[PRIOR])
-    return _without_deviation(sums, k, shrinkage) if shrinkage else sums
+@dataclass(frozen=True, eq=False)
+class Prior(Constants):
+    sums: Floats
+    """The prior of (γ, δ), as if it were the sums of some earlier rows."""
+    k: int
 
 
-@kernel
-def _believe(state: State, view: View) -> tuple[Floats, Floats, float]:
-    sums, parameters = state
-    totals, k = view.pooled.copy(), int(parameters[PRIOR])
-    for row in range(len(totals)):
-        for trial in range(totals.shape[1]):
-            totals[row, trial] += parameters[PRIOR + 1 + row]
-    cholesky.factor(totals, k, np.zeros((k, totals.shape[1])))
-    mean, variance = _posterior(totals, sums, view.moderators, k, parameters[SHRINKAGE])
-    return mean, variance, parameters[SCALE]
+@dataclass(eq=False)
+class PooledState:
+    sums: Floats
+    """Of the participant's own rows, as in `inference.sums`. If there is a b, it is the last regressor."""
+    prior: Prior
+    scales: Scales
+
+    def deviation(self) -> tuple[Floats, Floats, Floats]:
+        """c'X, c'y and d = c'c + shrinkage. Given (γ, δ), b has mean (c'y − c'X(γ, δ)) / d and variance 1 / d."""
+        row, k = self.prior.k * (self.prior.k + 1) // 2, self.prior.k
+        return self.sums[row : row + k], self.sums[-1], self.sums[row + k] + self.scales.shrinkage
 
 
-@kernel
-def _propose(state: State, view: View) -> Floats:
-    return chance_positive(*_believe(state, view))
-
-
-@kernel
-def _learn(state: State, view: View, told: Told) -> None:
-    rows, weights = centred_rows(state, view, told)
-    add_products(state.numbers, rows.reshape(1, *rows.shape), weights.reshape(1, len(weights)))
-
-
+@dataclass(frozen=True, eq=False)
 class PooledThompson(BayesianLearner):
-    """From PRIOR on, the parameters are k and then the prior, as if it were the sums of some earlier rows."""
+    """Learn (γ, δ) from everyone, and the deviation b from each participant alone.
 
-    kernels = Kernels(_propose, _learn, _contribute, _believe)
+    A participant's contribution is their own sums with b integrated out. The total is all that is shared, so it does
+    not matter when participants enter, or in what order outcomes arrive.
+    """
 
-    def start(self, setting: Setting, size: int) -> State:
+    checked: bool = True
+    """Whether a factorization that breaks down gives NaN. Otherwise the columns that were lost are skipped."""
+
+    name = "pooled_thompson"
+    words = "Thompson sampling on a Bayesian linear model that learns from all participants"
+
+    def as_in_format_1(self) -> Self:
+        return replace(self, checked=False)
+
+    def start(self, setting: Setting, size: int) -> PooledState:
         mean, covariance = self.prior(setting)
-        precision, k = ridge.inverse(covariance), len(mean)
-        prior = *precision[np.tril_indices(k)], *precision @ mean
-        return state_of(empty_sums(k + (setting.between_sd > 0), size), *self.parameters(setting), k, *prior)
+        precision, k = inverse(covariance), len(mean)
+        prior = Prior(np.concatenate([precision[np.tril_indices(k)], precision @ mean])[:, None], k)
+        return PooledState(empty_sums(k + (setting.between_sd > 0), size), prior, Scales.of(setting))
 
-    def contribution(self, state: State) -> Floats:
-        return _contribute(state).T
+    def contribution(self, state: PooledState) -> Floats:
+        if not state.scales.shrinkage:
+            return state.sums.T
+        k, (crossed, own, precision) = state.prior.k, state.deviation()
+        share = crossed / precision
+        gram = state.sums[: k * (k + 1) // 2] - np.concatenate([share[i] * crossed[: i + 1] for i in range(k)])
+        return np.concatenate([gram, state.sums[-k - 1 : -1] - share * own]).T
 
+    def believe(self, state: PooledState, decision: Decision) -> Belief:
+        assert decision.pooled is not None
+        z, k, size = decision.moderators.T, state.prior.k, len(decision.index)
+        totals = decision.pooled.T + state.prior.sums
+        shared = factor(totals, k, self.checked * LEAST_PIVOT * totals[diagonal(k)])
+        solved: Any = shared.forward(totals[-k:])
+        if self.checked:
+            lost = sum((own == 0) * entry for own, entry in zip(shared.inverse_diagonal, totals[diagonal(k)], strict=True))
+            solved[-1] = np.where(lost == 0, solved[-1], np.nan)
+        mean: Any = 0.0
+        x, variance, first = z, mean, k - len(z)
+        if state.scales.shrinkage:
+            crossed, own, precision = state.deviation()
+            variance, first = 1.0 / precision, 0
+            x, mean = np.concatenate([np.zeros((k - len(z), size)), z]) - crossed * variance, own * variance
+        spread = (
+            [per_participant(each, size) for each in part[first:]] for part in (shared.below, shared.inverse_diagonal)
+        )
+        for value, weight in zip(Factor(*spread).forward(x), solved[first:], strict=True):
+            mean, variance = mean + value * per_participant(weight, size), variance + value * value
+        return Belief(mean, variance, self.temperature * state.scales.noise_sd)
 
-@part
-def _without_deviation(sums: Floats, k: int, shrinkage: float) -> Floats:
-    """The Schur complement that removes the last regressor, b."""
-    size, cross = sums.shape[1], k * (k + 1) // 2
-    right = cross + k + 1
-    result, share = np.empty((cross + k, size)), np.empty(size)
-    at = 0
-    for i in range(k):
-        for lane in range(size):
-            share[lane] = sums[cross + i, lane] / (sums[cross + k, lane] + shrinkage)
-        for lane in range(size):
-            result[cross + i, lane] = sums[right + i, lane] - share[lane] * sums[right + k, lane]
-        for j in range(i + 1):
-            for lane in range(size):
-                result[at, lane] = sums[at, lane] - share[lane] * sums[cross + j, lane]
-            at += 1
-    return result
-
-
-@part
-def _posterior(factor: Floats, sums: Floats, z: Floats, k: int, shrinkage: float) -> tuple[Floats, Floats]:
-    """The mean of Z'δ + b, and its variance relative to the noise."""
-    (p, size), cross = z.shape, k * (k + 1) // 2
-    members, first = size // factor.shape[1], 0 if shrinkage else k - p
-    mean, variance, x = np.zeros(size), np.zeros(size), np.zeros((k - first, size))
-    for i in range(p):
-        for lane in range(size):
-            x[k - p + i - first, lane] = z[i, lane]
-    if shrinkage:  # given (γ, δ), b has mean (c'y − c'X(γ, δ)) / d and variance 1 / d, with d = c'c + shrinkage
-        for lane in range(size):
-            variance[lane] = 1.0 / (sums[cross + k, lane] + shrinkage)
-            mean[lane] = sums[len(sums) - 1, lane] * variance[lane]
-        for i in range(k):
-            for lane in range(size):
-                x[i, lane] -= sums[cross + i, lane] * variance[lane]
-    for trial in range(factor.shape[1]):
-        start, stop = trial * members, (trial + 1) * members
-        for i in range(first, k):
-            row = i * (i + 1) // 2
-            for j in range(first, i):
-                entry = factor[row + j, trial]
-                for lane in span(start, stop):
-                    x[i - first, lane] -= entry * x[j - first, lane]
-            diagonal, solved = factor[row + i, trial], factor[cross + i, trial]
-            for lane in span(start, stop):
-                value = x[i - first, lane] * diagonal
-                x[i - first, lane] = value
-                mean[lane] += value * solved
-                variance[lane] += value * value
-    return mean, variance
+    def update(self, state: PooledState, decision: Decision, feedback: Feedback) -> None:
+        state.sums = state.sums + products(state.scales.rows(decision, feedback), 1.0 * feedback.seen)

@@ -5,11 +5,35 @@ from typing import Any
 
 import numpy as np
 
-from powerbandit.arrays import Floats, brief_kernel
+from powerbandit.arrays import Floats
+from powerbandit.compiler.symbols import Symbol
 from powerbandit.errors import InputError, suggest
-from powerbandit.policies.arm_wrappers import ARM_WRAPPERS
+from powerbandit.policies import arm_wrappers, wrappers
 from powerbandit.policies.base import Decision, Policy
-from powerbandit.policies.wrappers import WRAPPERS, Assignment, Wrapper
+from powerbandit.policies.catalog import is_built_in
+from powerbandit.policies.wrappers import Assignment, Wrapper
+
+
+@dataclass(frozen=True)
+class BuiltInWrapper:
+    two_arms: Wrapper
+    several_arms: Wrapper
+    words: str
+    shows_bounds: bool = False
+    """Whether the learner can tell that it is constrained."""
+    keeps_bounds: bool = True
+
+    def for_arms(self, arms: int) -> Wrapper:
+        return self.two_arms if arms == 2 else self.several_arms
+
+
+CLIP = BuiltInWrapper(wrappers.clip, arm_wrappers.clip, "probability clipping", shows_bounds=True)
+WRAPPERS = {
+    "clip": CLIP,
+    "drop": BuiltInWrapper(wrappers.drop, arm_wrappers.drop, "data dropping"),
+    "flip": BuiltInWrapper(wrappers.flip, arm_wrappers.flip, "action flipping"),
+    "none": BuiltInWrapper(wrappers.none, arm_wrappers.none, "no wrapper", keeps_bounds=False),
+}
 
 
 @dataclass(frozen=True)
@@ -28,33 +52,44 @@ class Randomizer:
                 raise InputError(f"A policy needs start, probability and update methods; this one lacks {method}.")
 
     @property
+    def kind(self) -> BuiltInWrapper:
+        """The wrapper's record. A user's function sees the bounds, and is trusted to keep them."""
+        if isinstance(self.wrapper, str):
+            return WRAPPERS[self.wrapper]
+        return BuiltInWrapper(self.wrapper, self.wrapper, "the study team's own wrapper", shows_bounds=True)
+
+    @property
+    def built_in(self) -> bool:
+        return isinstance(self.wrapper, str) and is_built_in(self.policy)
+
+    @property
     def pools(self) -> bool:
         return hasattr(self.policy, "contribution")
 
-    def contribution(self, state: Any) -> Floats:
+    def contribution(self, state: Any) -> Any:
         policy: Any = self.policy
-        return np.asarray(policy.contribution(state), dtype=float)
+        shares = policy.contribution(state)
+        return shares if isinstance(shares, Symbol) else np.asarray(shares, dtype=float)
 
     def apparent_bounds(self, pi_min: Floats, pi_max: Floats) -> tuple[Floats, Floats]:
-        """The bounds as the learner experiences them. Only `clip` lets it see that it is constrained."""
-        if self.wrapper in ("drop", "flip", "none"):
-            return np.zeros_like(pi_min), np.ones_like(pi_max)
-        return pi_min, pi_max
+        """The bounds as the learner experiences them."""
+        return (pi_min, pi_max) if self.kind.shows_bounds else (np.zeros_like(pi_min), np.ones_like(pi_max))
 
-    def propose(self, state: Any, decision: Decision) -> Floats:
-        """The policy's probabilities, checked. Clipping would hide a broken learner, so a bad one is an error."""
+    def propose(self, state: Any, decision: Decision) -> Any:
+        """The policy's probabilities, checked. Clipping would hide a broken learner, so a bad one is an error.
+
+        A compiled loop cannot stop to check. There a NaN spreads to the returns, where the simulator finds it.
+        """
         size, name = len(decision.index), type(self.policy).__name__
         shape = (size,) if self.arms == 2 else (size, self.arms)
-        answer = self.policy.probability(state, decision)
+        if isinstance(answer := self.policy.probability(state, decision), Symbol):
+            return answer
         try:
-            built_in = type(self.policy).__module__.startswith("powerbandit.")
-            proposal = np.asarray(answer, dtype=float) if built_in else np.array(answer, dtype=float)  # it may be state
-            if proposal.shape != shape:
-                proposal = np.broadcast_to(proposal, shape).copy()
+            proposal = np.array(np.broadcast_to(np.asarray(answer, dtype=float), shape), order="F")  # it may be state
         except (TypeError, ValueError):
             raise InputError(f"{name}.probability must return numbers of shape {shape}.") from None
-        if (at := first_improbable(flat := proposal.ravel(order="K"))) >= 0:
-            raise self.refusal(flat[at])
+        if not (probable := (proposal >= 0) & (proposal <= 1)).all():
+            raise self.refusal(proposal[~probable][0])
         if self.arms > 2 and not (abs(proposal.sum(axis=1) - 1) < 1e-9).all():
             raise InputError(f"{name}.probability returned probabilities of the arms that do not sum to 1.")
         return proposal
@@ -63,20 +98,13 @@ class Randomizer:
         name = type(self.policy).__name__
         return InputError(f"{name}.probability returned {proposal}. A probability must be a number from 0 to 1.")
 
-    def assign(self, proposal: Floats, pi_min: Floats, pi_max: Floats, uniform: Floats) -> Assignment:
-        wrapper = self.wrapper
-        if isinstance(wrapper, str):
-            wrapper = (WRAPPERS if self.arms == 2 else ARM_WRAPPERS)[wrapper]
-        return wrapper(proposal, pi_min, pi_max, uniform)
-
-
-@brief_kernel
-def first_improbable(values: Floats) -> int:
-    """The position of the first value that is not a probability, or −1."""
-    good = 0
-    for at in range(len(values)):  # without a branch, so that the usual case vectorises
-        good += (values[at] >= 0.0) & (values[at] <= 1.0)
-    for at in range(len(values) * (good < len(values))):
-        if not 0.0 <= values[at] <= 1.0:
-            return at
-    return -1
+    def assign(
+        self, proposal: Floats, pi_min: Floats, pi_max: Floats, uniform: Floats, even: Any = False
+    ) -> Assignment:
+        """Where `even` is true, as in a warm-up, the proposal is set aside for even odds, clipped to the bounds."""
+        given = self.kind.for_arms(self.arms)(proposal, pi_min, pi_max, uniform)
+        if even is False:
+            return given
+        odds = CLIP.for_arms(self.arms)(np.full(np.shape(proposal), 1 / self.arms), pi_min, pi_max, uniform)
+        chosen = [np.where(even, new.T, old.T).T for new, old in zip(odds[:4], given[:4], strict=True)]
+        return Assignment(*chosen, None if given.told is None else np.logical_or(even, given.told))  # type: ignore[call-arg]

@@ -1,88 +1,126 @@
-"""Bayesian linear learners with a baseline model: Y = B'γ + (A − π)(Z'δ + b) + noise.
-
-b is the participant's own deviation, with sd `between_sd`. Priors are held relative to the noise variance, and in
-the metric of the planned moments, so nothing depends on the units of the outcome or of any feature.
-"""
+"""Thompson sampling on a Bayesian linear model with a baseline."""
 
 from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from powerbandit.arrays import Floats, kernel, part
-from powerbandit.policies import ridge
-from powerbandit.policies.base import Setting
-from powerbandit.policies.compiled import Compiled, Kernels, State, Told, View, state_of
-from powerbandit.policies.normal import chance_positive
-from powerbandit.policies.regression import regression_rows
+from powerbandit.arrays import Floats
+from powerbandit.errors import InputError
+from powerbandit.keys import Number, Positive
+from powerbandit.policies.arms import Sampler
+from powerbandit.policies.base import Decision, Feedback, Setting
+from powerbandit.policies.built_in import Belief
+from powerbandit.policies.ridge import Ridge, inverse
 
-SCALE, OFFSET, SHRINKAGE, PRIOR = range(4)
-"""The parameters. SHRINKAGE is the noise variance over the variance of b, or 0 where there is no b."""
 BASELINE_PRIOR_SCALE = 10.0
 """The baseline's prior sd, in outcome sds. It is wide, so a planned mean that is far off does little harm."""
 
 
+@dataclass(frozen=True)
+class Scales:
+    mean_reward: float
+    noise_sd: float
+    shrinkage: float
+    """The noise variance over the variance of b, or 0 where there is no b."""
+
+    @classmethod
+    def of(cls, setting: Setting) -> "Scales":
+        shrinkage = (setting.noise_sd / setting.between_sd) ** 2 if setting.between_sd > 0 else 0.0
+        return cls(setting.outcome_mean, setting.noise_sd, shrinkage)
+
+    def rows(self, decision: Decision, feedback: Feedback) -> Any:
+        """[B, cZ, c if there is a b, reward less its planned mean], with c = A − π."""
+        centred, reward = feedback.action - feedback.prob, feedback.seen * (feedback.outcome - self.mean_reward)
+        personal = [centred[None]] * (self.shrinkage > 0)
+        return np.concatenate([decision.controls.T, centred * decision.moderators.T, *personal, reward[None]])
+
+
 @dataclass(frozen=True, eq=False)
-class BayesianLearner(Compiled):
-    """Treat with probability Φ(mean / (temperature × sd)) of the effect's posterior."""
+class BayesianLearner(Sampler):
+    """Fit reward = B'γ + (A − π)(Z'δ + b) + noise, and treat with probability Φ(mean / (temperature × sd)) of Z'δ + b.
+
+    b is the participant's own deviation, with sd `between_sd`. The prior on δ has mean 0 and covariance
+    (prior_scale² δ₀'Mδ₀ / p) M⁻¹, where M = E[ZZ'] and δ₀ is the planned effect. So it takes a size from the plan, but
+    no sign, and nothing depends on the units of the outcome or of any feature.
+
+    Source: the action-centred model of Liao, Greenewald, Klasnja and Murphy (2020), "Personalized HeartSteps".
+    """
 
     temperature: float = 0.2
     prior_scale: float = 0.5
     prior_mean: Floats | None = None
+    """Of the effect on the reward before its cost, like `Setting.coefficients`."""
     prior_covariance: Floats | None = None
+
+    tuned = "temperature"
+    keys: ClassVar[dict[str, Any]] = {
+        "temperature": Positive,
+        "prior_scale": Positive,
+        "prior": Literal["neutral", "pilot"],
+        "prior_mean": list[Number],
+        "prior_sd": list[Positive],
+    }
+
+    @classmethod
+    def check(cls, given: dict[str, Any]) -> None:
+        if given.get("prior") == "pilot" and given.keys() & {"prior_mean", "prior_sd"}:
+            raise ValueError('give either prior = "pilot", or prior_mean and prior_sd, but not both')
+
+    def describe(self, setting: Setting) -> str:
+        sd = np.sqrt(np.trace(self._effect_covariance(setting) @ setting.moderator_moments))
+        centre = "no net benefit" if self.prior_mean is None else "earlier evidence"
+        return (
+            f"Its prior is normal and centred on {centre}, with a standard deviation of {sd:.3g} for the effect at a "
+            f"typical decision. It multiplies its posterior standard deviation by {self.temperature:g} before sampling."
+        )
 
     def prior(self, setting: Setting) -> tuple[Floats, Floats]:
         """The mean of (γ, δ), and its covariance divided by the noise variance."""
-        moments, q = setting.moderator_moments, len(setting.control_moments)
-        effect = self.prior_covariance
-        if effect is None:  # at a scale of 1, an effect as large as the planned one, of either sign and any shape
-            mean_square = np.mean([planned @ moments @ planned for planned in setting.coefficients])
-            effect = self.prior_scale**2 * mean_square / len(moments) * ridge.inverse(moments)
-        baseline = (BASELINE_PRIOR_SCALE * setting.outcome_sd) ** 2 * ridge.inverse(setting.control_moments)
-        mean = np.concatenate([np.zeros(q), np.zeros(len(moments)) if self.prior_mean is None else self.prior_mean])
-        return mean, block_diag(baseline, effect) / setting.noise_sd**2
+        q, p = len(setting.control_moments), len(setting.moderator_moments)
+        baseline = (BASELINE_PRIOR_SCALE * setting.outcome_sd) ** 2 * inverse(setting.control_moments)
+        effect = np.zeros(p) if self.prior_mean is None else self.prior_mean - setting.costs
+        covariance = block_diag(baseline, self._effect_covariance(setting))
+        return np.concatenate([np.zeros(q), effect]), covariance / setting.noise_sd**2
 
-    def parameters(self, setting: Setting) -> tuple[float, float, float]:
-        shrinkage = (setting.noise_sd / setting.between_sd) ** 2 if setting.between_sd > 0 else 0.0
-        return self.temperature * setting.noise_sd, setting.outcome_mean, shrinkage
-
-
-@part
-def centred_rows(state: State, view: View, told: Told) -> tuple[Floats, Floats]:
-    return regression_rows(view, told, 1.0, state.parameters[SHRINKAGE], state.parameters[OFFSET])
-
-
-@kernel
-def _believe(state: State, view: View) -> tuple[Floats, Floats, float]:
-    z = view.moderators
-    if state.parameters[SHRINKAGE]:
-        z = np.ones((len(z) + 1, z.shape[1]))
-        for i in range(len(z) - 1):
-            for lane in range(z.shape[1]):
-                z[i, lane] = view.moderators[i, lane]
-    mean, variance = ridge.predict(state.numbers, len(view.controls) + len(z), z)
-    return mean, variance, state.parameters[SCALE]
+    def _effect_covariance(self, setting: Setting) -> Floats:
+        if self.prior_covariance is not None:
+            return self.prior_covariance
+        moments = setting.moderator_moments
+        mean_square = np.mean([planned @ moments @ planned for planned in setting.coefficients])
+        if not mean_square > 1e-16 * setting.noise_sd**2:
+            raise InputError(
+                "The planned effect averages to 0 over what the learner sees, so its prior has no size. "
+                "Add to policy.moderators, or give policy.prior_sd."
+            )
+        return np.asarray(self.prior_scale**2 * mean_square / len(moments) * inverse(moments))
 
 
-@kernel
-def _propose(state: State, view: View) -> Floats:
-    return chance_positive(*_believe(state, view))
-
-
-@kernel
-def _learn(state: State, view: View, told: Told) -> None:
-    rows, weights = centred_rows(state, view, told)
-    ridge.learn(state.numbers, rows[:-1], weights, rows[-1])
+@dataclass(eq=False)
+class ThompsonState:
+    ridge: Ridge
+    scales: Scales
 
 
 class Thompson(BayesianLearner):
     """Each participant learns alone."""
 
-    kernels = Kernels(_propose, _learn, believe=_believe)
+    name = "thompson"
+    words = "Thompson sampling on a Bayesian linear model, run separately for each participant"
 
-    def start(self, setting: Setting, size: int) -> State:
+    def start(self, setting: Setting, size: int) -> ThompsonState:
         mean, covariance = self.prior(setting)
         if setting.between_sd > 0:
             mean = np.append(mean, 0.0)
             covariance = block_diag(covariance, (setting.between_sd / setting.noise_sd) ** 2)
-        return state_of(ridge.start(covariance, size, mean), *self.parameters(setting))
+        return ThompsonState(Ridge.start(covariance, size, mean), Scales.of(setting))
+
+    def believe(self, state: ThompsonState, decision: Decision) -> Belief:
+        personal = [np.ones((1, len(decision.index)))] * (state.scales.shrinkage > 0)
+        mean, variance = state.ridge.predict(np.concatenate([decision.moderators.T, *personal]))
+        return Belief(mean, variance, self.temperature * state.scales.noise_sd)
+
+    def update(self, state: ThompsonState, decision: Decision, feedback: Feedback) -> None:
+        rows = state.scales.rows(decision, feedback)
+        state.ridge.learn(rows[:-1], 1.0 * feedback.seen, rows[-1])

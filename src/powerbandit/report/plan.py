@@ -8,26 +8,10 @@ import numpy as np
 from powerbandit.planning.plan import Plan
 from powerbandit.planning.search import ORACLE
 from powerbandit.planning.uncertainty import assurance, effect_size
+from powerbandit.policies.catalog import POLICIES
+from powerbandit.policies.randomizer import WRAPPERS
 from powerbandit.report import plan_figures
 from powerbandit.report.page import render
-
-POLICY_WORDS = {
-    "fixed": "a fixed probability",
-    "oracle": "a rule that follows the planned effect",
-    "acts": "action-centred Thompson sampling, run separately for each participant",
-    "bose": "BOSE, run separately for each participant",
-    "linucb": "linUCB, run separately for each participant",
-    "oful": "clipped OFUL, run separately for each participant",
-    "thompson": "Thompson sampling on a Bayesian linear model, run separately for each participant",
-    "pooled_thompson": "Thompson sampling on a Bayesian linear model that learns from all participants",
-    "ucbvi": "optimistic value iteration, run separately for each participant",
-}
-WRAPPER_WORDS = {"clip": "probability clipping", "drop": "data dropping", "flip": "action flipping"}
-VARIANCE_WORDS = {
-    "cluster": "a sandwich variance clustered by participant, with the Mancl–DeRouen correction, in an F test",
-    "martingale": "a sandwich variance summed over single decisions, in a chi-squared test",
-    "asymptotic": "an uncorrected sandwich variance clustered by participant, in a chi-squared test",
-}
 
 
 def plan_report(plan: Plan) -> str:
@@ -55,9 +39,10 @@ def plan_report(plan: Plan) -> str:
         oracle=ORACLE,
         closed=prepared.closed_form_bounds(),
         policy=chosen,
-        policy_words=POLICY_WORDS.get(chosen["name"]) or f"the study team's own policy, {chosen['class']}",
-        wrapper_words=WRAPPER_WORDS[chosen["wrapper"]],
-        variance_words=VARIANCE_WORDS,
+        policy_words=POLICIES[chosen["name"]].words
+        if chosen["name"] in POLICIES
+        else f"the study team's own policy, {chosen['class']}",
+        wrapper_words=WRAPPERS[chosen["wrapper"]].words,
         scenarios={row["scenario"]: row for row in work.evidence.scenarios.to_dict("records")},
         settings=_flattened(protocol.document["study"]),
         figures={

@@ -6,7 +6,6 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from powerbandit.design.bounds import Bounds
-from powerbandit.planning.evidence import closed_power
 from powerbandit.planning.plan import Plan
 from powerbandit.report.page import COLORS, embed, new_figure
 
@@ -30,7 +29,7 @@ def _power_curve(plan: Plan, axes: Any, curve: tuple[Any, Any], table: Any, key:
 def power_by_bounds(plan: Plan) -> str:
     work, model, bounds = plan._workings, plan.protocol.model, plan.protocol.bounds
     grid = np.linspace(min(0.08 / model.arms, plan.pi_min), 1 / model.arms, 50)
-    curve = grid, [closed_power(work.prepared, Bounds.of(at, model.arms), model.participants) for at in grid]
+    curve = grid, [min(work.prepared.powers(Bounds.of(at, model.arms)).values()) for at in grid]
     with new_figure() as figure:
         axes = figure.subplots()
         planned = plan.pi_min if model.arms == 2 and not bounds.scheduled else None
@@ -45,7 +44,7 @@ def power_by_participants(plan: Plan) -> str:
     work, model = plan._workings, plan.protocol.model
     least = max(max(analysis.k for analysis in model.analyses) + 1, model.participants // 2)
     grid = np.unique(np.linspace(least, max(1.6 * model.participants, least + 4), 50).astype(int))
-    curve = grid, [closed_power(work.prepared, plan.protocol.bounds, count) for count in grid]
+    curve = grid, [min(work.prepared.powers(plan.protocol.bounds, count).values()) for count in grid]
     with new_figure() as figure:
         axes = figure.subplots()
         _power_curve(plan, axes, curve, work.evidence.by_participants, "participants", model.participants)

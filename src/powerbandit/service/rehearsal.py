@@ -27,7 +27,6 @@ from powerbandit.service.replay import TOLERANCE
 from powerbandit.service.server import build_server, listen
 from powerbandit.service.trial import Trial
 from powerbandit.simulation.cohort import entry_steps
-from powerbandit.simulation.job import Job
 from powerbandit.simulation.logs import Logs
 from powerbandit.simulation.runner import run_chunk
 from powerbandit.simulation.workers import Progress, check_size
@@ -125,7 +124,7 @@ def simulate_with_draws(protocol: Protocol, world: World, trial: Trial, ids: lis
     if isinstance(randomizer.policy, Oracle):
         randomizer = replace(randomizer, policy=Oracle(blind=True))
     uniforms = np.array([[trial._store.draw(who, number) for number in range(protocol.model.decisions)] for who in ids])
-    job = Job(protocol.model, protocol.setting, protocol.stand_in, world, randomizer, protocol.bounds, seed)
+    job = protocol.job(world, randomizer, seed)
     logs: Logs = run_chunk(replace(job, collect=lambda logs: logs, uniforms=uniforms), 0, 1).collected[0]
     return logs
 

@@ -4,9 +4,10 @@ import numpy as np
 
 from powerbandit.arrays import Floats
 from powerbandit.design.bounds import Bounds
-from powerbandit.simulation.cohort import History, retention
-from powerbandit.simulation.population import EvenDraws
+from powerbandit.simulation.cohort import retention
+from powerbandit.simulation.walk import EvenDraws
 from powerbandit.simulation.world import World
+from powerbandit.study.past import HABITUATION, habituation_moves
 
 
 def carryover(world: World, bounds: Bounds, stand_in: float) -> Floats:
@@ -15,12 +16,12 @@ def carryover(world: World, bounds: Bounds, stand_in: float) -> Floats:
     The first axis is the policy that follows: even odds, the best policy, and the best policy within the bounds. They
     are found by backward induction on the level, averaged over contexts and personal effects.
     """
-    model, draws = world.model, EvenDraws(world)
-    assert model.study.habituation is not None
-    levels = np.arange(model.study.habituation.levels)
-    state, lags = world.start(draws), History(model, draws.size, stand_in).values
+    model, draws, table = world.model, EvenDraws(world), world.model.study.habituation
+    assert table is not None
+    levels = np.arange(table.levels)
+    state, past = world.start(draws), world.past.variables(world.past.start(draws.size), 0, stand_in)
     draws.prefix = ""
-    up, down = world.moves(levels.astype(float))
+    up, down = habituation_moves(table, levels)
     floors, staying = np.broadcast_to(bounds.floors, (model.decisions, 2)), np.append(retention(model), 0.0)
     ahead, result = np.zeros((3, len(levels))), np.empty((3, model.decisions, len(levels)))
     for index in reversed(range(model.decisions)):
@@ -28,12 +29,12 @@ def carryover(world: World, bounds: Bounds, stand_in: float) -> Floats:
         untreated = ahead + down * (ahead[:, np.maximum(levels - 1, 0)] - ahead)
         treated = ahead + up * (ahead[:, np.minimum(levels + 1, levels[-1])] - ahead)
         result[:, index] = treated - untreated
-        ranges = (0.5, 0.5), (0.0, 1.0), (floors[index, 1], 1 - floors[index, 0])
+        low, high = np.array([(0.5, 0.5), (0.0, 1.0), (floors[index, 1], 1 - floors[index, 0])]).T[:, :, None]
         for level in levels:
-            state.habituation = np.full(draws.size, float(level))
-            situation = world.observe(state, model.clock(index) | lags, draws)
-            for policy, (low, high) in enumerate(ranges):
-                advantage = situation.effect + result[policy, index, level]
-                gain = np.clip(situation.availability, 0, 1) * np.where(advantage > 0, high, low) * advantage
-                ahead[policy, level] = untreated[policy, level] + np.mean(situation.baseline + gain)
+            known = model.clock(index) | past | {HABITUATION: float(level)}
+            situation = world.observe(state, known, draws)
+            gain = model.sign * situation.effect - model.cost(known | model.typed(situation.context))
+            advantage = gain + result[:, index, level, None]
+            added = np.clip(situation.availability, 0, 1) * np.where(advantage > 0, high, low) * advantage
+            ahead[:, level] = untreated[:, level] + np.mean(model.sign * situation.baseline + added, axis=1)
     return result

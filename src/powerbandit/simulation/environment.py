@@ -4,8 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+import numpy as np
+
 from powerbandit.arrays import Floats
-from powerbandit.simulation.draws import Draws
+from powerbandit.errors import InputError
+from powerbandit.simulation.draws import Draws, OwnDraws
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -31,7 +34,35 @@ class Environment(Protocol):
         """The state of `draws.size` new participants."""
 
     def observe(self, state: Any, known: Mapping[str, Any], draws: Draws) -> Situation:
-        """The situation before a decision. `known` has `day`, `decision`, `lag(outcome)` and `lag(action)`."""
+        """The situation before a decision.
+
+        `known` has `day`, `decision`, `lag(outcome)`, `lag(action)`, and each dose that the study's formulas use.
+        """
 
     def respond(self, state: Any, situation: Situation, action: Floats, draws: Draws) -> Floats:
         """The outcome of the action, which is 0 for those who are unavailable. This may change the state."""
+
+
+@dataclass(frozen=True)
+class OwnEnvironment:
+    """A user's environment, with random streams of its own, and its answers checked."""
+
+    environment: Environment
+    contexts: tuple[str, ...]
+
+    def start(self, draws: Draws) -> Any:
+        return self.environment.start(OwnDraws(draws))
+
+    def observe(self, state: Any, known: Mapping[str, Any], draws: Draws) -> Situation:
+        situation = self.environment.observe(state, dict(known), OwnDraws(draws))
+        if absent := set(self.contexts) - situation.context.keys():
+            raise InputError(f"The environment gave no value for the context '{min(absent)}'. Add it to the Situation.")
+        return situation
+
+    def respond(self, state: Any, situation: Situation, action: Floats, draws: Draws) -> Floats:
+        outcome = np.array(self.environment.respond(state, situation, action, OwnDraws(draws)), dtype=float)
+        if outcome.shape != action.shape:
+            raise InputError(
+                f"The environment's respond must return one outcome for each of {draws.size} participants."
+            )
+        return outcome

@@ -31,7 +31,9 @@ class Logs:
     levels: Mapping[str, tuple[str, ...]]
     decisions_per_day: int
     p_value: Floats
-    """Each trial's, from the primary test."""
+    """Each trial's, from the primary Wald test; or from its own replays, if `simulate` was given `replays`."""
+    held_back: Flags | None = None
+    """Where a cooldown or daily maximum made an available decision unavailable. None if there is no such rule."""
 
     def frame(self, trial: int = 0) -> pd.DataFrame:
         """One trial, in the columns that `analyze` reads by default."""
@@ -42,26 +44,34 @@ class Logs:
         columns: dict[str, Any] = {"participant": participant + 1, "decision": decision}
         columns |= {"day": decision // self.decisions_per_day, "available": available.astype(int), **probs}
         columns |= {"action": self.action[trial][rows].astype(int), "outcome": self.outcome[trial][rows]}
+        if self.held_back is not None:
+            columns["held_back"] = self.held_back[trial][rows].astype(int)
         for name, values in self.context.items():
             own = values[trial][rows]
             columns[name] = np.array(self.levels[name], dtype=object)[own.astype(int)] if name in self.levels else own
         return pd.DataFrame(columns)
 
 
-def assemble(model: Model, steps: list[tuple[Any, ...]], entry: Ints, p_value: Floats) -> Logs:
-    """From the runner's (present, available, prob, action, outcome, context) at each step, to
-    participants' own time.
-    """
-    trials, participants = len(p_value), np.arange(len(entry))[:, None]
+def assemble(model: Model, recorded: Mapping[str, Floats], entry: Ints, p_value: Floats) -> Logs:
+    """From what was recorded at each step of the calendar, (steps, rows, batch), to participants' own time."""
     own_steps = entry[:, None] + np.arange(model.decisions)
 
-    def arrange(arrays: Any) -> Any:
-        stacked = np.stack(arrays, axis=1)
-        stacked = stacked.reshape(trials, len(entry), *stacked.shape[1:])
-        return stacked[:, participants, own_steps] if entry.any() else stacked
+    def arranged(name: str) -> Any:
+        steps, rows, _ = recorded[name].shape
+        values = recorded[name].reshape(steps, rows, len(p_value), len(entry)).transpose(1, 2, 3, 0)
+        return values[:, :, np.arange(len(entry))[:, None], own_steps] if entry.any() else values.copy()
 
-    *columns, contexts = zip(*steps, strict=True)
-    context = {name: arrange([step[name] for step in contexts]) for name in model.supports}
-    present, available, prob, action, outcome = map(arrange, columns)
-    per_day = model.study.trial.decisions_per_day
-    return Logs(present, available, prob, action, outcome, context, model.levels, per_day, p_value)
+    present, available, held_back, action, outcome, *contexts = arranged("log")
+    prob = arranged("probabilities")
+    return Logs(
+        present=present > 0,
+        available=available > 0,
+        prob=prob[0] if model.arms == 2 else np.moveaxis(prob, 0, -1),
+        action=action,
+        outcome=outcome,
+        context=dict(zip(model.supports, contexts, strict=True)),
+        levels=model.levels,
+        decisions_per_day=model.study.trial.decisions_per_day,
+        p_value=p_value,
+        held_back=held_back > 0 if model.past.has_rules else None,
+    )

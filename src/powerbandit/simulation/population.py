@@ -1,246 +1,228 @@
-"""Expectations over a study's population, which the closed form and the policies' scales need. Nothing is compiled.
+"""Expectations over a study's population, which the closed form and the policies' scales need."""
 
-Contexts are integrated over Sobol points whose normal coordinates have exact means and covariances. Noise is
-integrated exactly. Lags and habituation come from walking those points through the trial.
-"""
-
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from powerbandit.arrays import Floats
 from powerbandit.design.power import Target
 from powerbandit.errors import InputError
 from powerbandit.inference.collinear import redundancy, solve_scaled
 from powerbandit.policies.base import Setting
-from powerbandit.simulation.cohort import History, retention
+from powerbandit.simulation.expected_sums import ExpectedSums, finite_matrix, sums_for
+from powerbandit.simulation.walk import Block, Walk
 from powerbandit.simulation.world import PilotSample, World
-from powerbandit.study.model import Model, PlannedAnalysis
-from powerbandit.study.spec import Scenario
-from powerbandit.study.terms import NO_LAG
+from powerbandit.study.model import Model
+from powerbandit.study.past import NO_LAG
+from powerbandit.study.plausible import CONTEXT_SDS, OUTCOME, Ranges, context_ranges, declared_ranges, within
+from powerbandit.study.tables import Scenario
 
-
-class EvenDraws:
-    """Evenly spread points in place of random ones. `shuffle` unties a decision's points from the last one's."""
-
-    def __init__(self, world: World) -> None:
-        model = world.model
-        varied = (
-            world.remembers or world.pilot or model.study.context or world.between_sd or "hidden" in world.variables
-        )
-        self.size = (
-            int(np.clip(2 ** int(np.log2(2**21 / model.decisions)), 512, 2048 if world.remembers else 4096))
-            if varied
-            else 1
-        )
-        self._points = _sobol(self.size, len(model.study.context) + 12)
-        self._columns: dict[str, Floats] = {}
-        self._normals: list[Floats] = [np.ones(self.size)]
-        self._order: Any = slice(None)
-        self._random = np.random.default_rng(0)
-        self.prefix = "once "
-
-    def shuffle(self) -> None:
-        self._order = self._random.permutation(self.size)
-
-    def uniform(self, stream: str) -> Floats:
-        name = self.prefix + stream
-        return np.asarray(self._columns.setdefault(name, self._points[len(self._columns)])[self._order])
-
-    def normal(self, stream: str) -> Floats:
-        if (name := self.prefix + stream) not in self._columns:
-            column = special.ndtri(self._points[len(self._columns)])
-            for earlier in self._normals:
-                column = column - earlier * np.mean(column * earlier)
-            self._columns[name] = column / np.sqrt(np.mean(column**2)) if self.size > 1 else column
-            self._normals.append(self._columns[name])
-        return np.asarray(self._columns[name][self._order])
-
-
-@lru_cache(maxsize=4)
-def _sobol(size: int, dimensions: int) -> Floats:
-    if size == 1:
-        return np.full((dimensions, 1), 0.5)
-    from scipy.stats import qmc
-
-    points = qmc.Sobol(dimensions, rng=0).random(size).T
-    return np.asarray((np.floor(points * size) + 0.5) / size)
-
-
-@dataclass(frozen=True, eq=False)
-class Moment:
-    """The points at one decision."""
-
-    weight: Floats
-    values: dict[str, Any]
-    baseline: Floats
-    effects: Floats
-    spread: list[tuple[Any, Any]]
+OUTCOME_SDS, FAR_LATENT = 12.0, 6.0
 
 
 @dataclass(frozen=True, eq=False)
 class Population:
+    """The planned world at even odds. τ is the chance that a decision is usable."""
+
     targets: tuple[Target, ...]
     setting: Setting
     stand_in: float
     """The value of lag(outcome) where there is none: the expected first outcome."""
+    residual_sd: float
+    """What the primary test's controls leave of the outcome."""
+    effect_moments: Floats
+    """E[ZZ'] over the planned effect's own terms."""
+    weights: Floats
+    """τ at each decision."""
     stakes: Floats
-    """τ E|effect| at each decision: the regret for each unit of π_min."""
+    """τ E|gain| at each decision: the regret for each unit of π_min. A gain is the signed effect less its cost."""
     signal: Floats
     """τ E[effect²] at each decision, summed over the treatments."""
     mean_effects: Floats
-    """(arms − 1, decisions)."""
+    """(treatments, decisions), in the outcome's units."""
+    average_effects: Floats
+    """Each treatment's, over all usable decisions."""
+    average_gains: Floats
     one_sign: bool
-    """Whether the effect never changes sign."""
+    """Whether the gain never changes sign."""
     usable: float
     """The decisions that a participant is expected to give the test."""
+    plausible: Ranges
+    implausible: dict[str, float]
+    """For each context with a declared range, and for the mean outcome, the planned share that is outside it."""
 
 
-def _walk(world: World, prob: float, stand_in: float) -> Iterator[Moment]:
-    model, draws = world.model, EvenDraws(world)
-    state, history = world.start(draws), History(model, draws.size, stand_in)
-    draws.prefix = ""
-    for index, staying in enumerate(retention(model)):
-        if world.remembers:
-            draws.shuffle()
-        known = model.clock(index) | history.values
-        situation = world.observe(state, known, draws)
-        weight = np.broadcast_to(staying * situation.availability * (1 - situation.missing) / draws.size, draws.size)
-        baseline = np.broadcast_to(situation.baseline, draws.size)
-        effects = np.broadcast_to(np.transpose(situation.effect), (model.arms - 1, draws.size))
-        if not np.isfinite(baseline).all():
-            raise InputError(f"outcome.baseline is not a finite number at decision {index}. Check its arithmetic.")
-        values = known | model.typed(situation.context)
-        yield Moment(weight, values, baseline, effects, world.spread(state, situation))
-        if world.remembers:
-            uniform = draws.uniform("action")
-            action = 1.0 * (uniform < prob) if model.arms == 2 else np.floor(uniform * model.arms)
-            action = action * (draws.uniform("available") < situation.availability)
-            outcome = world.respond(state, situation, action, draws)
-            history.record(action, outcome, draws.uniform("missing") >= situation.missing)
+def planned_world(model: Model, pilot: PilotSample | None) -> World:
+    return World(model, pilot, Scenario(between_sd=0.0), strict=True)
 
 
-def _features(analysis: PlannedAnalysis, moment: Moment) -> tuple[Floats, Floats, Floats]:
-    size = len(moment.weight)
-    b, z = analysis.controls(moment.values, size), analysis.moderators(moment.values, size)
-    for terms, matrix in ((analysis.controls, b), (analysis.moderators, z)):
-        if not (finite := np.isfinite(matrix).all(axis=1)).all():
-            raise InputError(
-                f"The term '{terms.names[np.argmin(finite)]}' is not always a finite number. "
-                "Check for the log or root of something that can be 0 or negative."
-            )
-    return b, z, moment.weight * (1 - moment.values[NO_LAG]) if analysis.moderators.lagged else moment.weight
+def stand_in_of(world: World) -> float:
+    low, high = world.outcome.range
+    return Walk(world, [0.5], (low + high) / 2 if high < np.inf else 1.0).first_baseline()
 
 
-class _Sums:
-    """One analysis's expected sums. `project` sees every decision first, and then `remainder` does."""
-
-    def __init__(self, analysis: PlannedAnalysis, model: Model) -> None:
-        self.analysis, self.model = analysis, model
-        q, p = analysis.controls.width, analysis.moderators.width
-        self.bb, self.by, self.zz = np.zeros((q, q)), np.zeros(q), np.zeros((p, p))
-        self.ze, self.z = np.zeros((p, model.arms - 1)), np.zeros(p)
-        self.left = np.zeros((model.arms, model.decisions, p, p))
-        self.weight = self.left_untreated = 0.0
-
-    def project(self, moment: Moment) -> None:
-        b, z, weight = _features(self.analysis, moment)
-        self.bb += (b * weight) @ b.T
-        self.by += b @ (weight * (moment.baseline + moment.spread[0][0]))
-        self.zz += (z * weight) @ z.T
-        self.ze += (z * weight) @ moment.effects.T
-        self.z += z @ weight
-        self.weight += weight.sum()
-
-    def solve(self) -> None:
-        if not self.weight > 0:
-            raise InputError("No decision is ever available with its outcome recorded. Check availability and missing.")
-        analysis = self.analysis
-        for role, gram, terms in (
-            ("moderators", self.zz, analysis.moderators),
-            ("controls", self.bb, analysis.controls),
-        ):
-            if fault := redundancy(gram, terms.names):
-                raise InputError(f"Among the {role} of the {analysis.name} analysis, {fault}. Remove one term.")
-        self.gamma, self.effects = solve_scaled(self.bb, self.by), solve_scaled(self.zz, self.ze).T
-
-    def remainder(self, index: int, moment: Moment) -> None:
-        b, z, weight = _features(self.analysis, moment)
-        misfit = moment.baseline - self.gamma @ b
-        for arm, (foreseen, variance) in enumerate(moment.spread):
-            square = weight * ((misfit + foreseen) ** 2 + variance)
-            self.left[arm, index] = (z * square) @ z.T
-            self.left_untreated += square.sum() * (arm == 0)
-
-    def targets(self) -> Iterator[Target]:
-        analysis = self.analysis
-        personal = self.model.study.effect.between_sd**2 * np.outer(self.z, self.z)
-        names = list(analysis.tests())
-        for arm, name in enumerate(names[-len(analysis.treatments) :], start=1):
-            effects, terms = self.effects[arm - 1], list(analysis.terms)
-            sizes, planned = abs(effects) * np.sqrt(np.diag(self.zz)), self.model.coefficients[arm - 1]
-            if not planned.any() or not sizes[terms].max() > 1e-9 * sizes.max():
-                raise InputError(
-                    f"The effect that the test '{name}' looks for is zero, so no design can detect it. "
-                    "Give the effect you hope for. To simulate the null, use --effect-scale 0."
-                )
-            yield Target(
-                name, arm, effects, analysis.terms, self.zz, self.left[arm],
-                self.left[0], personal, analysis.k, analysis.variance, analysis.alpha, analysis.power,
-            )  # fmt: skip
+def targets_at(walk: Walk, rates: Sequence[float]) -> list[tuple[Target, ...]]:
+    """The tests' expected sums at each rate of treatment. The walk has the same rates, or one that serves for all."""
+    model = walk.world.model
+    sums = [[sums_for(model, analysis, rate) for analysis in model.analyses] for rate in rates]
+    _accumulate(walk, sums)
+    return [tuple(target for each in own for target in each.targets()) for own in sums]
 
 
-def survey(model: Model, pilot: PilotSample | None, prob: float = 0.5) -> Population:
-    """The planned world's expectations, when earlier decisions gave treatment with probability `prob`."""
-    world = World(model, pilot, Scenario(between_sd=0.0), strict=True)
-    guess = 0.5 if world.binary else 1.0
-    stand_in = float(next(_walk(world, prob, guess)).baseline.mean())
-    sums = [_Sums(analysis, model) for analysis in model.analyses]
-    outcome, stakes, signal, means, signs = np.zeros(3), [], [], [], set()
-    moments = list(_walk(world, prob, stand_in)) if model.decisions * (len(model.supports) + 8) < 10_000 else None
-    for moment in moments or _walk(world, prob, stand_in):
-        for each in sums:
-            each.project(moment)
-        foreseen, variance = moment.spread[0]
-        centred = moment.baseline + foreseen - stand_in
-        outcome += [moment.weight.sum(), moment.weight @ centred, moment.weight @ (centred**2 + variance)]
-        stakes.append(moment.weight @ abs(moment.effects[0]))
-        signal.append(moment.weight @ (moment.effects**2).sum(axis=0))
-        means.append(np.average(moment.effects, axis=1, weights=moment.weight + 1e-300))
-        signs |= {bool(moment.effects.min() > 0), bool(moment.effects.max() > 0)}
-    for each in sums:
+def _accumulate(walk: Walk, sums: list[list[ExpectedSums]]) -> None:
+    def pairs() -> Iterator[tuple[ExpectedSums, Block]]:
+        for blocks in walk:
+            yield from ((each, blocks[at % len(blocks)]) for at, own in enumerate(sums) for each in own)
+
+    for each, block in pairs():
+        each.project(block)
+    for each in (each for own in sums for each in own):
         each.solve()
-    for index, moment in enumerate(moments or _walk(world, prob, stand_in)):
-        for each in sums:
-            each.remainder(index, moment)
-    primary, (_, mean, square), study = sums[0], outcome / outcome[0], model.study
-    if not primary.left_untreated > 1e-20 * primary.weight * square:
+    for each, block in pairs():
+        each.remainder(block)
+
+
+def survey(model: Model, pilot: PilotSample | None) -> Population:
+    world = planned_world(model, pilot)
+    stand_in = stand_in_of(world)
+    walk = Walk(world, [0.5], stand_in)
+    sums = [sums_for(model, analysis, 0.5) for analysis in model.analyses]
+    _accumulate(walk, [sums])
+    seen = _Overview(model, stand_in, (block for (block,) in walk))
+    setting = seen.setting()
+    if not sums[0].left_untreated > 1e-20 * sums[0].weight * (
+        setting.outcome_sd**2 + (setting.outcome_mean - model.sign * stand_in) ** 2
+    ):
         raise InputError("The controls leave no noise in the outcome, so there is nothing to test. Check them.")
-    setting = Setting(
-        decisions=model.decisions,
-        arms=model.arms,
-        coefficients=model.coefficients,
-        moderator_moments=primary.zz / primary.weight,
-        control_moments=primary.bb / primary.weight,
-        outcome_mean=float(stand_in + mean),
-        outcome_sd=float(np.sqrt(square - mean**2)),
-        noise_sd=float(np.sqrt(primary.left_untreated / primary.weight)),
-        between_sd=study.effect.between_sd,
-        habituation_levels=study.habituation.levels if study.habituation else 1,
-    )
-    targets = tuple(target for each in sums for target in each.targets())
-    one_sign = len(signs) == 1 and not study.effect.between_sd
     return Population(
-        targets,
-        setting,
-        stand_in,
-        np.array(stakes),
-        np.array(signal),
-        np.array(means).T,
-        one_sign,
-        float(primary.weight),
+        targets=tuple(target for each in sums for target in each.targets()),
+        setting=setting,
+        stand_in=stand_in,
+        residual_sd=float(np.sqrt(sums[0].left_untreated / sums[0].weight)),
+        effect_moments=seen.effect_gram / seen.effect_weight,
+        weights=seen.weights,
+        stakes=seen.stakes,
+        signal=seen.signal,
+        mean_effects=seen.effects / seen.weights,
+        average_effects=seen.effects.sum(axis=1) / seen.weights.sum(),
+        average_gains=seen.gains / seen.weights.sum(),
+        one_sign=len(seen.signs) == 1 and not model.study.effect.between_sd,
+        usable=float(sums[0].weight),
+        plausible=declared_ranges(model.study, seen.ranges(setting, pilot)),
+        implausible={name: float(total / seen.weights.sum()) for name, total in seen.outside.items()},
     )
+
+
+class _Overview:
+    """What a learner can expect, and the sizes of the effect and of the outcome."""
+
+    def __init__(self, model: Model, stand_in: float, blocks: Iterable[Block]) -> None:
+        q, p, treatments = model.controls.width, model.moderators.width, model.arms - 1
+        self.model, self.stand_in, self.declared = model, stand_in, declared_ranges(model.study)
+        self.bb, self.by, self.zz, self.ze = (
+            np.zeros((q, q)),
+            np.zeros(q),
+            np.zeros((p, p)),
+            np.zeros((p, treatments + 1)),
+        )
+        self.b, self.outcome, self.learned = np.zeros(q), np.zeros(3), np.zeros(3)
+        self.stakes, self.signal, self.weights = np.zeros((3, model.decisions))
+        self.effects, self.gains = np.zeros((treatments, model.decisions)), np.zeros(treatments)
+        self.signs, self.outside = set[bool](), dict.fromkeys(self.declared, 0.0)
+        self.effect_gram, self.effect_weight = np.zeros((model.effect.width,) * 2), 0.0
+        self.least, self.most, self.sd = np.inf, -np.inf, 0.0
+        for block in blocks:
+            self._add(block)
+
+    def _add(self, block: Block) -> None:
+        model, weight, at = self.model, block.weight, block.decisions
+        cost = np.broadcast_to(model.cost(block.values), len(weight))
+        if not np.isfinite(cost).all():
+            raise InputError("effect.cost is not always a finite number. Check its arithmetic.")
+        b, z = finite_matrix(model.controls, block), finite_matrix(model.moderators, block)
+        own = weight * (1 - block.values[NO_LAG]) if model.moderators.lagged else weight
+        centred = block.baseline + block.foreseen[0] - self.stand_in
+        powers = np.array([np.ones(len(weight)), centred, centred**2 + block.variance[0]])
+        self.outcome, self.learned = self.outcome + powers @ weight, self.learned + powers @ own
+        self.bb, self.by, self.b = self.bb + (b * own) @ b.T, self.by + b @ (own * centred), self.b + b @ own
+        self.zz, self.ze = self.zz + (z * own) @ z.T, self.ze + (z * own) @ np.vstack([block.effects, cost]).T
+
+        terms, known = (
+            finite_matrix(model.effect, block),
+            weight * (1 - block.values[NO_LAG]) if model.effect.lagged else weight,
+        )
+        self.effect_gram, self.effect_weight = (
+            self.effect_gram + (terms * known) @ terms.T,
+            self.effect_weight + known.sum(),
+        )
+        gains = model.sign * block.effects - cost
+        self.stakes[at] = block.by_decision(weight * abs(gains[0])).sum(axis=-1)
+        self.signal[at] = block.by_decision(weight * (block.effects**2).sum(axis=0)).sum(axis=-1)
+        self.weights[at] = block.by_decision(weight + 1e-300).sum(axis=-1)
+        self.effects[:, at] = block.by_decision((weight + 1e-300) * block.effects).sum(axis=-1)
+        self.gains, self.signs = (
+            self.gains + gains @ weight,
+            self.signs | {bool(gains.min() > 0), bool(gains.max() > 0)},
+        )
+        self.least = min(self.least, block.baseline.min(), (block.baseline + block.effects).min())
+        self.most = max(self.most, block.baseline.max(), (block.baseline + block.effects).max())
+        self.sd = max(self.sd, block.sd.max())
+        for name in self.outside:
+            value = block.baseline if name == OUTCOME else block.values[name]
+            self.outside[name] += np.sum(weight * (1 - within(self.declared, name, value)))
+
+    def setting(self) -> Setting:
+        model, study, (_, mean, square), total = (
+            self.model,
+            self.model.study,
+            self.outcome / self.outcome[0],
+            self.learned[0],
+        )
+        for role, gram, terms in (("moderators", self.zz, model.moderators), ("controls", self.bb, model.controls)):
+            if fault := redundancy(gram, terms.names):
+                raise InputError(f"Among the {role} that the policy sees, {fault}. Remove one term.")
+        *effects, costs = solve_scaled(self.zz, self.ze).T
+        as_stated = model.moderators.names == model.effect.names and not model.ratio
+        level, gamma = solve_scaled(self.bb, self.b) * self.stand_in, solve_scaled(self.bb, self.by)
+        offset = (
+            self.stand_in**2 * total
+            - self.stand_in * self.b @ level
+            + 2 * (self.stand_in * self.learned[1] - self.by @ level)
+        )
+        spanned = abs(total - self.b @ solve_scaled(self.bb, self.b)) < 1e-9 * total  # the controls hold a constant
+        left = self.learned[2] - self.by @ gamma + (0.0 if spanned else offset)
+        return Setting(
+            decisions=model.decisions,
+            arms=model.arms,
+            coefficients=model.sign * (model.coefficients if as_stated else np.array(effects)),
+            moderator_moments=self.zz / total,
+            control_moments=self.bb / total,
+            outcome_mean=float(model.sign * (self.stand_in + mean)),
+            outcome_sd=float(np.sqrt(max(square - mean**2, 0.0))),
+            noise_sd=float(np.sqrt(max(left / total, 1e-12 * square))),
+            between_sd=study.effect.between_sd * (float(self.stand_in + mean) if model.ratio else 1.0),
+            habituation_levels=study.habituation.levels if study.habituation else 1,
+            costs=costs if costs.any() else 0.0,
+        )
+
+    def ranges(self, setting: Setting, pilot: PilotSample | None) -> Ranges:
+        """Limits so wide that the planned world all but never passes them."""
+        outcome, mean, ranges = (
+            self.model.outcome,
+            self.model.sign * setting.outcome_mean,
+            context_ranges(self.model.study),
+        )
+        far = max(FAR_LATENT, float(abs(pilot.noise).max()) if pilot else 0.0)
+        means, latents = np.array([[self.least], [self.most]]), np.array([-far, far])
+        reach = max(
+            OUTCOME_SDS * setting.outcome_sd, 2 * float(abs(outcome.draw(means, self.sd, latents) - mean).max())
+        )
+        if outcome.range[1] == np.inf:
+            ranges[OUTCOME] = mean - reach, mean + reach
+        for name, table in pilot.context.items() if pilot else ():
+            if name not in self.model.levels:
+                own: Any = max(CONTEXT_SDS * table.std(), 2 * abs(table - table.mean()).max())
+                ranges[name] = float(table.mean() - own), float(table.mean() + own)
+        return ranges

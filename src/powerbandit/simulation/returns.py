@@ -1,64 +1,44 @@
-"""Each participant's expected return, and how far it is from the oracles'."""
+"""Each participant's expected return, how far it is from the oracles', and how much treatment they get."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from powerbandit.arrays import Flags, Floats, item, kernel
+from powerbandit.arrays import Floats
+from powerbandit.policies.ridge import dot
 
-MEASURES = RETURN, GAIN, REGRET, CLIPPED_REGRET = range(4)
-"""GAIN is the return above that of even odds. GAIN + REGRET is all the benefit there is."""
+MEASURES = RETURN, GAIN, REGRET, CLIPPED_REGRET, TREATED, RANDOMIZED, PRESENT = range(7)
+"""GAIN is the return above that of even odds, so GAIN + REGRET is all the benefit there is. The last three count."""
 
 
-@kernel
-def add_returns(
-    totals: Floats,
-    baseline: Any,
-    effect: Any,
-    advantages: tuple[Any, Any, Any],
-    prob: Floats,
-    available: Flags,
-    pi_min: Floats,
-    pi_max: Floats,
-) -> None:
-    """Add one decision. `advantages` are treatment's when even odds, the oracle or the clipped oracle follows.
+def measures(
+    baseline: Any, gains: Any, advantages: Any, prob: Any, floors: Any, present: Any, available: Any
+) -> list[Any]:
+    """What one decision adds to each measure. `gains`, `prob` and each of `advantages` have a row for each treatment.
 
-    Summed along any trajectory, (π − π*) × the advantage under π* is, in expectation, the difference in return.
+    A gain is what treatment adds to this decision's reward. `advantages` add what it does to later ones, if even odds,
+    the oracle or the clipped oracle follows. Summed along any trajectory, (π − π*) × the advantage under π* is, in
+    expectation, the difference in return. The clipped oracle gives the best arm all that the `floors` leave.
     """
-    even, best, clipped = advantages
-    for lane in range(len(prob)):
-        on = 1.0 if available[lane] else 0.0
-        totals[RETURN, lane] += item(baseline, lane) + on * prob[lane] * item(effect, lane)
-        totals[GAIN, lane] += on * (prob[lane] - 0.5) * item(even, lane)
-    for lane in range(len(prob)):
-        on = 1.0 if available[lane] else 0.0
-        free, bounded = item(best, lane), item(clipped, lane)
-        low, high = (pi_min[lane] - prob[lane]) * bounded, (pi_max[lane] - prob[lane]) * bounded
-        totals[REGRET, lane] += on * (max(free, 0.0) - prob[lane] * free)
-        totals[CLIPPED_REGRET, lane] += on * max(low, high)
+    even, free, bounded = advantages
+    allocated = dot(floors[1:], bounded) + (1.0 - sum(floors)) * _best(bounded)
+    return [
+        present * baseline + available * dot(prob, gains),
+        available * (dot(prob, even) - sum(even) / len(floors)),
+        available * (_best(free) - dot(prob, free)),
+        available * (allocated - dot(prob, bounded)),
+        available * sum(prob),
+        available,
+        present,
+    ]
 
 
-@kernel
-def add_arm_returns(
-    totals: Floats, baseline: Any, effects: Floats, prob: Floats, available: Flags, floors: Floats
-) -> None:
-    """`add_returns` for several arms, where the best allocation gives the best arm all that the floors leave.
-
-    The arms are the first axis of `effects`, `prob` and `floors`.
-    """
-    for lane in range(len(available)):
-        expected = best = total = allocated = 0.0
-        spare = 1.0 - floors[0, lane]
-        for arm in range(1, len(prob)):
-            effect = effects[arm - 1, lane]
-            expected, best, total = expected + prob[arm, lane] * effect, max(best, effect), total + effect
-            allocated, spare = allocated + floors[arm, lane] * effect, spare - floors[arm, lane]
-        on = 1.0 if available[lane] else 0.0
-        totals[RETURN, lane] += item(baseline, lane) + on * expected
-        totals[GAIN, lane] += on * (expected - total / len(prob))
-        totals[REGRET, lane] += on * (best - expected)
-        totals[CLIPPED_REGRET, lane] += on * (allocated + spare * best - expected)
+def _best(gains: Any) -> Any:
+    best = 0.0
+    for gain in gains:
+        best = np.maximum(best, gain)
+    return best
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,10 +50,10 @@ class Returns:
     scatter: Floats
 
     @classmethod
-    def of(cls, totals: Floats, trials: int) -> "Returns":
-        each = totals.reshape(len(totals), trials, -1).mean(axis=2)
+    def of(cls, each: Floats) -> "Returns":
+        """From (measures, trials)."""
         centred = each - each.mean(axis=1, keepdims=True)
-        return cls(trials, each.mean(axis=1), np.einsum("it,jt->ij", centred, centred))
+        return cls(each.shape[1], each.mean(axis=1), np.einsum("it,jt->ij", centred, centred))
 
     def __add__(self, other: "Returns") -> "Returns":
         trials, step = self.trials + other.trials, other.mean - self.mean
@@ -89,8 +69,10 @@ class Returns:
         """A mean and its standard error."""
         return float(self.mean[which]), self._error(np.eye(len(self.mean))[which])
 
-    def benefit_share(self) -> tuple[float, float]:
-        gain, regret = self.mean[GAIN], self.mean[REGRET]
-        if not gain + regret > 0:
+    def ratio(self, top: int, *bottom: int) -> tuple[float, float]:
+        """One measure's mean over the sum of others', and its standard error."""
+        unit = np.eye(len(self.mean))
+        if not (total := self.mean[list(bottom)].sum()) > 0:
             return np.nan, np.nan
-        return float(gain / (gain + regret)), self._error(np.array([0, regret, -gain, 0]) / (gain + regret) ** 2)
+        ratio = float(self.mean[top] / total)
+        return ratio, self._error((unit[top] - ratio * unit[list(bottom)].sum(axis=0)) / total)

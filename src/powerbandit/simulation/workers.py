@@ -11,16 +11,18 @@ from typing import Any
 
 import numpy as np
 
+from powerbandit.compiler.loading import can_compile, compiled_kernel
 from powerbandit.errors import InputError, require
+from powerbandit.inference.centered import CENTERED
 from powerbandit.simulation.job import Job, Tally
 from powerbandit.simulation.runner import run_chunk
-from powerbandit.simulation.stretches import compiles
+from powerbandit.simulation.step import Step
 from powerbandit.study.model import Model
 
-BATCH = 20_000
-"""Participants in a chunk: enough that Python's share of the work is small."""
-LEAST_BATCH, CACHED_NUMBERS = 2_000, 3_000_000
-"""The compiled loop needs less of Python, so its chunks may shrink to fit the last cache."""
+BATCH, PLAIN_BATCH = 20_000, 10_000
+"""The most participants in a chunk: enough that Python's share of the work is small."""
+LEAST_BATCH, CACHED_NUMBERS = 1_000, 3_000_000
+"""The compiled loop needs little of Python, so its chunks may shrink to fit the last cache."""
 BATCH_NUMBERS = 16_000_000
 MAX_TRIAL_NUMBERS = 250_000_000
 MAX_TRIAL_DECISIONS = 20_000_000
@@ -31,14 +33,24 @@ Progress = Callable[[str, int, int], None]
 """Called with the stage's name, the trials done and the trials to do."""
 
 
-def _numbers_held(model: Model, logged: bool) -> int:
+def _numbers_held(model: Model, logged: bool, exact: bool) -> int:
     """About how many numbers one participant needs in memory."""
-    study = model.study
-    each_step = sum(analysis.k + 3 for analysis in model.analyses if analysis.variance == "martingale")
-    each_step += 2 * (5 + model.arms + len(model.supports)) * logged
+    study, contexts = model.study, len(model.supports)
+    again = [each for each in model.analyses if each.variance.by_decision or model.estimator is not CENTERED]
+    each_step = (
+        sum(2 * each.k + 6 for each in again)
+        + 2 * (5 + model.arms + contexts) * logged
+        + (1 + model.arms + contexts) * exact
+    )
     steps = (study.trial.days + study.trial.entry_days) * study.trial.decisions_per_day
-    waiting = min(study.outcome.delay, steps) * (sum(each.k + 1 for each in model.analyses) + len(model.supports) + 17)
-    return steps * each_step + waiting + sum(2 * (analysis.k + 4) ** 2 for analysis in model.analyses)
+    learned = model.controls.width + model.moderators.width
+    waiting = min(study.outcome.delay, steps) * (learned + contexts + 17)
+    return (
+        steps * each_step
+        + waiting
+        + (model.arms - 1) * (learned + 4) ** 2
+        + sum((each.k + 4) ** 2 for each in model.analyses)
+    )
 
 
 def check_size(model: Model, trials: int, *, logged: bool = False, runs: int = 1) -> None:
@@ -51,7 +63,7 @@ def check_size(model: Model, trials: int, *, logged: bool = False, runs: int = 1
             f"One trial has {decisions:,} decisions; the limit for simulation is {MAX_TRIAL_DECISIONS:,}. "
             "Use fewer participants or days, or the closed form (design)."
         )
-    if (numbers := model.participants * _numbers_held(model, logged)) > MAX_TRIAL_NUMBERS:
+    if (numbers := model.participants * _numbers_held(model, logged, model.study.analysis.exact)) > MAX_TRIAL_NUMBERS:
         raise InputError(
             f"One trial needs {numbers * 8e-9:.1f} GB of memory; the limit is {MAX_TRIAL_NUMBERS * 8e-9:.0f} GB. "
             "Use fewer participants, days or terms."
@@ -65,10 +77,12 @@ def check_size(model: Model, trials: int, *, logged: bool = False, runs: int = 1
 
 def chunks(job: Job, trials: int) -> Iterator[tuple[int, int]]:
     """(first trial, count) for each chunk. They depend on the job alone, so sums round the same way on any workers."""
-    numbers = _numbers_held(job.model, job.collect is not None)
-    members = min(getattr(job.randomizer.policy, "batch", BATCH), BATCH_NUMBERS // numbers)
-    if compiles(job):
-        members = min(members, max(LEAST_BATCH, CACHED_NUMBERS // numbers))
+    numbers = _numbers_held(job.model, job.collect is not None, job.exact)
+    members = min(getattr(job.randomizer.policy, "batch", PLAIN_BATCH), BATCH_NUMBERS // numbers)
+    if Step(job).traceable:
+        members = min(BATCH, BATCH_NUMBERS // numbers, max(LEAST_BATCH, CACHED_NUMBERS // numbers))
+    if job.alone:
+        members = min(members, LEAST_BATCH)
     count = -(-trials // max(1, members // job.model.participants))
     count = min(trials, count + count % 2)
     for chunk in range(count):
@@ -83,6 +97,12 @@ class Workers:
     submit: Callable[[Job], Callable[[int, int], Any]]
     ahead: int
     progress: Progress | None
+    local: bool = True
+
+    def get_ready(self, job: Job) -> None:
+        """Load or compile the kernel, so that its start-up is not counted as simulation."""
+        if self.local and job.randomizer.built_in and can_compile():
+            compiled_kernel()
 
     def run(self, job: Job, trials: int, stage: str = "Simulating") -> Tally:
         """Results are added in the order of the chunks, and only a few wait at a time, so memory stays level."""
@@ -109,7 +129,9 @@ def workers(
         raise InputError(f"jobs must be from 1 to {MAX_JOBS}, not {jobs}.")
     if scheduler is not None:
         with _cluster(scheduler) as client:
-            yield Workers(lambda job: _remote(client, job), 8 * max(8, sum(client.nthreads().values())), progress)
+            yield Workers(
+                lambda job: _remote(client, job), 8 * max(8, sum(client.nthreads().values())), progress, False
+            )
         return
     jobs = jobs or (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
     np.empty(3_000_000)  # once glibc has freed a block this large, it stops returning each step's arrays to the system

@@ -39,7 +39,7 @@ def load_study(source: StudySource, changes: Mapping[str, Any] | None = None) ->
             tables = tables["study"]
     for key, value in (changes or {}).items():
         _assign(tables, key, value)
-    check_format(tables.get("format", FORMAT), FORMAT, "study")
+    check_format(tables.get("format", 1), FORMAT, "study")
     if isinstance(pilot := tables.get("pilot"), dict) and isinstance(pilot.get("file"), str):
         pilot["file"] = str((folder / pilot["file"]).absolute())
     try:
@@ -89,13 +89,15 @@ def parse_value(text: str) -> Any:
         return text.strip()
 
 
-def parse_changes(assignments: Iterable[str] | None) -> dict[str, Any]:
+def parse_changes(assignments: Iterable[str] | None, option: str = "--set") -> dict[str, Any]:
     """The changes that `--set table.key=value` options ask for."""
     changes = {}
     for assignment in assignments or ():
         key, equals, value = assignment.partition("=")
         if not equals or "." not in key:
-            raise InputError(f"Cannot read --set '{assignment}'. Write table.key=value, as in trial.participants=40.")
+            raise InputError(
+                f"Cannot read {option} '{assignment}'. Write table.key=value, as in trial.participants=40."
+            )
         changes[key.strip()] = parse_value(value)
     return changes
 
@@ -120,7 +122,10 @@ def parse_grid(assignments: Iterable[str]) -> dict[str, list[Any]]:
 
 def _assign(tables: dict[str, Any], key: str, value: Any) -> None:
     parts = key.split(".")
-    if parts[0] in ("context", "arm", "secondary", "scenario") and len(parts) > 3:  # a dotted name
+    if parts[0] == "scenario" and "set" in parts[2:-1]:
+        at = parts.index("set", 2)
+        parts = [parts[0], ".".join(parts[1:at]), "set", ".".join(parts[at + 1 :])]
+    elif parts[0] in ("context", "arm", "secondary", "scenario") and len(parts) > 3:  # a dotted name
         parts = [parts[0], ".".join(parts[1:-1]), parts[-1]]
     for part in parts[:-1]:
         tables = tables.setdefault(part, {})
@@ -140,6 +145,8 @@ def describe(error: ValidationError, kind: str) -> str:
         return f"The {kind} lacks '{place}'. Add it."
     if fault["type"] in ("model_type", "dict_type"):
         reason = "it must be a table of keys"
+    elif fault["type"] == "too_long":
+        reason = f"there are {fault['ctx']['actual_length']}, and the limit is {fault['ctx']['max_length']}"
     elif fault["type"] == "value_error":
         reason = str(fault["ctx"]["error"])
     else:

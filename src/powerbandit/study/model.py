@@ -3,18 +3,25 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from powerbandit.compiler.batch import lookup, stack
+from powerbandit.compiler.symbols import Symbol
 from powerbandit.data.categorical import Categorical
 from powerbandit.errors import InputError, suggest
+from powerbandit.inference.estimators import ESTIMATORS
+from powerbandit.inference.variances import VARIANCES, Variance
 from powerbandit.study import shapes
 from powerbandit.study.expression import Expression, Values
 from powerbandit.study.formula import Column, Formula
-from powerbandit.study.spec import SecondaryTable, Study, VarianceName
-from powerbandit.study.terms import INDEX, LAG_ACTION, LAG_OUTCOME, Terms
+from powerbandit.study.past import HABITUATION, LAG_ACTION, LAG_OUTCOME, Past, remembered
+from powerbandit.study.spec import Study
+from powerbandit.study.tables import SecondaryTable
+from powerbandit.study.terms import INDEX, Terms
 
 MAX_TERMS = 50
 
@@ -31,7 +38,7 @@ class PlannedAnalysis:
     control_formula: str
     moderators: Terms
     controls: Terms
-    variance: VarianceName
+    variance: Variance
     alpha: float
     power: float
     treatments: tuple[str, ...]
@@ -54,7 +61,7 @@ class Tabulated:
     table: NDArray[np.float64]
 
     def __call__(self, values: Values) -> Any:
-        return self.table[values[INDEX]]
+        return lookup(self.table, values[INDEX])
 
 
 def declared_supports(study: Study) -> dict[str, Support]:
@@ -74,9 +81,15 @@ def moderator_formula(study: Study) -> str:
     return shapes.MODERATORS[study.effect.shape] if study.effect.shape else study.effect.moderators or "1"
 
 
+def learner_formulas(study: Study) -> tuple[str, str]:
+    """The moderators and the controls that the policy sees."""
+    return study.policy.moderators or moderator_formula(study), study.policy.controls or study.analysis.controls
+
+
 def analysis_tables(study: Study) -> dict[str, SecondaryTable]:
     """Every analysis with its defaults filled in, the primary one first."""
-    primary = {"moderators": moderator_formula(study), **study.analysis.model_dump()}
+    primary = study.analysis.model_dump(include=set(SecondaryTable.model_fields))
+    primary["moderators"] = study.analysis.moderators or moderator_formula(study)
     return {
         name: SecondaryTable(**primary | table.model_dump(exclude_none=True))
         for name, table in {"primary": SecondaryTable(), **study.secondary}.items()
@@ -98,8 +111,16 @@ def tested_terms(name: str, table: SecondaryTable, moderators: Sequence[str]) ->
     return tuple(at for at, term in enumerate(moderators) if table.terms is None or term in table.terms)
 
 
+def _codes(positions: Any) -> Any:
+    return positions if isinstance(positions, Symbol) else np.asarray(positions, dtype=np.int64)
+
+
 class Model:
-    """`supports` lists the contexts. `coefficients` stands in where the study leaves them to its pilot."""
+    """`supports` lists the contexts. `coefficients` stands in where the study leaves them to its pilot.
+
+    There are three sets of terms: `effect` are those of the planned effect, `moderators` and `controls` are what the
+    learner sees, and each of `analyses` has its own.
+    """
 
     def __init__(
         self, study: Study, supports: Mapping[str, Support], coefficients: Sequence[float] | None = None
@@ -110,19 +131,50 @@ class Model:
         self.decisions = study.trial.days * study.trial.decisions_per_day
         self.arm_names = ("control", *(study.arm or ["treatment"]))
         self.arms = len(self.arm_names)
+        self.outcome, self.estimator = study.outcome.distribution(), ESTIMATORS[study.analysis.estimator]
+        self.sign = 1.0 if study.outcome.better == "higher" else -1.0
+        self.ratio = study.effect.scale == "log_ratio"
+        """Whether the effect multiplies the baseline by exp(Z'δ), and does not add Z'δ to it."""
+        self._numbers = np.arange(self.decisions, dtype=float)
+        self._days = self._numbers // study.trial.decisions_per_day
+        self.effect = self._terms(moderator_formula(study), controls=False)
         self.analyses = tuple(self._analysis(name, table) for name, table in analysis_tables(study).items())
-        self.moderators, self.controls = self.analyses[0].moderators, self.analyses[0].controls
+        moderators, controls = learner_formulas(study)
+        self.moderators, self.controls = self._terms(moderators, controls=False), self._terms(controls, controls=True)
+        if (seen := len(self.moderators.names) + len(self.controls.names)) > MAX_TERMS:
+            raise InputError(f"The policy sees {seen} terms; the limit is {MAX_TERMS}. Use fewer.")
+        primary = self.analyses[0].controls
+        acted = remembered(primary.variables) - {LAG_OUTCOME} | {HABITUATION}
+        self._blind = [not column.variables & acted for column in primary.columns] + [True] * primary.marked
+        self.blind_width = 1 + sum(self._blind)
+        self.cost = self.quantity(study.effect.cost, "effect.cost")
+        self.learner_variables = self.moderators.variables | self.controls.variables | self.cost.variables
+        self.past = Past(self.learner_variables, study.trial)
+        """What a live decision needs to remember: the learner's lags and doses, and the trial's rules."""
         self.coefficients = self._coefficients(coefficients)
         self.warnings = shapes.shape_warnings(study.effect, study.trial.days)
 
     def clock(self, index: Any) -> dict[str, Any]:
         """The variables of time at a decision, or at an array of decisions."""
-        return {INDEX: index, "decision": index * 1.0, "day": index // self.study.trial.decisions_per_day * 1.0}
+        return {INDEX: index, "decision": lookup(self._numbers, index), "day": lookup(self._days, index)}
+
+    def reward(self, outcome: Any, action: Any, values: Values) -> Any:
+        """What a learner is given for the action that was really taken. `values` are the decision's variables."""
+        return self.sign * outcome - self.cost(values) * (action > 0)
+
+    def blind_controls(self, values: Values, size: int) -> Any:
+        """A constant and the primary test's controls, without those that follow from actions. For re-planning."""
+        return stack([1.0, *compress(self.analyses[0].controls.rows(values), self._blind)], size)
+
+    def warming_up(self, values: Values) -> Any:
+        """Whether the decision is in the participant's warm-up, as `Randomizer.assign` takes it."""
+        days = self.study.policy.warm_up_days
+        return values["day"] < days if days else False
 
     def typed(self, context: Mapping[str, Any]) -> dict[str, Any]:
         """Contexts as formulas see them. A text context comes in as positions in its levels."""
         return {
-            name: Categorical(np.asarray(value, dtype=np.int64), self.levels[name]) if name in self.levels else value
+            name: Categorical(_codes(value), self.levels[name]) if name in self.levels else value
             for name, value in context.items()
         }
 
@@ -134,7 +186,7 @@ class Model:
 
     def _check_names(self, variables: frozenset[str], where: str, extra: Sequence[str] = ()) -> None:
         known = {"day", "decision", LAG_OUTCOME, LAG_ACTION, *self.supports, *extra}
-        for name in sorted(variables - known):
+        for name in sorted(variables - known - remembered(variables)):
             raise InputError(
                 f"{where} uses '{name}', which is unknown. {suggest(name, known)} "
                 "A new variable needs a [context.NAME] table, or a column in the pilot."
@@ -156,8 +208,8 @@ class Model:
         axes: dict[str, Any] = {INDEX: np.arange(self.decisions if variables & {"day", "decision"} else 1)}
         for name in sorted(variables - {"day", "decision"}):
             support = list(range(self.arms)) if name == LAG_ACTION else self.supports.get(name)
-            if name == LAG_OUTCOME and self.study.outcome.type == "binary":
-                support = [0.0, 1.0]
+            if name == LAG_OUTCOME:
+                support = self.outcome.support
             if support is None and not continuous_ok:
                 raise InputError(f"factor() needs a variable with few values, and '{name}' is continuous. Remove it.")
             axes[name] = np.arange(len(support or ())) if name in self.levels else np.array(support or [0.0], float)
@@ -180,15 +232,15 @@ class Model:
     def _analysis(self, name: str, table: Any) -> PlannedAnalysis:
         moderators, controls = self._terms(table.moderators, controls=False), self._terms(table.controls, controls=True)
         analysis = PlannedAnalysis(
-            name, table.moderators, table.controls, moderators, controls, table.variance, table.alpha, table.power,
-            self.arm_names[1:], tested_terms(name, table, moderators.names),
+            name, table.moderators, table.controls, moderators, controls, VARIANCES[table.variance], table.alpha,
+            table.power, self.arm_names[1:], tested_terms(name, table, moderators.names),
         )  # fmt: skip
         if analysis.k > MAX_TERMS:
             raise InputError(f"The {name} analysis has {analysis.k} terms; the limit is {MAX_TERMS}. Use fewer.")
         return analysis
 
     def _coefficients(self, estimated: Sequence[float] | None) -> NDArray[np.float64]:
-        effect, names = self.study.effect, self.moderators.names
+        effect, names = self.study.effect, self.effect.names
         lists: dict[str, Sequence[float]] = {f"arm.{name}": arm.coefficients for name, arm in self.study.arm.items()}
         if effect.shape:
             lists = {"effect": shapes.shape_coefficients(effect, self.study.trial.days)}

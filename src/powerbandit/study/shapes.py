@@ -3,7 +3,7 @@
 import numpy as np
 
 from powerbandit.errors import InputError
-from powerbandit.study.spec import EffectTable
+from powerbandit.study.tables import EffectTable
 
 MODERATORS = {"constant": "1", "linear": "1 + day", "quadratic": "1 + day + I(day^2)"}
 

@@ -1,44 +1,30 @@
-"""The rule for a lag that does not exist yet, shared by the simulator, the live trial and the analysis.
+"""A formula's columns as a model matrix, for the simulator, the live trial and the analysis alike.
 
-`lag(outcome)` is the participant's latest recorded outcome from an earlier decision, available or not. With a delay
-of d, the last d decisions are too recent to count. Where there is no such outcome:
+Where a participant has no lagged outcome yet:
 
 - a control that uses it is 0, and one extra control marks those rows and so gives them a mean of their own. That
   marker is not counted in k.
 - a moderator that uses it is undefined, so the row is left out of the test.
-
-`lag(action)` is the action at the participant's previous decision, and 0 at the first.
 """
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from powerbandit.arrays import Floats
+from powerbandit.compiler.batch import lookup, stack
 from powerbandit.study.expression import Values
 from powerbandit.study.formula import Column
+from powerbandit.study.past import LAG_ACTION as LAG_ACTION
+from powerbandit.study.past import LAG_OUTCOME, NO_LAG, Past
 
 INDEX = "(index)"
 """The variable that holds the decision's number as an integer."""
-LAG_OUTCOME = "lag(outcome)"
-LAG_ACTION = "lag(action)"
-NO_LAG = "(no lagged outcome)"
 
 
-def latest_outcome(first: Any, decision: Any, outcome: Any, delay: int) -> NDArray[np.float64]:
-    """`lag(outcome)` for whole logs, NaN where there is none.
-
-    Rows are sorted by participant and decision, and `first` is the position of each row's participant's first row.
-    """
-    rows = np.arange(len(outcome))
-    eligible = rows - 1
-    if delay:
-        key = first * (np.ptp(decision) + delay + 2) + decision
-        eligible = np.searchsorted(key, key - delay) - 1
-    recorded = np.maximum.accumulate(np.where(np.isnan(outcome), -1, rows))
-    source = np.where(eligible >= 0, recorded[eligible], -1)
-    return np.where(source >= first, outcome[source], np.nan)
+def latest_outcome(first: Any, decision: Any, outcome: Any, delay: int) -> Floats:
+    return Past([LAG_OUTCOME]).along(first, decision, np.zeros(len(outcome)), outcome, delay)[LAG_OUTCOME]
 
 
 class Terms:
@@ -58,19 +44,19 @@ class Terms:
         self.lagged = bool(self._lagged)
         self.marked = controls and self.lagged
         self.width = len(self.names) + self.marked
-        self.varying = [(row, column) for row, column in enumerate(columns) if row not in (tables or {})]
-        self.table = np.zeros((self.width, len(next(iter(tables.values()))))) if tables else None
-        for row, column_table in (tables or {}).items():
-            self.table[row] = column_table  # type: ignore[index]
+        self._tables = tables or {}
 
-    def __call__(self, values: Values, size: int) -> NDArray[np.float64]:
+    def rows(self, values: Values) -> list[Any]:
+        """Each column of the model matrix, as one number or an array."""
+        rows = [
+            lookup(self._tables[row], values[INDEX]) if row in self._tables else column(values)
+            for row, column in enumerate(self.columns)
+        ]
+        if not self.marked:
+            return rows
+        absent = values[NO_LAG]
+        return [*(np.where(absent, 0.0, own) if row in self._lagged else own for row, own in enumerate(rows)), absent]
+
+    def __call__(self, values: Values, size: int) -> Any:
         """The model matrix, with shape (width, size)."""
-        result = np.empty((self.width, size))
-        result[:] = 0.0 if self.table is None else self.table[:, values[INDEX]].reshape(self.width, -1)
-        for row, column in self.varying:
-            result[row] = column(values)
-        if self.marked and (absent := values[NO_LAG]) is not False:
-            result[-1] = absent
-            for row in self._lagged:
-                np.copyto(result[row], 0.0, where=absent)
-        return result
+        return stack(self.rows(values), size)

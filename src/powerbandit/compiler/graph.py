@@ -1,0 +1,99 @@
+"""The record of a function's arithmetic: one node for each distinct value, in the order in which they arose."""
+
+from collections.abc import Callable
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from powerbandit.arrays import Floats
+
+LARGEST_FOLDED_TABLE = 50_000
+
+
+class UntraceableError(TypeError):
+    """The function does something that a program cannot, such as to branch on a value."""
+
+
+class Level(IntEnum):
+    """What a value varies with. A row holds one number for a step, or one for each trial or participant."""
+
+    CONSTANT = 0
+    STEP = 1
+    TRIAL = 2
+    PARTICIPANT = 3
+
+
+class Node(NamedTuple):
+    operation: str
+    inputs: tuple[int, ...]
+    level: Level
+    fixed: tuple[Any, ...] = ()
+    """What is known when the graph is made: a constant's value, a table's number, a stream's key."""
+
+
+_COMMUTATIVE = ("add", "multiply", "minimum", "maximum", "equal", "not_equal")
+
+
+class Graph:
+    def __init__(self) -> None:
+        self.nodes: list[Node] = []
+        self.tables: list[Floats] = []
+        self._known: dict[Node, int] = {}
+        self._table_numbers: dict[Any, int] = {}
+
+    def add(self, node: Node, *, shared: bool = True) -> int:
+        """The node's number. An equal node is reused, unless this one reads or writes memory."""
+        if not shared or node not in self._known:
+            self._known[node] = len(self.nodes)
+            self.nodes.append(node)
+        return self._known[node]
+
+    def constant(self, value: Any) -> int:
+        return self.add(Node("constant", (), Level.CONSTANT, (float(value),)))
+
+    def value(self, number: int) -> float | None:
+        """The node's value, if it is a constant."""
+        node = self.nodes[number]
+        return node.fixed[0] if node.operation == "constant" else None
+
+    def lookup(self, table: Floats, index: int) -> int:
+        if (position := self.value(index)) is not None:
+            return self.constant(table[int(position)])
+        if (table == table[0]).all():
+            return self.constant(table[0])
+        key = table.tobytes() if len(table) <= LARGEST_FOLDED_TABLE else len(self.tables)
+        if (number := self._table_numbers.setdefault(key, len(self.tables))) == len(self.tables):
+            self.tables.append(table)
+        return self.add(Node("lookup", (index,), self.nodes[index].level, (number,)))
+
+    def apply(self, operation: str, function: Callable[..., Any], *inputs: int) -> int:
+        """`function` is the operation in NumPy. It works out ahead what depends on no more than one table's index."""
+        if (simpler := self._identity(operation, inputs)) is not None:
+            return simpler
+        nodes = [self.nodes[each] for each in inputs]
+        indices = {node.inputs for node in nodes if node.operation == "lookup"}
+        if len(indices) <= 1 and all(node.operation in ("constant", "lookup") for node in nodes):
+            values = [self.tables[node.fixed[0]] if node.inputs else np.float64(node.fixed[0]) for node in nodes]
+            if len(sizes := {each.size for each in values} - {1}) <= 1 and sum(sizes) <= LARGEST_FOLDED_TABLE:
+                with np.errstate(all="ignore"):
+                    result = np.asarray(function(*values), dtype=float)
+                return self.lookup(result, indices.pop()[0]) if indices else self.constant(result)
+        ordered = tuple(sorted(inputs)) if operation in _COMMUTATIVE else inputs
+        return self.add(Node(operation, ordered, max(node.level for node in nodes)))
+
+    def _identity(self, operation: str, inputs: tuple[int, ...]) -> int | None:
+        """An existing node that equals the result, as x does x + 0. A product with a constant 0 is taken to be 0."""
+        values = [self.value(each) for each in inputs]
+        if operation == "where" and (values[0] is not None or inputs[1] == inputs[2]):
+            return inputs[2 if values[0] == 0 else 1]
+        if operation == "multiply" and 0 in values:
+            return self.constant(0.0)
+        if operation == "less" and self.nodes[inputs[0]].operation == "uniform" and (values[1] or 0) >= 1:
+            return self.constant(1.0)
+        neutral = {"add": 0, "subtract": 0, "multiply": 1, "divide": 1}.get(operation)
+        if neutral is not None and values[1] == neutral:
+            return inputs[0]
+        if neutral is not None and values[0] == neutral and operation in _COMMUTATIVE:
+            return inputs[1]
+        return None

@@ -1,0 +1,68 @@
+"""The kernel's operations. An instruction is (operation, level, target, operands…).
+
+The elementwise ones are named as NumPy names them, and round as it does.
+"""
+
+from enum import IntEnum, auto
+
+OPERANDS = 4
+VECTOR = 32
+"""A row of participants is worked on in whole multiples of this many, so that no loop has a slow remainder."""
+
+
+class Operation(IntEnum):
+    add = 0
+    add_to = auto()
+    add_product = auto()
+    add_product_to = auto()
+    subtract = auto()
+    subtract_product = auto()
+    subtract_product_from = auto()
+    multiply = auto()
+    divide = auto()
+    minimum = auto()
+    maximum = auto()
+    less = auto()
+    less_equal = auto()
+    equal = auto()
+    not_equal = auto()
+    where = auto()
+    absolute = auto()
+    sqrt = auto()
+    floor = auto()
+    copy = auto()
+    step = auto()
+    spread_step = auto()
+    spread_trial = auto()
+    sum = auto()
+    lookup = auto()
+    uniform = auto()
+    normal = auto()
+    normal_cdf = auto()
+    count_quantile = auto()
+    delay = auto()
+    load = auto()
+    store = auto()
+    gather = auto()
+    sign = auto()
+    exp = auto()
+    log = auto()
+    log1p = auto()
+    expm1 = auto()
+    log2 = auto()
+    log10 = auto()
+    sin = auto()
+    cos = auto()
+    tanh = auto()
+    ceil = auto()
+    rint = auto()
+    power = auto()
+    remainder = auto()
+    floor_divide = auto()
+
+
+CODES = {operation.name: operation.value for operation in Operation}
+
+
+def padded(count: int) -> int:
+    return -(-count // VECTOR) * VECTOR

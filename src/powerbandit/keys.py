@@ -1,0 +1,12 @@
+"""The kinds of value that a study file's keys take. Policies and outcome types declare their own keys with them."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+Number = Annotated[float, Field(gt=-1e100, lt=1e100)]
+Positive = Annotated[float, Field(gt=0, lt=1e100)]
+Spread = Annotated[float, Field(ge=0, lt=1e100)]
+Proportion = Annotated[float, Field(gt=0, lt=1)]
+Share = Annotated[float, Field(ge=0, lt=1)]
+Correlation = Annotated[float, Field(gt=-1, lt=1)]

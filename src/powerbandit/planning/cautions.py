@@ -1,0 +1,43 @@
+"""What a study's author should be told before anything is simulated."""
+
+from powerbandit.simulation.population import Population
+from powerbandit.study.model import Model
+from powerbandit.study.plausible import OUTCOME
+
+
+def serious_warnings(model: Model, population: Population) -> list[str]:
+    """Those that can make the trial harm its participants, or its test invalid."""
+    study, found = model.study, []
+    if "better" not in study.outcome.given() and (population.average_effects < 0).all() and _clearly(population):
+        found.append(
+            "On average the planned effect lowers the outcome, and higher is taken to be better, so the learner will "
+            'tend to withhold treatment. If lower is better, set outcome.better = "lower". If not, set it to "higher".'
+        )
+    for analysis in () if study.analysis.exact else model.analyses:
+        found += analysis.variance.cautions(model.participants, study.effect.between_sd > 0)
+    for name, share in population.implausible.items():
+        if share > 0.01:
+            subject = "outcome's mean" if name == OUTCOME else f"context '{name}'"
+            found.append(
+                f"The planned {subject} is outside its own min and max at {share:.0%} of decisions. The learner is "
+                "kept from such values; they are not cut off. Widen the range, or change the distribution."
+            )
+    return list(dict.fromkeys(found))
+
+
+def _clearly(population: Population) -> bool:
+    """Whether the average effect is more than rounding, as it is not where effects of both signs cancel."""
+    return bool((population.average_effects**2).min() > 1e-6 * population.signal.sum() / population.usable)
+
+
+def routine_warnings(model: Model, population: Population) -> list[str]:
+    study, found = model.study, list(model.warnings)
+    if (study.bounds.replan_days or 0) >= study.trial.days + study.trial.entry_days:
+        found.append("bounds.replan_days is as long as the trial, so the bounds are never solved again.")
+    if (study.policy.update_days or 0) >= study.trial.days + study.trial.entry_days:
+        found.append("policy.update_days is as long as the trial, so the learner never takes in an outcome.")
+    if study.effect.cost and population.one_sign and (population.average_gains <= 0).all():
+        found.append(
+            "Net of its cost, the planned treatment never helps, so the learner will give as little as it may."
+        )
+    return found
