@@ -27,7 +27,9 @@ def differences(old, new, path="", tolerance=1e-9):
     """Where `new` does not hold the values of `old`."""
     if isinstance(old, dict) and isinstance(new, dict):
         lost = [f"{path}/{key} is lost" for key in old if key not in new]
-        return lost + [found for key in old if key in new for found in differences(old[key], new[key], f"{path}/{key}", tolerance)]
+        return lost + [
+            found for key in old if key in new for found in differences(old[key], new[key], f"{path}/{key}", tolerance)
+        ]
     if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
         return [found for at, item in enumerate(old) for found in differences(item, new[at], f"{path}/{at}", tolerance)]
     numbers = isinstance(old, int | float) and isinstance(new, int | float)

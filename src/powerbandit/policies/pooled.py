@@ -77,7 +77,9 @@ class PooledThompson(BayesianLearner):
         shared = factor(totals, k, self.checked * LEAST_PIVOT * totals[diagonal(k)])
         solved: Any = shared.forward(totals[-k:])
         if self.checked:
-            lost = sum((own == 0) * entry for own, entry in zip(shared.inverse_diagonal, totals[diagonal(k)], strict=True))
+            lost = sum(
+                (own == 0) * entry for own, entry in zip(shared.inverse_diagonal, totals[diagonal(k)], strict=True)
+            )
             solved[-1] = np.where(lost == 0, solved[-1], np.nan)
         mean: Any = 0.0
         x, variance, first = z, mean, k - len(z)

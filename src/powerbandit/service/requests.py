@@ -12,7 +12,7 @@ from powerbandit.errors import InputError, suggest
 from powerbandit.service import exact_json
 from powerbandit.service.errors import BAD_ID, TOO_LARGE, RefusedError
 from powerbandit.study.model import Model
-from powerbandit.study.spec import MAX_DECISIONS
+from powerbandit.study.tables import MAX_DECISIONS
 
 MAX_ID_LENGTH = 200
 MAX_NOTE_LENGTH = 2_000
