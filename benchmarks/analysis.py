@@ -1,6 +1,8 @@
-"""The analysis's speed on HeartSteps, and how its time and memory grow."""
+"""The analysis's speed on HeartSteps, and how its time and memory grow, its false alarms, and its distal intervals."""
 
+import sys
 import tracemalloc
+import warnings
 from statistics import median
 
 import numpy as np
@@ -8,6 +10,9 @@ import pandas as pd
 from _common import ROOT, seconds
 
 import powerbandit
+
+sys.path.append(str(ROOT / "tests"))
+from synthetic import DIRECT, INDIRECT, SOUND_MODEL, distal_log, sound_log
 
 HEARTSTEPS = ROOT.parent / "shared" / "reference" / "heartsteps.csv"
 MRTANALYSIS_SECONDS = 5
@@ -30,7 +35,26 @@ def cost(rows):
     return time, peak
 
 
+def false_alarms(logs=1000):
+    warned = sum(bool(powerbandit.analyze(sound_log(seed), **SOUND_MODEL).warnings) for seed in range(logs))
+    print(f"Sound logs that draw any warning: {warned} of {logs:,}")
+
+
+def distal_coverage(trials=2000):
+    truth, covered = np.array([DIRECT + INDIRECT, DIRECT, INDIRECT]), []
+    for log in map(distal_log, range(trials)):
+        total = powerbandit.analyze(log, estimator="dcee", controls="x + trait").effects
+        parts = powerbandit.analyze(log, estimator="mcee", controls="x + trait", mediator="m").effects
+        both = pd.concat([total, parts])
+        covered.append(((both.conf_low < truth) & (truth < both.conf_high)).to_numpy())
+    rates = "dcee {:.1%}, mcee direct {:.1%} and indirect {:.1%}".format(*np.mean(covered, axis=0))
+    print(f"Coverage with 100 participants: {rates} (SE {np.sqrt(0.95 * 0.05 / trials):.1%})")
+
+
 def main():
+    warnings.simplefilter("ignore", UserWarning)
+    false_alarms()
+    distal_coverage()
     if HEARTSTEPS.exists():
         log = pd.read_csv(HEARTSTEPS)
         options = {"id": "user", "time": "decision.index.nogap", "outcome": "jbsteps30.log", "action": "send"}

@@ -23,6 +23,7 @@ def blocks(page, language):
 def test_examples_run(page, tmp_path):
     shutil.copytree(EXAMPLES, tmp_path / "examples")
     shutil.copy(DATA / "adaptive.csv", tmp_path)
+    shutil.copy(DATA / "distal.csv", tmp_path)
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     for language, command in (("sh", ["bash", "-ec"]), ("python", [sys.executable, "-c"])):
         if script := "\n".join(blocks(page, language)):

@@ -236,11 +236,12 @@ def _function_of(values: Floats, z: Floats) -> bool:
 def _moderators_over_time(source: Source, sample: Sample) -> tuple[str, Floats, Floats]:
     """The name of the time axis, its points, and the mean of the moderators at each."""
     name, time = source.clock()
-    time = time[sample.rows].astype(float)
-    known = ~np.isnan(time)
-    time, low = time[known], np.nanmin(time, initial=np.inf)
-    span = np.max(time, initial=low) - low
+    time, z = time[sample.rows].astype(float, copy=False), sample.z
+    if (unknown := np.isnan(time)).any():
+        time, z = time[~unknown], z[:, ~unknown]
+    low = time.min(initial=np.inf)
+    span = time.max(initial=low) - low
     bins = ((time - low) * (TIME_POINTS / span if span > 0 else 0)).astype(np.intp)
     counts = np.bincount(bins)
-    means = np.array([np.bincount(bins, row)[counts > 0] for row in (time, *sample.z[:, known])]) / counts[counts > 0]
+    means = np.array([np.bincount(bins, row)[counts > 0] for row in (time, *z)]) / counts[counts > 0]
     return name, means[0], means[1:].T

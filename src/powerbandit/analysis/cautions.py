@@ -10,9 +10,9 @@ from powerbandit.inference.estimators import estimators_with
 
 FEW_EVENTS = 10
 EXTREME_PROBABILITY = 0.15
-STRONG_SKEW = 1.0
-SKEW_OF_ESTIMATE = 0.25
-"""The one-term Edgeworth expansion puts a two-sided 5% test at about 6.5% here (Hall 1992, section 2.6)."""
+STRONG_SKEW = 2.0
+SKEW_OF_ESTIMATE = 0.18
+"""From about here, a 5% test rejects a true null 7% of the time or more in simulation."""
 
 
 def probability_cautions(sample: Sample) -> list[str]:
@@ -64,7 +64,9 @@ def _few_events(sample: Sample) -> list[str]:
 
 
 def _skewed(sample: Sample) -> list[str]:
-    """Under no effect, a contrast's skewness is the residuals' times Σ (1/π₁² − 1/π₀²) / (Σ (1/π₁ + 1/π₀))^1.5."""
+    """Under no effect, a contrast's skewness is at most the residuals' × Σ |1/π₁² − 1/π₀²| / (Σ (1/π₁ + 1/π₀))^1.5."""
+    if min(sample.prob.min(), 1 - sample.prob.max()) >= EXTREME_PROBABILITY:
+        return []
     every = np.array([1 - sample.prob, sample.prob]) if sample.log.arms == 2 else sample.prob
     if (1 / every.min(axis=0)).mean() < 1 / EXTREME_PROBABILITY:
         return []
@@ -73,7 +75,7 @@ def _skewed(sample: Sample) -> list[str]:
     residual -= residual.mean()
     skew = np.mean(residual**3) / np.mean(residual**2) ** 1.5
     inverse = 1 / every
-    imbalance = abs((inverse[1:] ** 2 - inverse[0] ** 2).sum(axis=1)) / (inverse[1:] + inverse[0]).sum(axis=1) ** 1.5
+    imbalance = abs(inverse[1:] ** 2 - inverse[0] ** 2).sum(axis=1) / (inverse[1:] + inverse[0]).sum(axis=1) ** 1.5
     if abs(skew) < STRONG_SKEW or abs(skew) * imbalance.max() < SKEW_OF_ESTIMATE:
         return []
     return [

@@ -58,7 +58,7 @@ class Sample:
         self._note_lost_participants(counts)
         self.ids = [log.ids[at] for at in np.flatnonzero(counts)]
         self.counts = counts[counts > 0]
-        self.action, self.prob, self.outcome = log.action[self.rows], log.prob[..., self.rows], log.outcome[self.rows]
+        self.action, self.prob, self.outcome = (x.take(self.rows, -1) for x in (log.action, log.prob, log.outcome))
         self.values = {name: column[self.rows] for name, column in variables.items()}
         self._mark_lags(lags, controls)
         self._note_unmatched((*moderators.factors, *working))

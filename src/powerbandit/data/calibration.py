@@ -16,7 +16,8 @@ BANDS = 10
 def _worst_band(treated: Any, prob: Any) -> tuple[float, Any]:
     """A p-value for the probabilities, from bands of them, their mean and their trend; and the worst band's rows."""
     band = (prob * BANDS).astype(np.intp)
-    sums = [np.bincount(band, weights, BANDS) for weights in (None, treated, prob)]
+    by_action = np.bincount(2 * band + treated, minlength=2 * BANDS).reshape(BANDS, 2)
+    sums = by_action.sum(axis=1), by_action[:, 1], np.bincount(band, prob, BANDS)
     count, given, expected = (np.append(each, each.sum()) for each in sums)
     used = np.flatnonzero(count)
     n, k, p = count[used].astype(np.int64), given[used], expected[used] / count[used]

@@ -16,7 +16,8 @@ _MISSING_LABEL = re.compile(
     r"|prefer not|unknown|^(n/?a|dk)$",
     re.I,
 )
-TAIL = 60
+TAIL, LEAST_TAIL = 60, 10
+LEAST_JUMP, SURE_JUMP = 3, 25
 OUTLIER_LEVEL = 2e-4
 
 
@@ -27,10 +28,8 @@ def missing_codes(values: Any, participant: Any, labels: Mapping[float, str]) ->
     """
     named = [value for value, label in labels.items() if _MISSING_LABEL.search(str(label)) and (values == value).any()]
     low, high = values.min(), values.max()
-    coded = np.isin(values, CODES[(low <= CODES) & (high >= CODES) & (abs(CODES) > 10)])
-    for code in CODES[(abs(CODES) < 10) & (low <= CODES) & (high >= CODES)]:
-        if code > 0 or low % 1 == 0:
-            coded |= values == code
+    possible = CODES[(low <= CODES) & (high >= CODES) & ((CODES > 0) | (CODES < -10) | (low in CODES))]
+    coded = np.isin(values, possible)
     if not coded.any() or coded.all():
         return named
     others, codes, owners = values[~coded], values[coded], participant[coded]
@@ -38,10 +37,10 @@ def missing_codes(values: Any, participant: Any, labels: Mapping[float, str]) ->
     bottom, top = others.min(), others.max()
     inside = [code for code in people if bottom < code < top and _is_spike(code, people[code], values)]
     above = [code for code in people if code > max(top, 0)]
-    while above and not _stands_apart(above[0], above[0] - top, top - bottom, sum(map(people.get, above))):  # type: ignore[arg-type]
+    while above and not _stands_apart(above[0], above[0] - top, top - bottom, sum(people[code] for code in above)):
         top = above.pop(0)
     below = [code for code in reversed(people) if code < min(bottom, 0)]
-    while below and not _stands_below(below[0], bottom, top, sum(map(people.get, below))):  # type: ignore[arg-type]
+    while below and not _stands_below(below[0], bottom, top, max(people[code] for code in below)):
         bottom = below.pop(0)
     return sorted({*named, *inside, *above, *below})
 
@@ -53,7 +52,7 @@ def _stands_apart(code: float, gap: float, span: float, people: int) -> bool:
 
 
 def _stands_below(code: float, bottom: float, top: float, people: int) -> bool:
-    if bottom >= 0 and (code <= -7 or (people >= 6 and top >= 30)):
+    if bottom >= 0 and (code <= -9 or (code <= -7 and people >= 3) or (people >= 6 and top >= 30)):
         return top > bottom
     return _stands_apart(code, bottom - code, top - bottom, people)
 
@@ -71,22 +70,21 @@ def outlier_bound(values: Any) -> tuple[float, float] | None:
 
     A heavy tail is not an outlier. With distances d₁ > d₂ > …, the spacings i·log(dᵢ / dᵢ₊₁) of a Pareto tail are
     independent and exponential (Rényi 1953; Hill 1975), and those of a lighter tail shrink towards the end. So each
-    of the first is tested against the mean of those after it, and must also be a jump of three times or more.
+    of the first is tested against the mean of those after it, and must also be a jump of `LEAST_JUMP` times.
+    A jump of `SURE_JUMP` times needs no test.
     """
     values = values[np.append(True, values[1:] != values[:-1])]  # a participant's trait counts once
     centre = float(np.median(values[:: 1 + len(values) // 10_000]))
     distance = abs(values - centre)
-    if len(distance) > 50 * TAIL:
-        distance = np.partition(distance, -50 * TAIL)[-50 * TAIL :]
-    far = np.unique(distance[distance > 0])[::-1][:TAIL]
-    step = 1.0 * (not (2 * far % 1).any())  # whole numbers are rounded, which can widen a gap by 1
-    for at in range(min(len(far) - 1, TAIL // 2)):
-        jump, rest = far[at] / (far[at + 1] + step), far[at + 1 :]
-        if len(rest) < 10:
-            gross = step and jump >= 5 and rest[0] <= 10 and np.count_nonzero(distance >= far[at]) < len(values) / 20
-        else:
-            spacings = np.arange(at + 2, len(far)) * np.log(rest[:-1] / rest[1:])
-            gross = jump >= 3 and (1 + (at + 1) * np.log(jump) / spacings.sum()) ** -len(spacings) < OUTLIER_LEVEL
-        if gross:
+    size = min(TAIL, max(len(distance) // 8, LEAST_TAIL + 1), np.count_nonzero(distance))
+    if size <= LEAST_TAIL:
+        return None
+    far = np.sort(np.partition(distance, -size)[-size:])[::-1]
+    widened = far + (not (2 * far % 1).any())  # rounding to whole numbers can open a gap of 1
+    jumps = widened[:-1] / widened[1:]
+    spacings = np.arange(1, size) * np.log(jumps)
+    for at in np.flatnonzero(jumps[: size - LEAST_TAIL] >= LEAST_JUMP)[::-1]:
+        rest = spacings[at + 1 :]
+        if jumps[at] >= SURE_JUMP or (rest.sum() / (rest.sum() + spacings[at])) ** len(rest) < OUTLIER_LEVEL:
             return centre, float(far[at])
     return None

@@ -80,7 +80,9 @@ class Table:
 
 def tidy_text(value: Any) -> str:
     """Text without the padding and invisible marks that editors add."""
-    return re.sub("[\u200b\ufeff]", "", unicodedata.normalize("NFC", str(value))).replace("\xa0", " ").strip()
+    if (text := str(value)).isascii():
+        return text.strip()
+    return re.sub("[\u200b\ufeff]", "", unicodedata.normalize("NFC", text)).replace("\xa0", " ").strip()
 
 
 def loose(name: str) -> str:
