@@ -1,6 +1,7 @@
 """The record of a function's arithmetic: one node for each distinct value, in the order in which they arose."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -48,6 +49,16 @@ class Graph:
             self._known[node] = len(self.nodes)
             self.nodes.append(node)
         return self._known[node]
+
+    @contextmanager
+    def block(self, condition: int) -> Iterator[None]:
+        """Nodes that are skipped at a step whose condition is 0, and so are not reused after the block."""
+        if self.nodes[condition].level > Level.STEP:
+            raise UntraceableError("a block's condition may depend on the step, but not on the batch")
+        first = self.add(Node("skip", (condition,), Level.STEP), shared=False)
+        yield
+        self.add(Node("resume", (), Level.STEP), shared=False)
+        self._known = {node: at for node, at in self._known.items() if at < first or node.level == Level.CONSTANT}
 
     def constant(self, value: Any) -> int:
         return self.add(Node("constant", (), Level.CONSTANT, (float(value),)))

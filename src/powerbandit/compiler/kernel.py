@@ -51,7 +51,9 @@ def run(
         for row in range(len(state)):
             _move(f, row * stride, state[row], start, count)
         for step in range(first, stop):
-            for at in range(len(code)):
+            following = 0
+            while following < len(code):
+                at, following = following, following + 1
                 operation, level = code[at, 0], code[at, 1]
                 n = wide if level == Level.PARTICIPANT else trials if level == Level.TRIAL else uint64(1)
                 t, a, b, c = uint64(code[at, 2]), uint64(code[at, 3]), uint64(code[at, 4]), uint64(code[at, 5])
@@ -156,6 +158,12 @@ def run(
                     _move(f, code[at, 2], tape[int(f[a]) + code[at, 4]], start, count)
                 elif operation == Operation.store:
                     _move(tape[int(f[b]) + code[at, 5]], start, f, code[at, 3], count)
+                elif operation == Operation.accumulate:
+                    held = tape[int(f[b]) + code[at, 5]]
+                    for i in range(own):
+                        held[origin + i] += f[a + i]
+                elif operation == Operation.skip:
+                    following = following if f[a] != 0.0 else code[at, 4]
                 elif operation == Operation.gather:
                     held = source[int(f[b]) + code[at, 5]]
                     for i in range(own):

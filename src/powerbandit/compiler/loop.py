@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -51,10 +52,14 @@ class Tracer:
 
         return mapped(lambda leaf: Symbol.of(self.graph, leaf).each(earlier), tree)
 
-    def store(self, address: Any, rows: Any) -> None:
-        """Write rows, of shape (rows, 1), to the tape."""
+    def when(self, condition: Any) -> AbstractContextManager[None]:
+        """A block that runs only at the steps where `condition` holds. What it works out can leave only by the tape."""
+        return self.graph.block(self._number(condition))
+
+    def store(self, address: Any, rows: Any, *, add: bool = False) -> None:
+        """Write rows, of shape (rows, 1), to the tape, or add them to what is there."""
         for at, number in enumerate(Symbol.of(self.graph, rows).numbers.ravel().tolist()):
-            self._memory("store", (number, self._number(address)), at)
+            self._memory("accumulate" if add else "store", (number, self._number(address)), at)
 
     def load(self, address: Any, rows: int) -> Symbol:
         numbers = [self._memory("load", (self._number(address),), at) for at in range(rows)]

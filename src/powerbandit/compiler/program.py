@@ -17,9 +17,12 @@ _INPUT_LEVELS = {
     "delay": (Level.PARTICIPANT,),
     "load": (Level.STEP,),
     "store": (Level.PARTICIPANT, Level.STEP),
+    "accumulate": (Level.PARTICIPANT, Level.STEP),
     "gather": (Level.PARTICIPANT, Level.STEP),
 }
 """The inputs of any other operation are at its own level."""
+_EFFECTS = ("store", "accumulate", "skip", "resume")
+"""Operations that are kept though nothing uses their value."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +51,15 @@ def assemble(graph: Graph, results: list[int], group: int, participants: int) ->
     used = sorted({node.fixed[0] for node in nodes if node.operation == "lookup"})
     starts = dict(zip(used, np.cumsum([0, *(len(graph.tables[number]) for number in used)]).tolist(), strict=False))
     places, size = _places(nodes, results, widths)
-    frame, code = np.zeros(size), []
+    frame, code, open_blocks = np.zeros(size), list[list[int]](), list[int]()
     for number, node in enumerate(nodes):
         operation, operands, fixed = node.operation, [places[each] for each in node.inputs], node.fixed
         if operation == "constant":
             frame[places[number] :][: widths[node.level]] = fixed[0]
+        elif operation == "resume":
+            code[open_blocks.pop()].append(len(code))
         elif operation != "state":
+            open_blocks += [len(code)] * (operation == "skip")
             if operation in _IN_PLACE and operands[0] == places[number]:
                 operation = _IN_PLACE[operation]
             if operation not in CODES:
@@ -70,7 +76,7 @@ def assemble(graph: Graph, results: list[int], group: int, participants: int) ->
 
 def _fused(graph: Graph, results: list[int]) -> dict[int, Node]:
     """The nodes that matter, with a ± b × c as one operation where nothing else needs the product."""
-    uses = Counter([*results, *(at for at, node in enumerate(graph.nodes) if node.operation == "store")])
+    uses = Counter([*results, *(at for at, node in enumerate(graph.nodes) if node.operation in _EFFECTS)])
     for number in reversed(range(len(graph.nodes))):
         if uses[number]:
             uses.update(graph.nodes[number].inputs)
@@ -88,6 +94,7 @@ def _levelled(graph: Graph, live: dict[int, Node], results: list[int]) -> tuple[
     """The nodes numbered afresh, each input spread to the level at which it is used."""
     nodes: list[Node] = []
     numbers: dict[tuple[int, Level], int] = {}
+    open_blocks: list[int] = []
 
     def append(node: Node) -> int:
         nodes.append(node)
@@ -97,6 +104,8 @@ def _levelled(graph: Graph, live: dict[int, Node], results: list[int]) -> tuple[
         if (number, level) not in numbers:
             if (own := graph.nodes[number]).level == Level.CONSTANT:
                 numbers[number, level] = append(own._replace(level=level))
+            elif (number, own.level) not in numbers:
+                raise UntraceableError("a value is used after the block that works it out")
             else:
                 spread = "spread_step" if own.level == Level.STEP else "spread_trial"
                 numbers[number, level] = append(Node(spread, (numbers[number, own.level],), level))
@@ -106,6 +115,11 @@ def _levelled(graph: Graph, live: dict[int, Node], results: list[int]) -> tuple[
         if node.level > Level.CONSTANT:
             levels = _INPUT_LEVELS.get(node.operation, (node.level,) * len(node.inputs))
             numbers[number, node.level] = append(node._replace(inputs=tuple(map(at, node.inputs, levels))))
+        if node.operation == "skip":
+            open_blocks.append(len(nodes))
+        elif node.operation == "resume":
+            first = open_blocks.pop()
+            numbers = {key: own for key, own in numbers.items() if own < first or nodes[own].operation == "constant"}
     final = [at(number, Level.PARTICIPANT) for number in results]
     for row, number in enumerate(final):
         if nodes[number].operation == "state" and nodes[number].fixed != (row,):  # its row may be written first
