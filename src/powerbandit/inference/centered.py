@@ -36,4 +36,11 @@ def _fit(rows: Rows, variance: Variance) -> Estimate:
     return fit_rows(*_design(rows), rows.counts, len(rows.controls), variance)
 
 
-CENTERED = Estimator("centered", DIFFERENCE, _fit, _design, several_arms=True)
+CENTERED = Estimator(
+    "centered",
+    DIFFERENCE,
+    _fit,
+    _design,
+    several_arms=True,
+    words="least squares with centred actions and inverse-probability weights (Boruvka et al., 2018; Yao et al., 2021)",
+)

@@ -43,4 +43,11 @@ def _fit(rows: Rows, variance: Variance) -> Estimate | None:
     )
 
 
-EMEE = Estimator("emee", LOG_RATIO, _fit, weighted_design, takes_numerator=True)
+EMEE = Estimator(
+    "emee",
+    LOG_RATIO,
+    _fit,
+    weighted_design,
+    takes_numerator=True,
+    words="the estimator of marginal excursion effects (Qian et al., 2021)",
+)

@@ -104,6 +104,8 @@ class Estimator:
     comparison: str = "for treatment against none at an available decision"
     cautions: Callable[[Rows], list[str]] = lambda rows: []
     """Warnings about using it on these rows."""
+    words: str = ""
+    """For one that a study can plan for. It completes "we will estimate the effect by …"."""
 
     @property
     def distal(self) -> bool:
