@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import jinja2
 
+from powerbandit.report import prose
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -27,26 +29,18 @@ _STYLE = {
 }
 
 
-def _number(value: float | None, digits: int = 3) -> str:
-    return "–" if value is None or value != value else f"{value:,.{digits}f}".replace("-", "−")
-
-
-def _significant(value: float | None, digits: int = 3) -> str:
-    if value is None or value != value:
-        return "–"
-    return _number(value, 0) if abs(value) >= 10**digits else f"{value:.{digits}g}".replace("-", "−")
-
-
-def _percent(value: float | None, digits: int = 1) -> str:
-    return "–" if value is None or value != value else _number(100 * value, digits) + "%"
-
-
 _templates = jinja2.Environment(
     loader=jinja2.PackageLoader("powerbandit.report"),
     autoescape=True,
     undefined=jinja2.StrictUndefined,
 )
-_templates.filters.update(number=_number, significant=_significant, percent=_percent)
+_templates.filters.update(
+    number=prose.number,
+    significant=prose.significant,
+    percent=prose.percent,
+    stated_percent=prose.stated_percent,
+    counted=prose.counted,
+)
 
 
 def render(template: str, **values: Any) -> str:

@@ -1,25 +1,28 @@
-"""The report of a plan."""
+"""The report of a plan: its sections are in templates/plan/, and its prose in the modules beside this one."""
 
 import json
 from typing import Any
 
 import numpy as np
 
+from powerbandit.planning.findings import describe_failures
 from powerbandit.planning.plan import Plan
 from powerbandit.planning.search import ORACLE
 from powerbandit.planning.uncertainty import assurance, effect_size
 from powerbandit.policies.catalog import POLICIES
+from powerbandit.policies.fixed import Oracle
 from powerbandit.policies.randomizer import WRAPPERS
-from powerbandit.report import plan_figures
+from powerbandit.report import benefit, bound_words, methods, plan_figures
+from powerbandit.report.assumptions import assumptions, term_words
+from powerbandit.report.checks import checks
 from powerbandit.report.page import render
 
 
 def plan_report(plan: Plan) -> str:
     work, protocol = plan._workings, plan.protocol
-    prepared, chosen, bounds = work.prepared, protocol.document["policy"], protocol.bounds
-    size = effect_size(prepared)
-    starts = np.flatnonzero(np.diff(bounds.floors[:, 1], prepend=-1))
-    days = [*(starts // prepared.study.trial.decisions_per_day), prepared.study.trial.days]
+    prepared, bounds, names = work.prepared, protocol.bounds, protocol.model.arm_names
+    size, words, closed = effect_size(prepared), term_words(prepared), prepared.closed_form_bounds()
+    failure = "" if plan.valid else describe_failures(prepared, work.confirmed)
     return render(
         "plan.html",
         plan=plan,
@@ -27,31 +30,50 @@ def plan_report(plan: Plan) -> str:
         evidence=work.evidence,
         study=prepared.study,
         model=prepared.model,
-        population=prepared.population,
+        world=prepared.world(),
+        bounds=bounds,
+        oracle=work.confirmed.extremes[ORACLE],
+        constant_oracle=work.constant and work.constant.extremes[ORACLE],
+        oracle_name=Oracle.name,
+        failure=failure,
+        warnings=[warning for warning in plan.warnings if warning != failure],
+        checks=checks(plan),
+        what_sets=bound_words.what_sets(plan),
+        closed=closed and bound_words.span(closed.rounded(), names),
+        schedule=_schedule(plan),
+        replanning=bound_words.replanning_words(plan),
+        replanning_range=protocol.replanning and bound_words.replanning_range(plan),
+        every=bound_words.every,
+        how_tested=methods.how_tested(plan),
+        direction=methods.direction(plan, words),
+        rules=methods.rules(plan),
+        even=benefit.even_words(plan),
+        most_a_day=benefit.most_treatments_a_day(prepared.study.trial),
+        personalization=benefit.personalization(plan),
+        policy_words={name: policy.words for name, policy in POLICIES.items()},
+        wrapper_words={name: wrapper.words for name, wrapper in WRAPPERS.items()},
         pilot=prepared.pilot,
         size=size,
         assurance=assurance(prepared, bounds, plan.worst_case_power) if size else None,
-        bounds=bounds,
-        rule=bounds.describe(prepared.model.arm_names),
-        schedule=[
-            (first, after - 1, bounds.floors[at, 1]) for at, first, after in zip(starts, days, days[1:], strict=False)
-        ],
-        oracle=ORACLE,
-        closed=prepared.closed_form_bounds(),
-        policy=chosen,
-        policy_words=POLICIES[chosen["name"]].words
-        if chosen["name"] in POLICIES
-        else f"the study team's own policy, {chosen['class']}",
-        wrapper_words=WRAPPERS[chosen["wrapper"]].words,
         scenarios={row["scenario"]: row for row in work.evidence.scenarios.to_dict("records")},
+        assumptions=assumptions(prepared),
+        definitions=words.definitions(),
+        methods=methods.methods(plan),
         settings=_flattened(protocol.document["study"]),
-        figures={
-            "bounds": plan_figures.power_by_bounds(plan),
-            "participants": plan_figures.power_by_participants(plan),
-            "probabilities": plan_figures.probabilities_over_time(plan),
-            "returns": plan_figures.return_by_power(plan),
-        },
+        each_bound_alone=plan_figures.each_bound_alone(plan),
+        figures=plan_figures.figures(plan),
     )
+
+
+def _schedule(plan: Plan) -> list[tuple[int, int, float, float]]:
+    """The first and last day, and the bounds, of each period in which they stay the same."""
+    bounds, trial = plan.protocol.bounds, plan.protocol.study.trial
+    starts = np.flatnonzero(np.diff(bounds.floors, axis=0, prepend=-1).any(axis=1))
+    days = [*(starts // trial.decisions_per_day), trial.days]
+    return [
+        (first, after - 1, bounds.floors[at, 1], bounds.ceilings[at, 1])
+        for at, first, after in zip(starts, days, days[1:], strict=False)
+    ]
 
 
 def _flattened(tables: dict[str, Any], prefix: str = "") -> dict[str, str]:
