@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, Unpack, get_args
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -17,16 +17,16 @@ from powerbandit.analysis.sample import Sample
 from powerbandit.analysis.source import Source
 from powerbandit.arrays import Floats
 from powerbandit.data.log import LogOptions
-from powerbandit.errors import InputError, suggest
+from powerbandit.errors import InputError
 from powerbandit.inference.estimator import Estimator
 from powerbandit.inference.estimators import estimator_named, estimators_with
-from powerbandit.inference.least_squares import Variance
+from powerbandit.inference.variances import Variance, variance_named
 from powerbandit.inference.wald import joint_test
 from powerbandit.results import announce
 from powerbandit.study.formula import Formula, formula_text
 from powerbandit.study.load import StudySource, load_study
 from powerbandit.study.model import analysis_tables, tested_positions, tested_terms
-from powerbandit.study.spec import SecondaryTable
+from powerbandit.study.tables import AnalysisTable, SecondaryTable
 
 TIME_POINTS = 120
 DEFAULTS = SecondaryTable(moderators="1", controls="1", variance="cluster", alpha=0.05)
@@ -90,7 +90,7 @@ def analyze(
     moderators, controls
         What the effect depends on, and what predicts the outcome: each a formula as in R, or a list of terms.
     estimator
-        "centered" (the default) or "wcls" for a difference; "emee" or "emee2" for a ratio; "dcee" or "mcee" for one
+        By default the study's, or else "centered". That or "wcls" for a difference; "emee" or "emee2" for a ratio; "dcee" or "mcee" for one
         outcome at the end of each participant's trial.
     variance
         "cluster" (the default), "martingale" or "asymptotic".
@@ -118,10 +118,11 @@ def analyze(
     if alpha is not None and not (isinstance(alpha, Real) and 0 < alpha < 1):
         raise InputError(f"alpha must be above 0 and below 1, not {alpha}.")
     planned = None if study is None else load_study(study)
-    chosen = estimator_named("centered" if estimator is None else estimator)
+    chosen = estimator_named(
+        (planned.analysis if planned else AnalysisTable()).estimator if estimator is None else estimator
+    )
     method = _Method(chosen, numerator, mediator, regressor, classifier)
-    if variance is not None and variance not in get_args(Variance):
-        raise InputError(f"There is no variance '{variance}'. {suggest(str(variance), get_args(Variance))}")
+    variance = None if variance is None else variance_named(variance).name
     if chosen.distal and variance not in (None, DEFAULTS.variance):
         raise InputError(f"{chosen.name} has one variance, a sandwich over participants. Leave out --variance.")
     tables: dict[str, Any] = {**(analysis_tables(planned) if planned else {"primary": DEFAULTS})}
@@ -153,7 +154,7 @@ def _fit(sample: Sample, method: _Method, variance: Variance) -> Fit:
     estimator, numerator = method.estimator, method.numerator
     warnings = [*sample.warnings, *probability_cautions(sample)]
     if estimator.distal:
-        fitted = fit_distal(sample, estimator, method.regressor, method.classifier)
+        fitted = fit_distal(sample, estimator, variance, method.regressor, method.classifier)
         return replace(fitted, warnings=(*warnings, *fitted.warnings))
     centring = sample.values[numerator] if isinstance(numerator, str) else 0.5 if numerator is None else numerator
     numeric = isinstance(centring, np.ndarray if isinstance(numerator, str) else Real)
@@ -161,8 +162,7 @@ def _fit(sample: Sample, method: _Method, variance: Variance) -> Fit:
         raise InputError(f"The numerator '{numerator}' must be a probability above 0 and below 1, or a column's name.")
     fitted = fit(sample, estimator.name, variance, centring)
     warnings += [*fitted.warnings, *wald_cautions(sample), *outcome_cautions(sample)]
-    if variance == "asymptotic" and len(sample.ids) < 100:
-        warnings.append(f"With {len(sample.ids)} participants the asymptotic test rejects too often. Prefer cluster.")
+    warnings += variance.cautions(len(sample.ids))
     if isinstance(numerator, str) and not _function_of(sample.values[numerator], sample.z):
         warnings.append(
             f"The numerator '{numerator}' varies where the moderators do not, which changes what is estimated."
@@ -175,8 +175,9 @@ def _run(source: Source, name: str, table: Any, method: _Method, arms: list[str]
     if estimator.distal:
         table = table.model_copy(update={"variance": DEFAULTS.variance})
     sample = Sample(source, *formulas, method.needed, distal=estimator.distal, mediator=method.mediator_formula)
-    fitted = _fit(sample, method, table.variance)
-    df = fitted.df if table.variance == "cluster" else np.inf
+    variance = variance_named(table.variance)
+    fitted = _fit(sample, method, variance)
+    df = variance.df(fitted.df)
 
     def combine(terms: Any, weights: Floats) -> pd.DataFrame:
         errors = np.sqrt(np.einsum("ci,ij,cj->c", weights, fitted.covariance, weights))
@@ -197,6 +198,7 @@ def _run(source: Source, name: str, table: Any, method: _Method, arms: list[str]
         variance=table.variance,
         alpha=table.alpha,
         outcome=source.log.names["outcome"],
+        better=source.better,
         moderators=table.moderators,
         controls=fitted.controls,
         participants=len(sample.ids),
@@ -224,7 +226,7 @@ def _tests(name: str, table: Any, fitted: Fit, arms: list[str], moderators: Sequ
         )
         if np.isnan(p_value[0]):
             raise InputError(f"The effects of {', '.join(moderators)} cannot be tested together. Use fewer moderators.")
-        distribution = f"F({len(at)}, {fitted.df})" if table.variance == "cluster" else f"chi2({len(at)})"
+        distribution = variance_named(table.variance).distribution(len(at), fitted.df)
         rows.append((test, statistic[0], distribution, p_value[0]))
     return pd.DataFrame(rows, columns=["test", "statistic", "distribution", "p_value"])
 

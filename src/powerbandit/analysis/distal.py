@@ -12,6 +12,7 @@ from powerbandit.data.log import Log
 from powerbandit.errors import InputError
 from powerbandit.inference.distal import is_classifier
 from powerbandit.inference.estimator import Estimator, Rows
+from powerbandit.inference.variances import Variance
 
 
 def spread_outcome(log: Log, estimator: Estimator) -> None:
@@ -43,7 +44,7 @@ def check_models(regressor: Any, classifier: Any) -> None:
             raise InputError("A classifier can be the regressor only if it has predict_proba().")
 
 
-def fit_distal(sample: Sample, estimator: Estimator, regressor: Any = None, classifier: Any = None) -> Fit:
+def fit_distal(sample: Sample, estimator: Estimator, variance: Variance, regressor: Any, classifier: Any) -> Fit:
     identify.check_variation(sample)
     available, size = sample.log.available[sample.rows], len(sample.rows)
     if is_classifier(regressor) and not np.isin(sample.outcome, (0, 1)).all():
@@ -64,7 +65,7 @@ def fit_distal(sample: Sample, estimator: Estimator, regressor: Any = None, clas
         sample.b, z, sample.action, sample.prob, sample.outcome, sample.counts,
         available=available, weights=weights, mediator=sample.mediator, regressor=regressor, classifier=classifier,
     )  # fmt: skip
-    if (found := estimator.fit(rows, "cluster")) is None:
+    if (found := estimator.fit(rows, variance)) is None:
         raise InputError(
             f"{estimator.name} has no solution: the mediator and controls tell exactly whether a prompt was sent. "
             "A mediator must be able to take the same values with a prompt and without."

@@ -12,7 +12,7 @@ from powerbandit.errors import InputError
 from powerbandit.inference.collinear import redundancy
 from powerbandit.inference.estimator import Estimator, Rows
 from powerbandit.inference.estimators import estimator_named
-from powerbandit.inference.least_squares import Variance
+from powerbandit.inference.variances import Variance, variance_named
 from powerbandit.study.formula import INTERCEPT
 
 
@@ -35,16 +35,16 @@ def centre(matrix: Floats, names: Any) -> tuple[Floats, Floats]:
     return matrix - means[:, None], means
 
 
-def fit(sample: Sample, name: str, variance: Variance, numerator: Any = 0.5) -> Fit:
+def fit(sample: Sample, name: str, variance: str | Variance, numerator: Any = 0.5) -> Fit:
     """Fit the estimator of that name, or refuse a model that the sample cannot identify."""
-    estimator, log = estimator_named(name), sample.log
+    estimator, variance, log = estimator_named(name), variance_named(variance), sample.log
     identify.check_variation(sample)
     log.refuse(
         sample.used & estimator.scale.impossible(log.outcome),
         f"{name} needs {estimator.scale.needs}, and '{log.names['outcome']}' is neither",
         "Use wcls for a continuous outcome.",
     )
-    if variance != "martingale":
+    if not variance.by_decision:
         identify.check_levels(sample, (*sample.controls.columns, *sample.moderators.columns))
     size, named = len(sample.action), len(sample.controls.names)
     b, names = centre(sample.b, sample.controls.names)[0], list(sample.controls.names)
@@ -86,7 +86,7 @@ def _check_design(
     marked = len(rows.controls) > len(controls)  # the marker of missing lags may be empty
     x: Floats = np.delete(stack[:-1], len(controls), axis=0) if marked else stack[:-1]
     gram = identify.check_terms(x, weights, controls + effects)
-    if variance != "martingale":
+    if not variance.by_decision:
         identify.check_leverage(sample, x, weights, gram, controls + effects)
 
 

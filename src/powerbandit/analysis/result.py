@@ -20,6 +20,8 @@ class Analysis(Result):
     variance: str
     alpha: float
     outcome: str
+    better: str | None
+    """The study's `outcome.better`: "higher" or "lower". None without a study."""
     moderators: str
     controls: tuple[str, ...]
     participants: int
@@ -47,11 +49,18 @@ class Analysis(Result):
         """The test that every effect is zero: its `statistic`, `distribution` and `p_value`."""
         return dict(self.tests.iloc[0])
 
+    @property
+    def direction(self) -> str:
+        """Which sign of effect is a benefit, in a sentence. Empty without a study."""
+        sign = "negative" if self.better == "lower" else "positive"
+        return f"A {self.better} outcome is better, so a {sign} effect is a benefit." if self.better else ""
+
     def headline(self) -> str:
         lines = [
             f"{self.participants:,} participants and {self.rows_used:,} decisions; {self.estimator} estimator, "
             f"{self.variance} variance, {self.scale} scale."
         ]
+        lines += [self.direction] * bool(self.better)
         for each in (self, *self.secondary):
             for test in each.tests.itertuples():
                 name = "" if len(self.tests) == 1 and not self.secondary else f" ({test.test})"
@@ -71,7 +80,7 @@ class Analysis(Result):
         return pd.concat(tables, names=["analysis"]).reset_index(level=0).reset_index(drop=True)
 
     def to_dict(self) -> dict[str, Any]:
-        simple = "name estimator scale variance alpha participants rows_read rows_available rows_used rows_lost"
+        simple = "name estimator scale better variance alpha participants rows_read rows_available rows_used rows_lost"
         values = {
             key: getattr(self, key) for key in [*simple.split(), "participants_lost", "controls", "events", "warnings"]
         }

@@ -12,7 +12,8 @@ from powerbandit.errors import InputError
 from powerbandit.study.expression import Values
 from powerbandit.study.factors import Factor
 from powerbandit.study.formula import Formula
-from powerbandit.study.terms import LAG_OUTCOME, NO_LAG, Terms
+from powerbandit.study.past import LAG_OUTCOME, NO_LAG
+from powerbandit.study.terms import Terms
 
 MAX_CELLS = 400_000_000
 

@@ -4,11 +4,13 @@ import re
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 
 from powerbandit.analysis import events
+from powerbandit.analysis.decisions import decision_numbers
 from powerbandit.data import cells
 from powerbandit.data.categorical import Categorical
 from powerbandit.data.covariates import covariate
@@ -19,9 +21,9 @@ from powerbandit.data.table import Request
 from powerbandit.errors import InputError
 from powerbandit.study.expression import Expression, Values
 from powerbandit.study.formula import Column, Formula
-from powerbandit.study.model import analysis_tables
+from powerbandit.study.model import analysis_tables, learner_formulas, moderator_formula
+from powerbandit.study.past import LAG_ACTION, LAG_OUTCOME, Past, remembered
 from powerbandit.study.spec import Study, probability_columns
-from powerbandit.study.terms import LAG_ACTION, LAG_OUTCOME, latest_outcome
 
 LATE_START = 1_000
 
@@ -37,6 +39,11 @@ def pilot_options(study: Study) -> LogOptions:
 
 def _base_names(names: Iterable[str]) -> set[str]:
     return {_unlagged(name) or name for name in names}
+
+
+def _formula_texts(study: Study) -> list[str]:
+    texts = [str(text) for table in analysis_tables(study).values() for text in (table.moderators, table.controls)]
+    return [*texts, moderator_formula(study), *learner_formulas(study)]
 
 
 class Source:
@@ -62,8 +69,7 @@ class Source:
         self._as_text = _base_names(name for x in expressions for name in x.uses()[1])
         self._levels = {name: table.levels for name, table in study.context.items() if table.levels} if study else {}
         self._study, self._known = study, dict[str, Any]()
-        tables = analysis_tables(study).values() if study else ()
-        self._planned = {text: Formula(str(text)) for each in tables for text in (each.moderators, each.controls)}
+        self._planned = {text: Formula(text) for text in _formula_texts(study)} if study else {}
         given = {key: value for key, value in options.items() if value is not None}
         own: Any = {"prob": probability_columns(len(study.arm) + 1)} if study and study.arm else {}
         own, pilot = own | given, cast(Any, (pilot_options(study) if study else {})) | given
@@ -85,6 +91,7 @@ class Source:
             table.find(own.get(role, DEFAULT_COLUMNS[role])) is not None for role in ("id", "outcome", "action")
         )
         self.log = read_log(table, own if own_columns else pilot)
+        self.better = study.outcome.better if study else None
         self.alias = f"lag({self.log.names['outcome']})"
         self._planned_variables = _base_names(name for each in self._planned.values() for name in each.variables)
         if study:
@@ -123,8 +130,18 @@ class Source:
     def variable(self, name: str) -> Any:
         """Numbers, NaN where missing, or a `Categorical`; in the log's order."""
         if name not in self._known:
-            self._known[name] = self._lag(name, inner) if (inner := _unlagged(name)) else self._current(name)
+            past = _unlagged(name) or remembered([name])
+            self._known[name] = self._from_past(name) if past else self._current(name)
         return self._known[name]
+
+    @cached_property
+    def decisions(self) -> Any:
+        """Each row's decision number, with gaps where decisions are absent from the log. It needs a time column."""
+        trial = self._study.trial if self._study else None
+        numbers, assumption = decision_numbers(self.log, trial.days * trial.decisions_per_day if trial else None)
+        if assumption:
+            self.log.warnings.append(f"{assumption} If that is wrong, number them in a column named decision.")
+        return numbers
 
     def replace(self, name: str, values: Any) -> None:
         self._known[name] = values
@@ -162,9 +179,9 @@ class Source:
         if position is None and name == "day" and log.elapsed_days is not None:
             return log.elapsed_days
         if position is None and name == "day" and self._study and log.time is not None:
-            return np.floor((log.time - (log.time.min() == 1)) / self._study.trial.decisions_per_day)
+            return np.floor((self.decisions - (self.decisions.min() == 1)) / self._study.trial.decisions_per_day)
         if position is None and name == "decision" and log.time is not None:
-            return log.time
+            return self.decisions if self._study else log.time
         if name in self._levels:
             column: Any = cells.text(log.table, name, self._levels[name])
             if unplanned := column.levels[len(self._levels[name]) :]:
@@ -192,13 +209,26 @@ class Source:
         """A column that is both levels and numbers stays both, unless it is a time or a study's, which has one type."""
         study = self._study if name in self._planned_variables else None
         format_1 = study is not None and study.format < 2
+        study = study if format_1 or (study and (study.pilot or name in study.context)) else None
         column = covariate(self.log.table, name, name in self._as_factor, format_1)[self.log.order]
         if not isinstance(column, Categorical) or column.numbers is None or not (study or is_time):
             return column
         numeric = (column.logical or name in self._as_number) and name not in self._as_text
+        if study and numeric and column.logical and not format_1 and name not in study.context:
+            self._refuse_two_columns(name)
         if is_time or numeric or (study and name in study.context):
             return column.decoded()
         return Categorical(column.codes, column.levels)
+
+    def _refuse_two_columns(self, name: str) -> None:
+        """A pilot's true-or-false column is 0 or 1 in the trial's log, so a term must not depend on which it is."""
+        for formula in self._planned.values():
+            for factor in formula.factors:
+                if factor.label == name and formula.keeps_all_levels(factor):
+                    raise InputError(
+                        f"In '{formula.text}', R would give the true-or-false '{name}' a column for each value, but a "
+                        f"trial logs it as 0 or 1. Write factor({name}) for R's columns, or as.numeric({name}) for one."
+                    )
 
     def _check_levels(self, name: str, column: Categorical) -> None:
         log, spellings = self.log, dict[str, str]()
@@ -223,8 +253,8 @@ class Source:
                 f"'{name}' is stored as text, so as in R its numbers are levels. For a slope, write as.numeric({name})."
             )
 
-    def _lag(self, name: str, inner: str) -> Any:
-        log = self.log
+    def _from_past(self, name: str) -> Any:
+        log, inner = self.log, _unlagged(name) or ""
         if log.time is None:
             raise InputError(f"{name} needs the order of the decisions. Name the time column with --time.")
         if name in (LAG_OUTCOME, LAG_ACTION) and log.table.find(inner) not in (None, log.table.find(log.names[inner])):
@@ -232,12 +262,13 @@ class Source:
                 f"{name} is the lag of '{log.names[inner]}', which is the {inner} of this analysis, and not of the "
                 f"column named '{inner}'. To lag that column, rename it."
             )
-        if name in (LAG_OUTCOME, self.alias):
-            return latest_outcome(log.first, log.time, log.outcome, self._study.outcome.delay if self._study else 0)
-        starts = log.first == np.arange(len(log.first))
-        if name == LAG_ACTION or inner == log.names["action"]:
-            return np.where(starts, 0.0, np.roll(log.action, 1))
-        column = self.variable(inner)
+        name = {self.alias: LAG_OUTCOME, f"lag({log.names['action']})": LAG_ACTION}.get(name, name)
+        rows = np.arange(len(log.first))
+        if remembered([name]):
+            delay = self._study.outcome.delay if self._study and name == LAG_OUTCOME else 0
+            index = self.decisions if delay or not inner else rows  # a plain lag is the same across a gap
+            return Past([name]).along(log.first, index, log.action, log.outcome, delay)[name]
+        column, starts = self.variable(inner), log.first == rows
         if isinstance(column, Categorical):
             return replace(column, codes=np.where(starts, -1, np.roll(column.codes, 1)))
         return np.where(starts, np.nan, np.roll(column, 1))

@@ -71,6 +71,8 @@ class Log:
     """P(action = 1); with several arms, (arms, rows) with control first."""
     outcome: Numbers = field(init=False)
     warnings: list[str] = field(default_factory=list)
+    instants: Numbers | None = None
+    """For dates, the time in seconds."""
     probabilities_doubted: bool = False
 
     @property
@@ -174,6 +176,7 @@ def _ordered(table: Table, names: dict[str, str]) -> Log:
             "Keep one row for each decision, or name a time column that tells decisions apart.",
         )
     if days is not None:
+        log.instants = log.time
         log.time, log.elapsed_days = np.arange(len(first), dtype=float) - first, days[order] - days[order][first]
     if len({label.casefold() for label in ids.levels}) < len(ids.levels):
         log.warnings.append("Some ids differ only in upper and lower case. They count as different participants.")

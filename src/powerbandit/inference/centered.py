@@ -11,7 +11,8 @@ import numpy as np
 
 from powerbandit.arrays import Floats
 from powerbandit.inference.estimator import DIFFERENCE, Estimate, Estimator, Rows
-from powerbandit.inference.least_squares import Variance, fit_rows
+from powerbandit.inference.least_squares import fit_rows
+from powerbandit.inference.variances import Variance
 
 
 def centred_stack(rows: Rows, centred: Floats) -> Floats:

@@ -13,9 +13,10 @@ import numpy as np
 
 from powerbandit.inference.distal import folds, predict_mean, regress_signals
 from powerbandit.inference.estimator import DIFFERENCE, Estimate, Estimator, Rows
+from powerbandit.inference.variances import Variance
 
 
-def _fit(rows: Rows, variance: object) -> Estimate:
+def _fit(rows: Rows, variance: Variance) -> Estimate:
     prob, treated = rows.prob, rows.available & (rows.action == 1)
     expected = np.zeros(len(prob))
     for train, predict in folds(rows):

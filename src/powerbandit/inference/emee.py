@@ -11,8 +11,8 @@ import numpy as np
 
 from powerbandit.arrays import Floats, Ints
 from powerbandit.inference.estimator import LOG_RATIO, Estimate, Estimator, Rows
-from powerbandit.inference.least_squares import Variance
 from powerbandit.inference.ratio import fit_ratio
+from powerbandit.inference.variances import Variance, variance_named
 from powerbandit.inference.wcls import numerator_weights, weighted_design
 
 
@@ -24,7 +24,7 @@ def fit_emee(
     weights: Floats,
     outcome: Floats,
     counts: Ints,
-    variance: Variance,
+    variance: str | Variance,
 ) -> Estimate | None:
     """β and its covariance, or None where the equations have no finite root.
 
@@ -33,7 +33,7 @@ def fit_emee(
     instruments = np.empty((len(b) + len(z), len(action)))
     np.multiply(weights, b, out=instruments[: len(b)])
     np.multiply(weights * (action - numerator), z, out=instruments[len(b) :])
-    return fit_ratio(b, action * z, instruments, outcome, counts, variance, raw=True)
+    return fit_ratio(b, action * z, instruments, outcome, counts, variance_named(variance), raw=True)
 
 
 def _fit(rows: Rows, variance: Variance) -> Estimate | None:

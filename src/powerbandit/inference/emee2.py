@@ -14,8 +14,8 @@ import pandas as pd
 from powerbandit.arrays import Floats
 from powerbandit.inference.centered import centred_stack
 from powerbandit.inference.estimator import LOG_RATIO, Estimate, Estimator, Rows
-from powerbandit.inference.least_squares import Variance
 from powerbandit.inference.ratio import fit_ratio
+from powerbandit.inference.variances import Variance
 
 
 def _design(rows: Rows) -> tuple[Floats, Floats]:

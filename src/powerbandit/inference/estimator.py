@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from powerbandit.arrays import Flags, Floats, Ints
-from powerbandit.inference.least_squares import Variance
+from powerbandit.inference.variances import Variance
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,7 @@
 """Weighted least squares from each participant's sums, for one real trial or a batch of simulated ones."""
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -10,8 +10,6 @@ from powerbandit.compiler.batch import per_participant, sum_by_trial
 from powerbandit.inference.cholesky import diagonal, factor, positions
 from powerbandit.inference.sums import sums_by_participant
 from powerbandit.inference.variances import variance_named
-
-Variance = Literal["cluster", "martingale", "asymptotic"]
 
 PIVOT_TOLERANCE = 1e-11
 

@@ -19,9 +19,10 @@ import numpy as np
 
 from powerbandit.inference.distal import folds, is_classifier, predict_mean, predict_probability, regress_signals
 from powerbandit.inference.estimator import DIFFERENCE, Estimate, Estimator, Rows
+from powerbandit.inference.variances import Variance
 
 
-def _fit(rows: Rows, variance: object) -> Estimate | None:
+def _fit(rows: Rows, variance: Variance) -> Estimate | None:
     b, y, prob, regressor = rows.controls, rows.outcome, rows.prob, rows.regressor
     treated, with_mediator = rows.available & (rows.action == 1), np.vstack([b, rows.mediator])
     d_1, d_0 = treated | ~rows.available, ~treated

@@ -11,9 +11,11 @@ import numpy as np
 
 from powerbandit.arrays import Floats, Ints
 from powerbandit.inference.estimator import Estimate
-from powerbandit.inference.least_squares import Variance
+from powerbandit.inference.variances import Variance
 
 ITERATIONS = 100
+LAST_STEP = 3e-6
+"""Newton's method squares the error, so about 1e-11 is left after a step this small."""
 LARGEST_LOG = 15.0
 LONG_RECORD = 16
 """From this many rows a participant, one matrix product for each beats summing elementwise products."""
@@ -34,30 +36,46 @@ def fit_ratio(
     instruments *= 1 / _root_mean_square(instruments)
     try:
         with np.errstate(all="ignore"):
-            if (root := _root(b, exposure, instruments, outcome)) is None:
+            if (theta := _root(b, exposure, instruments, outcome)) is None:
                 return None
-            theta, jacobian = root
             effect = np.dot(theta[q:], exposure)
             if max(effect.max(), -effect.min()) > LARGEST_LOG:
                 return None
             untreated, mean = outcome * np.exp(-effect), np.exp(np.dot(theta[:q], b))
-            inverse = np.linalg.pinv(jacobian, rcond=1e-13)
-            if variance == "martingale":
-                scores = instruments * (untreated - mean)
-            else:
-                columns = np.empty((len(theta) + 1, len(outcome)))  # the residual, and minus its derivative
-                np.subtract(untreated, mean, out=columns[0])
-                np.multiply(mean, b, out=columns[1 : q + 1])
-                np.multiply(mean if raw else untreated, exposure, out=columns[q + 1 :])
-                sums = _by_participant(instruments, columns, counts)
-                scores = sums[:, :, :1]
-                if variance == "cluster":
-                    scores = np.linalg.solve(np.eye(len(theta)) + sums[:, :, 1:] @ inverse, scores)
-                scores = scores[:, :, 0].T
+            covariance = variance.covariance(_Solved(b, exposure, instruments, untreated, mean, counts, raw))[0]
     except np.linalg.LinAlgError:
         return None
-    influence = inverse[q:] @ scores / s_scale
-    return theta[q:] / s_scale[:, 0], influence @ influence.T
+    return theta[q:] / s_scale[:, 0], covariance / (s_scale * s_scale.T)
+
+
+class _Solved:
+    """The equations at their root; a `Sandwich` for one trial, with G = −J."""
+
+    def __init__(
+        self, b: Floats, exposure: Floats, instruments: Floats, untreated: Floats, mean: Floats, counts: Ints, raw: bool
+    ) -> None:
+        self.q, self.instruments, self.residual = len(b), instruments, untreated - mean
+        columns = np.empty((len(instruments) + 1, len(mean)))  # the residual, and minus its derivative
+        columns[0] = self.residual
+        np.multiply(mean, b, out=columns[1 : self.q + 1])
+        np.multiply(mean if raw else untreated, exposure, out=columns[self.q + 1 :])
+        sums = _by_participant(instruments, columns, counts)
+        self.scores, self.own = sums[:, :, :1], sums[:, :, 1:]
+        total = np.hstack([self.own[:, :, : self.q].sum(axis=0), instruments @ (untreated * exposure).T])
+        self.inverse = np.linalg.pinv(total, rcond=1e-13)
+
+    def bread(self) -> Floats:
+        return self.inverse[None, self.q :]
+
+    def participant_scores(self) -> Floats:
+        return self.scores.T
+
+    def decision_meat(self) -> Floats:
+        scores = self.instruments * self.residual
+        return (scores @ scores.T)[None]
+
+    def left_out_influence(self) -> Floats:
+        return self.bread() @ np.linalg.solve(np.eye(len(self.inverse)) - self.own @ self.inverse, self.scores).T
 
 
 def _root_mean_square(matrix: Floats) -> Floats:
@@ -65,8 +83,8 @@ def _root_mean_square(matrix: Floats) -> Floats:
     return np.where(scale > 0, scale, 1.0)[:, None]
 
 
-def _root(b: Floats, exposure: Floats, instruments: Floats, outcome: Floats) -> tuple[Floats, Floats] | None:
-    """θ = (α, β) and J, by Newton's method with step halving. Only exposed rows with an event depend on β."""
+def _root(b: Floats, exposure: Floats, instruments: Floats, outcome: Floats) -> Floats | None:
+    """θ = (α, β), by Newton's method with step halving. Only exposed rows with an event depend on β."""
     q, moving = len(b), np.flatnonzero((outcome != 0) & exposure.any(axis=0))
     s, weighted = exposure.take(moving, axis=1), instruments.take(moving, axis=1) * outcome[moving]
     constant = instruments @ outcome - weighted.sum(axis=1)
@@ -83,8 +101,8 @@ def _root(b: Floats, exposure: Floats, instruments: Floats, outcome: Floats) -> 
         if not np.isfinite(jacobian).all():
             return None
         step, before = np.linalg.lstsq(jacobian, -value, rcond=1e-13)[0], value @ value
-        if abs(step).max() < 1e-9:
-            return (theta + step, jacobian) if abs(value).max() < 1e-6 * outcome.sum() else None
+        if abs(step).max() < LAST_STEP:
+            return theta + step if abs(value + jacobian @ step).max() < 1e-6 * outcome.sum() else None
         value, mean, removed = equations(theta + step)
         while not value @ value < before and abs(step).max() > 1e-9:
             step /= 2

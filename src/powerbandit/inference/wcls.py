@@ -12,7 +12,8 @@ import numpy as np
 from powerbandit.arrays import Floats
 from powerbandit.inference.centered import centred_stack
 from powerbandit.inference.estimator import DIFFERENCE, Estimate, Estimator, Rows
-from powerbandit.inference.least_squares import Variance, fit_rows
+from powerbandit.inference.least_squares import fit_rows
+from powerbandit.inference.variances import Variance
 
 
 def numerator_weights(rows: Rows) -> Floats:

@@ -167,7 +167,7 @@ def _fit(
         own, counts = usable(trial)
         controls = own[1 : q + 1][own[1 : q + 1].any(axis=1)]
         rows = Rows(controls, own[k + 2 : -4], own[-4], own[-3], own[k + 1], counts[counts > 0])
-        if (found := model.estimator.fit(rows, analysis.variance.name)) is not None:  # type: ignore[arg-type]
+        if (found := model.estimator.fit(rows, analysis.variance)) is not None:
             effects[trial], covariance[trial] = found
     return effects, covariance, df
 

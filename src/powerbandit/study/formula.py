@@ -7,7 +7,7 @@ evaluates what they stand for.
 import copy
 import itertools
 import math
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -16,7 +16,7 @@ import formulaic
 
 from powerbandit.errors import InputError
 from powerbandit.study.expression import Values
-from powerbandit.study.factors import Coding, Factor, Part, read_factor
+from powerbandit.study.factors import Factor, Part, read_factor
 from powerbandit.study.syntax import Parser
 
 MAX_COLUMNS = 200
@@ -81,6 +81,14 @@ class Formula:
         """This formula where these variables exist. A variable wins over a constant of its name."""
         return self._changed(lambda factor: replace(factor, expression=factor.expression.among(names)))
 
+    def planned(self, contexts: Collection[str]) -> "Formula":
+        """This formula in a study. See `Expression.planned`."""
+        return self._changed(lambda factor: replace(factor, expression=factor.expression.planned(contexts)))
+
+    def keeps_all_levels(self, factor: Factor) -> bool:
+        """Whether some term would have no reference level for this factor, if it alone had levels."""
+        return any(not term.get(factor, True) for term in _reduced(self.terms, {factor}))
+
     def fixed(self, values: Values) -> "Formula":
         """This formula with its centres, knots and polynomials worked out from `values`."""
         return self._changed(lambda factor: factor.fixed(values))
@@ -102,7 +110,7 @@ class Formula:
             factor: factor.coding(sample(factor) if callable(sample) else sample, logical_levels)
             for factor in self.factors
         }
-        reduced = _reduced(self.terms, codings)
+        reduced = _reduced(self.terms, {factor for factor, coding in codings.items() if coding.has_levels})
         as_r = any(codings[factor].logical and not drops for term in reduced for factor, drops in term.items())
         columns: list[Column] = []
         for term in reduced:
@@ -119,7 +127,7 @@ class Formula:
         return tuple(columns)
 
 
-def _reduced(terms: Sequence[Term], codings: Mapping[Factor, Coding]) -> list[dict[Factor, bool]]:
+def _reduced(terms: Sequence[Term], with_levels: Collection[Factor]) -> list[dict[Factor, bool]]:
     """For each term's factors, whether the reference level is left out: R does so where earlier terms span the rest."""
     spanned: set[frozenset[Factor]] = set()
     result: list[dict[Factor, bool]] = []
@@ -128,8 +136,8 @@ def _reduced(terms: Sequence[Term], codings: Mapping[Factor, Coding]) -> list[di
         for factor in term:
             margin = frozenset(term) - {factor}
             spans = any(margin <= earlier for earlier in spanned) if margin else frozenset() in spanned
-            result[-1][factor] = spans and codings[factor].has_levels
-            if codings[factor].has_levels and not margin:
+            result[-1][factor] = spans and factor in with_levels
+            if factor in with_levels and not margin:
                 spanned.add(frozenset())
         spanned.add(frozenset(term))
     return result
