@@ -84,18 +84,16 @@ def test_the_study_gives_the_estimator_moderators_and_direction(tmp_path):
         (1, "0 + I(x > 0)", ["I(x > 0)"]),
         (2, "0 + I(x > 0)", ["I(x > 0)FALSE", "I(x > 0)TRUE"]),
         (2, "I(x>0)", ["(Intercept)", "I(x>0)"]),
-        (2, "0 + pi", ["pi"]),
         (2, "scale(x, center = 1, scale = 2)", ["(Intercept)", "scale(x, center = 1, scale = 2)"]),
         (2, "0 + relevel(place, 'work')", [f'relevel(place, "work"){level}' for level in ("work", "home", "gym")]),
         (2, "I(place %in% c('gym', 'work'))", ["(Intercept)", 'I(place %in% c("gym", "work"))TRUE']),
     ],
 )
 def test_the_simulator_and_the_analysis_fit_one_model(version, moderators, terms):
-    controls = "ns(x, knots = 0, Boundary.knots = c(-1, 1)) + poly(day, 2, raw = TRUE) + I(day %in% 5:6) + pi"
+    controls = "ns(x, knots = 0, Boundary.knots = c(-1, 1)) + poly(day, 2, raw = TRUE) + I(day %in% 5:6)"
     study = small_study(
         trial={"participants": 30},
         context={
-            "pi": {"distribution": "normal"},
             "place": {"distribution": "categorical", "levels": ["home", "work", "gym"]},
         },
         effect={"moderators": moderators, "coefficients": [0.3] * len(terms)},

@@ -90,8 +90,8 @@ def analyze(
     moderators, controls
         What the effect depends on, and what predicts the outcome: each a formula as in R, or a list of terms.
     estimator
-        By default the study's, or else "centered". That or "wcls" for a difference; "emee" or "emee2" for a ratio; "dcee" or "mcee" for one
-        outcome at the end of each participant's trial.
+        By default the study's, or else "centered". That or "wcls" for a difference; "emee" or "emee2" for a ratio;
+        "dcee" or "mcee" for one outcome at the end of each participant's trial.
     variance
         "cluster" (the default), "martingale" or "asymptotic".
     numerator

@@ -1,6 +1,5 @@
 """A log opened for a set of formulas, and the variables that they name."""
 
-import re
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
@@ -11,9 +10,9 @@ import numpy as np
 
 from powerbandit.analysis import events
 from powerbandit.analysis.decisions import decision_numbers
+from powerbandit.analysis.meanings import Meanings, unlagged
 from powerbandit.data import cells
 from powerbandit.data.categorical import Categorical
-from powerbandit.data.covariates import covariate
 from powerbandit.data.dates import dates, holds_dates
 from powerbandit.data.log import DEFAULT_COLUMNS, LogOptions, check_options, probability_sources, read_log
 from powerbandit.data.read import read_table
@@ -21,29 +20,14 @@ from powerbandit.data.table import Request
 from powerbandit.errors import InputError
 from powerbandit.study.expression import Expression, Values
 from powerbandit.study.formula import Column, Formula
-from powerbandit.study.model import analysis_tables, learner_formulas, moderator_formula
 from powerbandit.study.past import LAG_ACTION, LAG_OUTCOME, Past, remembered
 from powerbandit.study.spec import Study, probability_columns
 
 LATE_START = 1_000
 
 
-def _unlagged(name: str) -> str | None:
-    match = re.fullmatch(r"lag\((.*)\)", name)
-    return match[1] if match else None
-
-
 def pilot_options(study: Study) -> LogOptions:
     return cast(LogOptions, study.pilot.model_dump(exclude={"file"}) if study.pilot else {})
-
-
-def _base_names(names: Iterable[str]) -> set[str]:
-    return {_unlagged(name) or name for name in names}
-
-
-def _formula_texts(study: Study) -> list[str]:
-    texts = [str(text) for table in analysis_tables(study).values() for text in (table.moderators, table.controls)]
-    return [*texts, moderator_formula(study), *learner_formulas(study)]
 
 
 class Source:
@@ -64,12 +48,8 @@ class Source:
         factors = [factor for formula in formulas for factor in formula.factors]
         expressions = [factor.expression for factor in factors] + [x for x in extra if isinstance(x, Expression)]
         variables = {x for x in extra if isinstance(x, str)}.union(*(x.variables | x.constants for x in expressions))
-        self._as_factor = _base_names(name for x in factors if x.categorical for name in x.expression.variables)
-        self._as_number = _base_names(name for x in expressions for name in x.uses()[0])
-        self._as_text = _base_names(name for x in expressions for name in x.uses()[1])
         self._levels = {name: table.levels for name, table in study.context.items() if table.levels} if study else {}
         self._study, self._known = study, dict[str, Any]()
-        self._planned = {text: Formula(text) for text in _formula_texts(study)} if study else {}
         given = {key: value for key, value in options.items() if value is not None}
         own: Any = {"prob": probability_columns(len(study.arm) + 1)} if study and study.arm else {}
         own, pilot = own | given, cast(Any, (pilot_options(study) if study else {})) | given
@@ -77,7 +57,7 @@ class Source:
         named += [
             *probability_sources(own),
             *DEFAULT_COLUMNS.values(),
-            *(_unlagged(name) or name for name in variables),
+            *(unlagged(name) or name for name in variables),
         ]
         ids = [each.get("id") or DEFAULT_COLUMNS["id"] for each in (own, pilot)]
         columns = [name for name in named if isinstance(name, str)]
@@ -93,25 +73,9 @@ class Source:
         self.log = read_log(table, own if own_columns else pilot)
         self.better = study.outcome.better if study else None
         self.alias = f"lag({self.log.names['outcome']})"
-        self._planned_variables = _base_names(name for each in self._planned.values() for name in each.variables)
-        if study:
-            self._planned_variables |= {*study.context, *(each for each in extra if isinstance(each, str))}
-        self.shadowing = {name for name in {c for x in expressions for c in x.constants} if self._shadows(name)}
+        self._meanings = Meanings(self.log, factors, expressions, study, [x for x in extra if isinstance(x, str)])
+        self.shadowing = self._meanings.shadowing()
         """The constants, such as pi, that give way to a column."""
-
-    def _shadows(self, name: str) -> bool:
-        """A study means by the name what it meant when it was planned: its own context, or else the constant."""
-        if name not in self.log.table.names:
-            return False
-        planned = any(name in x.expression.constants for each in self._planned.values() for x in each.factors)
-        wins = not (self._study and planned) or (self._study.format >= 2 and name in self._study.context)
-        if not wins:
-            self.log.warnings.append(
-                f"In the study, '{name}' is the constant, not the column of that name. To use the column, rename it."
-            )
-        elif not planned:
-            self.log.warnings.append(f"'{name}' is the column of that name. For the constant, write out its digits.")
-        return wins
 
     def bind(self, formula: Formula) -> Formula:
         """The formula with its names resolved, and its bases fixed on all of the log's rows, as R fixes them."""
@@ -120,8 +84,7 @@ class Source:
 
     def columns(self, formula: Formula, values: Values) -> tuple[Column, ...]:
         """R's columns, except that the formulas of a study of format 1 keep their meaning."""
-        first_format = self._study is not None and self._study.format < 2 and formula.text in self._planned
-        return formula.columns(values, logical_levels=not first_format)
+        return formula.columns(values, logical_levels=not self._meanings.is_format_1(formula))
 
     @property
     def warnings(self) -> list[str]:
@@ -130,7 +93,7 @@ class Source:
     def variable(self, name: str) -> Any:
         """Numbers, NaN where missing, or a `Categorical`; in the log's order."""
         if name not in self._known:
-            past = _unlagged(name) or remembered([name])
+            past = unlagged(name) or remembered([name])
             self._known[name] = self._from_past(name) if past else self._current(name)
         return self._known[name]
 
@@ -187,10 +150,10 @@ class Source:
             if unplanned := column.levels[len(self._levels[name]) :]:
                 log.warnings.append(f"'{name}' has levels that the study does not list: {', '.join(unplanned[:5])}.")
             return column[log.order]
-        column = self._covariate(name, is_time=role in ("time", "day"))
+        column = self._meanings.covariate(name, is_time=role in ("time", "day"))
         if isinstance(column, Categorical):
-            self._check_levels(name, column)
-        elif role not in ("time", "day", "id"):
+            return column
+        if role not in ("time", "day", "id"):
             log.check_values(name, column)
         elif role != "id" and (start := np.nanmin(column, initial=np.inf)) > LATE_START:
             log.warnings.append(
@@ -205,56 +168,8 @@ class Source:
         days = dates(self.log.table, name)[1][self.log.order]
         return days - np.fmin.reduceat(days, np.unique(self.log.first))[self.log.participant]
 
-    def _covariate(self, name: str, is_time: bool) -> Any:
-        """A column that is both levels and numbers stays both, unless it is a time or a study's, which has one type."""
-        study = self._study if name in self._planned_variables else None
-        format_1 = study is not None and study.format < 2
-        study = study if format_1 or (study and (study.pilot or name in study.context)) else None
-        column = covariate(self.log.table, name, name in self._as_factor, format_1)[self.log.order]
-        if not isinstance(column, Categorical) or column.numbers is None or not (study or is_time):
-            return column
-        numeric = (column.logical or name in self._as_number) and name not in self._as_text
-        if study and numeric and column.logical and not format_1 and name not in study.context:
-            self._refuse_two_columns(name)
-        if is_time or numeric or (study and name in study.context):
-            return column.decoded()
-        return Categorical(column.codes, column.levels)
-
-    def _refuse_two_columns(self, name: str) -> None:
-        """A pilot's true-or-false column is 0 or 1 in the trial's log, so a term must not depend on which it is."""
-        for formula in self._planned.values():
-            for factor in formula.factors:
-                if factor.label == name and formula.keeps_all_levels(factor):
-                    raise InputError(
-                        f"In '{formula.text}', R would give the true-or-false '{name}' a column for each value, but a "
-                        f"trial logs it as 0 or 1. Write factor({name}) for R's columns, or as.numeric({name}) for one."
-                    )
-
-    def _check_levels(self, name: str, column: Categorical) -> None:
-        log, spellings = self.log, dict[str, str]()
-        for level in column.levels:
-            if (other := spellings.setdefault(level.casefold(), level)) != level:
-                log.warnings.append(
-                    f"Some levels of '{name}' differ only in upper and lower case, such as '{other}' and '{level}'. "
-                    "They count as different."
-                )
-                break
-        digits = all(level.lstrip("-").isdecimal() for level in column.levels)
-        if name in self._as_number:
-            if column.numbers is not None:
-                log.check_values(name, column.decoded())
-            elif digits and column.ranks not in (None, tuple(map(float, column.levels))):
-                log.warnings.append(
-                    f"'{name}' is a factor, so as in R as.numeric({name}) counts its levels from 1, and is not the "
-                    "numbers that they show."
-                )
-        elif digits and column.ranks is None and not column.logical and name not in self._as_factor | self._as_text:
-            log.warnings.append(
-                f"'{name}' is stored as text, so as in R its numbers are levels. For a slope, write as.numeric({name})."
-            )
-
     def _from_past(self, name: str) -> Any:
-        log, inner = self.log, _unlagged(name) or ""
+        log, inner = self.log, unlagged(name) or ""
         if log.time is None:
             raise InputError(f"{name} needs the order of the decisions. Name the time column with --time.")
         if name in (LAG_OUTCOME, LAG_ACTION) and log.table.find(inner) not in (None, log.table.find(log.names[inner])):

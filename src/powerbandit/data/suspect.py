@@ -76,7 +76,7 @@ def outlier_bound(values: Any) -> tuple[float, float] | None:
     values = values[np.append(True, values[1:] != values[:-1])]  # a participant's trait counts once
     centre = float(np.median(values[:: 1 + len(values) // 10_000]))
     distance = abs(values - centre)
-    size = min(TAIL, max(len(distance) // 8, LEAST_TAIL + 1), np.count_nonzero(distance))
+    size = min(TAIL, max(len(distance) // 8, LEAST_TAIL + 1), int(np.count_nonzero(distance)))
     if size <= LEAST_TAIL:
         return None
     far = np.sort(np.partition(distance, -size)[-size:])[::-1]

@@ -61,7 +61,7 @@ class _Solved:
         np.multiply(mean if raw else untreated, exposure, out=columns[self.q + 1 :])
         sums = _by_participant(instruments, columns, counts)
         self.scores, self.own = sums[:, :, :1], sums[:, :, 1:]
-        total = np.hstack([self.own[:, :, : self.q].sum(axis=0), instruments @ (untreated * exposure).T])
+        total = np.hstack([self.own[:, :, : self.q].sum(axis=0), _products(instruments, untreated * exposure)])
         self.inverse = np.linalg.pinv(total, rcond=1e-13)
 
     def bread(self) -> Floats:
@@ -94,10 +94,10 @@ def _root(b: Floats, exposure: Floats, instruments: Floats, outcome: Floats) -> 
         return constant + weighted @ removed - instruments @ mean, mean, removed
 
     theta = np.zeros(len(instruments))
-    theta[:q] = np.linalg.lstsq(b @ b.T, b.sum(axis=1) * np.log(outcome.mean()), rcond=1e-14)[0]
+    theta[:q] = np.linalg.lstsq(_products(b, b), b.sum(axis=1) * np.log(outcome.mean()), rcond=1e-14)[0]
     value, mean, removed = equations(theta)
     for _ in range(ITERATIONS):
-        jacobian = -np.hstack([instruments @ (mean * b).T, weighted @ (removed * s).T])
+        jacobian = -np.hstack([_products(instruments, mean * b), _products(weighted, removed * s)])
         if not np.isfinite(jacobian).all():
             return None
         step, before = np.linalg.lstsq(jacobian, -value, rcond=1e-13)[0], value @ value
@@ -109,6 +109,11 @@ def _root(b: Floats, exposure: Floats, instruments: Floats, outcome: Floats) -> 
             value, mean, removed = equations(theta + step)
         theta += step
     return None
+
+
+def _products(left: Floats, right: Floats) -> Floats:
+    """left @ right.T. For a few long rows, separate dot products take half the time of a matrix product."""
+    return np.vecdot(left[:, None], right) if len(left) * len(right) <= 20 else left @ right.T
 
 
 def _by_participant(left: Floats, right: Floats, counts: Ints) -> Floats:

@@ -191,14 +191,13 @@ class Expression:
         twin.variables = self.variables | {name for name in self.constants if name in names}
         return twin
 
-    def planned(self, contexts: Collection[str]) -> "Expression":
-        """This expression in a study, where these contexts win over constants."""
+    def check_for_study(self) -> None:
+        """Refuse what only a log can give a meaning to."""
         if "is.na" in self.operations:
             raise InputError(
                 f"A study cannot use '{self.text}', as no context is ever missing, and a missing lag(outcome) has its "
                 "own rule. To plan for a reading that can be absent, declare a context that says whether it is."
             )
-        return self.among(contexts)
 
     def fixed(self, values: Values) -> "Expression":
         """This expression with each scale() given its centre and spread in `values`, as R finds them."""

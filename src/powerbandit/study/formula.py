@@ -81,10 +81,6 @@ class Formula:
         """This formula where these variables exist. A variable wins over a constant of its name."""
         return self._changed(lambda factor: replace(factor, expression=factor.expression.among(names)))
 
-    def planned(self, contexts: Collection[str]) -> "Formula":
-        """This formula in a study. See `Expression.planned`."""
-        return self._changed(lambda factor: replace(factor, expression=factor.expression.planned(contexts)))
-
     def keeps_all_levels(self, factor: Factor) -> bool:
         """Whether some term would have no reference level for this factor, if it alone had levels."""
         return any(not term.get(factor, True) for term in _reduced(self.terms, {factor}))

@@ -180,7 +180,8 @@ class Model:
 
     def quantity(self, source: float | str, key: str, extra: Sequence[str] = ()) -> Expression | Tabulated:
         """The number or expression that the study gives for `key`."""
-        expression = Expression(source).planned(self.supports if self.study.format >= 2 else ())
+        expression = Expression(source)
+        expression.check_for_study()
         self._check_names(expression.variables, f"{key} = '{source}'", extra)
         return self._tabulate(expression, key) or expression
 
@@ -219,11 +220,13 @@ class Model:
         return self.typed(grid) | self.clock(grid[INDEX])
 
     def _terms(self, text: str, *, controls: bool) -> Terms:
-        as_r = self.study.format >= 2
-        formula = Formula(text).planned(self.supports if as_r else ())
+        formula = Formula(text)
+        for factor in formula.factors:
+            factor.expression.check_for_study()
         self._check_names(formula.variables, f"The formula '{text}'")
         columns = formula.columns(
-            lambda factor: self._grid(factor.expression.variables, not factor.categorical), logical_levels=as_r
+            lambda factor: self._grid(factor.expression.variables, not factor.categorical),
+            logical_levels=self.study.format >= 2,
         )
         if not columns and not controls:
             raise InputError(f"The moderators '{text}' have no terms. Write 1 for an effect that is constant.")
