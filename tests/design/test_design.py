@@ -33,6 +33,62 @@ def test_sample_sizes_are_r(row):
     assert design.power == pytest.approx(row.power_at_participants, abs=1e-5)
 
 
+@pytest.mark.parametrize("row", list(pd.read_csv(DATA / "binary_size.csv").itertuples()))
+def test_sample_sizes_for_a_relative_risk_are_r(row):
+    formulas = [None, "1", "1 + day"]
+    coefficients = [row.log_risk_ratio, row.log_risk_ratio_per_day][: row.moderator_terms]
+    study = {
+        "trial": {key: getattr(row, key) for key in ("participants", "days", "availability")},
+        "effect": {"scale": "log_ratio", "moderators": formulas[row.moderator_terms], "coefficients": coefficients},
+        "outcome": {"type": "binary", "baseline": f"exp({row.log_baseline} + {row.log_baseline_per_day} * day)"},
+        "analysis": {"estimator": "emee", "controls": formulas[row.control_terms], "power": row.power},
+    }
+    design = closed_form(study, prob=row.prob)
+    assert design.participants_needed == row.participants
+    assert design.power == pytest.approx(row.power_at_participants, abs=1e-5)
+
+
+def test_each_bound_of_a_ratio_has_just_the_power():
+    study = load_study(DATA / "rare_event.toml", {"analysis.estimator": "emee", "effect.coefficients": [0.02]})
+    design = closed_form(study)
+    assert design.pi_min < 1 - design.pi_max - 0.02
+    assert [closed_form(study, prob=end).power for end in (design.pi_min, design.pi_max)] == pytest.approx([0.8] * 2, abs=1e-4)
+
+
+@pytest.mark.parametrize(("limits", "lower", "upper"), [({"highest": 0.4}, None, 0.4), ({"lowest": 0.3}, 0.3, None)])
+def test_a_limit_binds_only_its_own_side(limits, lower, upper):
+    free, limited = closed_form(constant_effect()), closed_form(constant_effect(bounds=limits))
+    assert (limited.pi_min, limited.pi_max) == pytest.approx((lower or free.pi_min, upper or free.pi_max))
+
+
+def test_limits_that_leave_no_power_are_named():
+    design = closed_form(constant_effect(bounds={"highest": 0.05}))
+    assert design.pi_min is None
+    assert "the limits (bounds.highest = 0.05) leave too little power" in design.warnings[-1]
+
+
+def test_limits_with_several_arms():
+    arms = {"effect.coefficients": None, "arm": {name: {"coefficients": [0.3]} for name in "ab"}}
+    floors = closed_form(load_study(constant_effect(bounds={"lowest": 0.04, "highest": 0.6}), arms)).floors
+    assert floors["control"] == pytest.approx(0.4, abs=1e-6)
+    assert 1 / floors["a"] + 1 / floors["control"] == pytest.approx(2000 * 0.09 / C1)
+
+
+def test_the_average_effect_is_tested_apart_from_the_planned_one():
+    varying = {"context.x.distribution": "bernoulli", "effect.moderators": "x", "effect.coefficients": [0.1, 0.2]}
+    average = closed_form(load_study(constant_effect(), varying | {"analysis.moderators": "1"}))
+    assert average.pi_min == pytest.approx(closed_form(constant_effect()).pi_min)
+
+
+@pytest.mark.parametrize("prob", [0.1, 0.5, 0.85])
+def test_a_cooldown_costs_more_decisions_the_more_often_it_treats(prob):
+    """One treatment holds back the next two decisions, so 1 / (1 + 2π) of them are randomized."""
+    trial = {"participants": 10, "days": 400}
+    ruled = constant_effect(0.1, trial=trial | {"cooldown": 2})
+    thinned = constant_effect(0.1, trial=trial | {"availability": 1 / (1 + 2 * prob)})
+    assert closed_form(ruled, prob=prob).power == pytest.approx(closed_form(thinned, prob=prob).power, abs=0.003)
+
+
 def test_the_mobile_study():
     design = closed_form(
         load_study(DATA / "mobile.toml", {"analysis.variance": "martingale", "analysis.controls": "1 + day"})
@@ -89,12 +145,17 @@ def test_the_hardest_analysis_binds():
     [
         {"trial": {"dropout": 0.4}, "outcome": {"missing": 0.2, "delay": 1}},
         {"effect": {"between_sd": 0.2}},
+        {"outcome": {"baseline_sd": 0.8, "skew": 1}, "effect": {"moderators": "dose(0.5)"}},
+        {
+            "outcome": {"type": "count", "sd": None, "baseline": 2, "zeros": 0.2},
+            "effect": {"coefficients": [0.15, 0.1]},
+        },
         {"outcome": {"type": "binary", "sd": None, "baseline": 0.15}, "effect": {"coefficients": [0.05, 0.02]}},
     ],
 )
 def test_the_closed_form_predicts_a_large_trial(tables):
     study = load_study(small_study(**tables), {"trial.participants": 200, "policy.name": "fixed"})
-    if study.outcome.type == "continuous":
+    if study.outcome.sd:
         study = load_study(study, {"effect.coefficients": [0.1, -0.06]})
     assert within(simulate(study, pi_min=0.5, trials=3000).rejection_rate, closed_form(study).power, 3000)
 
@@ -106,7 +167,7 @@ def test_a_schedule_is_as_good_as_a_general_optimiser():
             {"trial.days": 12, "trial.participants": 90, "effect.moderators": "day", "effect.coefficients": [9, -0.7]},
         )
     )
-    ((target, each),), stakes = prepared.demands(prepared.targets), prepared.population.stakes
+    target, each, stakes = prepared.targets["primary"], max(prepared.needs().values()), prepared.population.stakes
     found = least_regret([(target, each)], stakes, 1, 0.05)
     holds = {"type": "ineq", "fun": lambda x: target.noncentrality(x, 1 - x) / each - 1}
     general = optimize.minimize(lambda x: stakes @ x, np.full(12, 0.4), bounds=[(0.05, 0.5)] * 12, constraints=holds)

@@ -1,5 +1,7 @@
 """One conformance suite for every policy under every wrapper, and each learner against a plain version."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,12 +9,19 @@ from hypothesis import strategies as st
 from scipy import linalg, special
 from support import ARMS, MESSY, logs_of, small_study
 
-from powerbandit import InputError, MabwiserPolicy, VowpalWabbitPolicy, closed_form, load_study, simulate
+from powerbandit import (
+    Decision,
+    Feedback,
+    InputError,
+    MabwiserPolicy,
+    VowpalWabbitPolicy,
+    closed_form,
+    load_study,
+    simulate,
+)
 from powerbandit.planning.prepared import prepare
-from powerbandit.policies.arm_wrappers import ARM_WRAPPERS
-from powerbandit.policies.catalog import POLICIES, SEVERAL_ARMS
-from powerbandit.policies.normal import chance_positive
-from powerbandit.policies.wrappers import WRAPPERS
+from powerbandit.policies.catalog import POLICIES
+from powerbandit.policies.randomizer import WRAPPERS
 
 
 class Adversary:
@@ -36,7 +45,11 @@ class Constant(Adversary):
         return self.value
 
 
-CASES = [(name, {}) for name in POLICIES] + [(Adversary(), {})] + [(name, ARMS) for name in SEVERAL_ARMS]
+CASES = (
+    [(name, {}) for name in POLICIES]
+    + [(Adversary(), {})]
+    + [(name, ARMS) for name, policy in POLICIES.items() if policy.several_arms]
+)
 
 
 @pytest.mark.parametrize("wrapper", WRAPPERS)
@@ -82,8 +95,8 @@ def test_an_adversary_cannot_lose_the_power(wrapper):
 def test_what_the_learner_is_told_is_true(name, q, low):
     size = 4000
     uniform, ones = (np.arange(size) + 0.5) / size, np.ones(size)
-    two = WRAPPERS[name](q * ones, low * ones, (1 - low) * ones, uniform)
-    general = ARM_WRAPPERS[name](np.outer(ones, [1 - q, q]), np.outer(ones, [low, low]), None, uniform)
+    two = WRAPPERS[name].two_arms(q * ones, low * ones, (1 - low) * ones, uniform)
+    general = WRAPPERS[name].several_arms(np.outer(ones, [1 - q, q]), np.outer(ones, [low, low]), None, uniform)
     expected = {"none": q, "flip": q * (1 - low) + (1 - q) * low}.get(name, np.clip(q, low, 1 - low))
     for result in (two, general):
         kept = slice(None) if result.told is None else result.told
@@ -95,9 +108,14 @@ def test_what_the_learner_is_told_is_true(name, q, low):
             assert result.action[result.told_action == 1].mean() == pytest.approx(1 - low, abs=1e-2)
 
 
-def test_the_normal_distribution_function():
-    x = np.append(np.linspace(-10, 10, 100_001), np.nan)
-    np.testing.assert_allclose(chance_positive(x, np.ones(len(x)), 1.0), special.ndtr(x), rtol=0, atol=1e-14)
+def test_a_pooled_factorization_that_breaks_down_is_an_error():
+    prepared = prepare(small_study(analysis={"controls": "x"}, policy={"name": "pooled_thompson"}))
+    randomizer, one = prepared.randomizer(), np.ones(1)
+    state, row = randomizer.policy.start(prepared.population.setting, 1), np.array([[1, 1.766e12]])
+    decision = Decision(np.zeros(1, int), row, row, {}, 0 * one, one)
+    randomizer.policy.update(state, decision, Feedback(one, one / 2, one, one > 0))
+    with pytest.raises(InputError, match="returned nan"):
+        randomizer.propose(state, replace(decision, pooled=randomizer.contribution(state)))
 
 
 def plain_proposal(name, setting, parameters, b, z, action, prob, outcome, n, t):

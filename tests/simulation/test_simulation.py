@@ -8,7 +8,7 @@ from scipy import stats
 from support import ARMS, EXAMPLES, MESSY, free_port, logs_of, small_study, within
 
 from powerbandit import InputError, Situation, analyze, load_study, plan, simulate, sweep, tune
-from powerbandit.simulation.draws import KeyedDraws
+from powerbandit.simulation.draws import KeyedDraws, trial_keys
 
 
 def numbers(result):
@@ -16,7 +16,7 @@ def numbers(result):
 
 
 def test_draws_are_standard_and_independent():
-    draws = KeyedDraws(0, 0, 2000, np.zeros(1000, dtype=np.int64))
+    draws = KeyedDraws(trial_keys(0, 0, 2000), np.zeros(1000, dtype=np.int64))
     draws.step = 0
     normal, uniform = draws.normal("a"), draws.uniform("b")
     draws.step = 1

@@ -11,7 +11,6 @@ from powerbandit.data.categorical import Categorical
 from powerbandit.study.expression import Expression
 from powerbandit.study.formula import Formula
 from powerbandit.study.load import parse_changes, parse_grid
-from powerbandit.study.terms import latest_outcome
 
 RANDOM = np.random.default_rng(0)
 FRAME = pd.DataFrame({"x": RANDOM.random(60) + 1, "y": RANDOM.random(60), "g": RANDOM.integers(0, 3, 60).astype(float)})
@@ -66,19 +65,6 @@ def test_any_text_is_read_or_refused(text):
         assert len(set(formula.terms)) == len(formula.terms)
 
 
-@given(
-    st.lists(st.tuples(st.integers(0, 2), st.integers(0, 9), st.booleans()), min_size=1, unique_by=lambda row: row[:2]),
-    st.integers(0, 3),
-)
-def test_lag_is_the_latest_outcome_known(rows, delay):
-    rows.sort()
-    who, time = np.array([row[:2] for row in rows]).T
-    outcome = np.array([at if row[2] else np.nan for at, row in enumerate(rows)])
-    earlier = [outcome[(who == w) & (time < t - delay) & ~np.isnan(outcome)] for w, t in zip(who, time, strict=True)]
-    expected = [values[-1] if len(values) else np.nan for values in earlier]
-    np.testing.assert_array_equal(latest_outcome(np.searchsorted(who, who), time, outcome, delay), expected)
-
-
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -97,7 +83,24 @@ def test_lag_is_the_latest_outcome_known(rows, delay):
         ({"outcome.sd": -1}, "must be above 0"),
         ({"outcome.type": "binary", "outcome.sd": None}, "is a probability"),
         ({"policy.eta": 1}, "acts has no parameter 'eta'"),
-        ({"format": 2}, "Upgrade powerbandit"),
+        ({"format": 3}, "Upgrade powerbandit"),
+        ({"outcome.between_sd": 1}, "baseline_sd"),
+        ({"outcome.zeros": 0.2}, 'needs type = "count"'),
+        ({"outcome.type": "counts"}, "Did you mean 'count'"),
+        ({"analysis.variance": "clustered"}, "Did you mean 'cluster'"),
+        ({"outcome": {"type": "count", "baseline": "0.2 + x"}}, "outcome.baseline is the mean of a count.*below 0"),
+        ({"outcome": {"type": "count", "baseline": 0.1}}, "plus the effect is the mean of a count"),
+        ({"outcome": {"type": "count", "baseline": 4, "out_of": 3}}, "between 0 and 3"),
+        ({"outcome": {"type": "count", "baseline": 1, "out_of": 3, "dispersion": 1}}, "takes no dispersion"),
+        ({"outcome": {"type": "binary", "baseline": 0.1, "baseline_sd": 0.5}}, "baseline_sd is 0.5, more than"),
+        ({"effect.scale": "log_ratio"}, "needs a binary outcome or a count"),
+        ({"analysis.estimator": "emee"}, "needs a binary outcome or a count"),
+        ({"bounds.lowest": 0.6, "bounds.highest": 0.4}, "wrong way round"),
+        ({"analysis.test": "rerandomization", "analysis.replays": 9}, "no p-value can be as small"),
+        ({"policy.warm_up_days": 10}, "no day to personalize"),
+        ({"effect.coefficients": [0, 1], "analysis.moderators": "1"}, "is zero"),
+        ({"scenario.odd.set.policy.name": "fixed"}, "In the scenario 'odd'.*not a guess"),
+        ({"arm": {str(at): {"coefficients": [1, 1]} for at in range(9)}}, "at 'arm': there are 9, and the limit is 8"),
     ],
 )
 def test_a_bad_study_names_its_fault(changes, message):

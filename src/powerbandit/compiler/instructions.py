@@ -1,11 +1,13 @@
-"""The kernel's operations. An instruction is (operation, level, target, operands…).
+"""The kernel's operations. An instruction is (operation, level, target, operands…, guard).
 
-The elementwise ones are named as NumPy names them, and round as it does.
+The elementwise ones are named as NumPy names them, and round as it does; exp and log to within a unit in the last
+place or two. An instruction with a guard is skipped while the number at that position is 0.
 """
 
 from enum import IntEnum, auto
 
 OPERANDS = 4
+GUARD = 3 + OPERANDS
 VECTOR = 32
 """A row of participants is worked on in whole multiples of this many, so that no loop has a slow remainder."""
 
@@ -31,6 +33,7 @@ class Operation(IntEnum):
     sqrt = auto()
     floor = auto()
     copy = auto()
+    hold = auto()
     step = auto()
     spread_step = auto()
     spread_trial = auto()

@@ -10,22 +10,16 @@ from typing import Any
 import numba
 import numpy as np
 from numpy import uint64
-from scipy import special
 
 from powerbandit.arrays import Floats, Ints
-from powerbandit.compiler import hashing
+from powerbandit.compiler import elementary, hashing
 from powerbandit.compiler.batch import LARGEST_COUNT
 from powerbandit.compiler.graph import Level
 from powerbandit.compiler.hashing import EDGES, GOLDEN, HEIGHTS, TAIL
-from powerbandit.compiler.instructions import VECTOR, Operation
+from powerbandit.compiler.instructions import GUARD, VECTOR, Operation
 
 _helper: Any = numba.extending.register_jitable(error_model="numpy")
 _helper(hashing.mix), _helper(hashing.fraction)
-
-_EDGE, _PER_UNIT = 8.5, 64
-_KNOTS = np.arange(-_EDGE * _PER_UNIT, _EDGE * _PER_UNIT + 1) / _PER_UNIT
-_CDF, _DENSITY = special.ndtr(_KNOTS), np.exp(-(_KNOTS**2) / 2) / np.sqrt(2 * np.pi)
-_CDF[[0, -1]], _DENSITY[[0, -1]] = (0.0, 1.0), 0.0
 
 
 def run(
@@ -43,7 +37,7 @@ def run(
     participants: int,
 ) -> None:
     """Run the steps from `first` to `stop`. `f` is the frame. `state` and `tape` have a column for each participant."""
-    scratch = np.empty(3 * stride)
+    scratch, places = np.empty(2 * stride), np.empty(stride, np.uint32)
     for start in range(0, len(keys), group):
         count = min(group, len(keys) - start)
         own, origin = uint64(count), uint64(start)
@@ -54,6 +48,8 @@ def run(
             following = 0
             while following < len(code):
                 at, following = following, following + 1
+                if code[at, GUARD] >= 0 and step > first and f[code[at, GUARD]] == 0.0:
+                    continue
                 operation, level = code[at, 0], code[at, 1]
                 n = wide if level == Level.PARTICIPANT else trials if level == Level.TRIAL else uint64(1)
                 t, a, b, c = uint64(code[at, 2]), uint64(code[at, 3]), uint64(code[at, 4]), uint64(code[at, 5])
@@ -124,6 +120,9 @@ def run(
                 elif operation == Operation.copy:
                     for i in range(n):
                         f[t + i] = f[a + i]
+                elif operation == Operation.hold:
+                    if (chosen := b if f[a] != 0.0 else c) != t:
+                        _move(f, code[at, 2], f, np.int64(chosen), np.int64(n))
                 elif operation == Operation.step:
                     f[t] = step
                 elif operation == Operation.spread_step:
@@ -138,8 +137,7 @@ def run(
                 elif operation == Operation.sum:
                     _sums(f, t, a, trials, uint64(participants))
                 elif operation == Operation.lookup:
-                    for i in range(n):
-                        f[t + i] = tables[b + _position(f[a + i], c)]
+                    _take(f, t, a, n, tables[b : b + c], places)
                 elif operation == Operation.uniform:
                     shift = a + uint64(step) * GOLDEN
                     for i in range(own):
@@ -147,7 +145,7 @@ def run(
                 elif operation == Operation.normal:
                     _normals(f, t, keys, origin, own, a + uint64(step) * GOLDEN, scratch.view(np.uint64))
                 elif operation == Operation.normal_cdf:
-                    _normal_cdf(f, t, a, n, scratch)
+                    elementary.normal_cdf(f, t, a, n, scratch)
                 elif operation == Operation.count_quantile:
                     _count_quantile(f, t, a, b, c, uint64(code[at, 6]), min(n, own), scratch)
                 elif operation == Operation.delay:
@@ -165,12 +163,11 @@ def run(
                 elif operation == Operation.skip:
                     following = following if f[a] != 0.0 else code[at, 4]
                 elif operation == Operation.gather:
-                    held = source[int(f[b]) + code[at, 5]]
-                    for i in range(own):
-                        f[t + i] = held[_position(f[a + i], uint64(len(held)))]
+                    _take(f, t, a, own, source[int(f[b]) + code[at, 5]], places)
                 elif operation == Operation.exp:
-                    for i in range(n):
-                        f[t + i] = np.exp(f[a + i])
+                    elementary.exp(f, t, a, n)
+                elif operation == Operation.log or operation == Operation.log1p:
+                    elementary.log(f, t, a, n, 1.0 if operation == Operation.log1p else 0.0)
                 else:
                     for i in range(n):
                         f[t + i] = _rare(operation, f[a + i], f[b + i] if operation >= Operation.power else 0.0)
@@ -185,17 +182,18 @@ def _move(target: Floats, to: int, source: Floats, origin: int, count: int) -> N
 
 
 @_helper
-def _position(index: float, length: Any) -> Any:
-    """An index that is safe even where a row's padding holds nonsense."""
-    return min(uint64(np.int64(index if 0.0 <= index < 1e15 else 0.0)), length - uint64(1))
+def _take(f: Floats, t: Any, a: Any, n: Any, table: Floats, places: Any) -> None:
+    """Look a row of indices up. They are first made safe, as a row's padding may hold nonsense."""
+    last = float(len(table) - 1)
+    for i in range(n):
+        index = f[a + i]
+        places[i] = np.int32(last if index > last else index if index > 0.0 else 0.0)
+    for i in range(n):
+        f[t + i] = table[places[i]]
 
 
 @_helper
 def _rare(operation: int, x: float, y: float) -> Any:
-    if operation == Operation.log:
-        return np.log(x)
-    if operation == Operation.log1p:
-        return np.log1p(x)
     if operation == Operation.expm1:
         return np.expm1(x)
     if operation == Operation.log2:
@@ -214,7 +212,9 @@ def _rare(operation: int, x: float, y: float) -> Any:
         return np.rint(x)
     if operation == Operation.power:
         return np.power(x, y)
-    return np.remainder(x, y) if operation == Operation.remainder else np.floor_divide(x, y)
+    if operation == Operation.remainder:
+        return np.remainder(x, y)
+    return np.floor_divide(x, y) if y == 0.0 or not np.isinf(x) else np.nan
 
 
 @_helper
@@ -258,24 +258,6 @@ def _outside(bits: Any) -> Any:
         if HEIGHTS[layer] + hashing.fraction(bits) * (HEIGHTS[layer + 1] - HEIGHTS[layer]) < np.exp(-x * x / 2):
             return x
         bits = hashing.mix(bits + GOLDEN)
-
-
-@_helper
-def _normal_cdf(f: Floats, t: Any, a: Any, n: Any, scratch: Floats) -> None:
-    """A table and a Taylor step, with an error below 1e-14. Only the middle loop cannot be vectorised."""
-    for i in range(n):
-        x = f[a + i]
-        x = _EDGE if x > _EDGE else x if x > -_EDGE else -_EDGE
-        scratch[i] = np.floor((x + _EDGE) * _PER_UNIT + 0.5)
-    for i in range(n):
-        knot = np.uint32(np.int32(scratch[i]))
-        f[t + i], scratch[n + i] = _CDF[knot], _DENSITY[knot]
-    for i in range(n):
-        x, at = f[a + i], scratch[i] * (1 / _PER_UNIT) - _EDGE
-        d, square = (_EDGE if x > _EDGE else -_EDGE if x < -_EDGE else x) - at, at * at
-        series = at * (3 - square) * (1 / 24) + d * ((square - 6) * square + 3) * (1 / 120)
-        series = d * ((square - 1) * (1 / 6) + d * series) - 0.5 * at
-        f[t + i] += scratch[n + i] * d * (1 + d * series)
 
 
 @_helper

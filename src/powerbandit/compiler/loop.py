@@ -52,6 +52,17 @@ class Tracer:
 
         return mapped(lambda leaf: Symbol.of(self.graph, leaf).each(earlier), tree)
 
+    def held(self, due: Any, new: Any, old: Any) -> Any:
+        """`np.where(due, new, old)` for two trees, where `old` is state that the result replaces.
+
+        `due` depends on the step alone. Whatever follows from the result alone is worked out only when it changes.
+        """
+
+        def hold(*pair: int) -> int:
+            return self.graph.add(Node("hold", (self._number(due), *pair), Level.PARTICIPANT))
+
+        return mapped(lambda one, other: Symbol.of(self.graph, one).each(hold, other), new, old)
+
     def when(self, condition: Any) -> AbstractContextManager[None]:
         """A block that runs only at the steps where `condition` holds. What it works out can leave only by the tape."""
         return self.graph.block(self._number(condition))

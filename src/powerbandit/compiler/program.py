@@ -2,18 +2,19 @@
 
 from collections import Counter
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from powerbandit.arrays import Floats, Ints
 from powerbandit.compiler.graph import Graph, Level, Node, UntraceableError
-from powerbandit.compiler.instructions import CODES, OPERANDS, padded
+from powerbandit.compiler.instructions import CODES, GUARD, padded
 
 _IN_PLACE = {"add": "add_to", "add_product": "add_product_to", "subtract_product": "subtract_product_from"}
 """Operations that may write over their first input. No other may, as the kernel's loop would not then vectorise."""
+_MEMORY = ("delay", "load", "store", "accumulate", "gather")
 _INPUT_LEVELS = {
     "sum": (Level.PARTICIPANT,),
+    "hold": (Level.STEP, Level.PARTICIPANT, Level.PARTICIPANT),
     "delay": (Level.PARTICIPANT,),
     "load": (Level.STEP,),
     "store": (Level.PARTICIPANT, Level.STEP),
@@ -50,14 +51,15 @@ def assemble(graph: Graph, results: list[int], group: int, participants: int) ->
     widths = {Level.STEP: 1, Level.TRIAL: -(-group // max(participants, 1) // 8) * 8, Level.PARTICIPANT: stride}
     used = sorted({node.fixed[0] for node in nodes if node.operation == "lookup"})
     starts = dict(zip(used, np.cumsum([0, *(len(graph.tables[number]) for number in used)]).tolist(), strict=False))
-    places, size = _places(nodes, results, widths)
+    guards = _guards(nodes)
+    places, size = _places(nodes, results, widths, guards)
     frame, code, open_blocks = np.zeros(size), list[list[int]](), list[int]()
     for number, node in enumerate(nodes):
         operation, operands, fixed = node.operation, [places[each] for each in node.inputs], node.fixed
         if operation == "constant":
             frame[places[number] :][: widths[node.level]] = fixed[0]
         elif operation == "resume":
-            code[open_blocks.pop()].append(len(code))
+            code[open_blocks.pop()][4] = len(code)  # where the skip goes on
         elif operation != "state":
             open_blocks += [len(code)] * (operation == "skip")
             if operation in _IN_PLACE and operands[0] == places[number]:
@@ -66,12 +68,28 @@ def assemble(graph: Graph, results: list[int], group: int, participants: int) ->
                 raise UntraceableError(f"the kernel has no {operation}")
             if operation == "lookup":
                 fixed = starts[fixed[0]], len(graph.tables[fixed[0]])
-            code.append([CODES[operation], node.level, places[number], *operands, *fixed])
+            guard = places[guards[number]] if number in guards and operation != "hold" else -1
+            code.append(_instruction(operation, node.level, places[number], *operands, *fixed, guard=guard))
     moves = [(row * stride, places[number]) for row, number in enumerate(results) if places[number] != row * stride]
-    code += [[CODES["copy"], Level.PARTICIPANT, *move] for move in moves]
-    rows = np.array([row + [0] * (3 + OPERANDS - len(row)) for row in code], dtype=np.int64).reshape(-1, 3 + OPERANDS)
+    code += [_instruction("copy", Level.PARTICIPANT, *move) for move in moves]
     tables = np.concatenate([np.zeros(0), *(graph.tables[number] for number in used)])
-    return Program(rows, frame, tables, stride, group, participants)
+    return Program(np.array(code, dtype=np.int64).reshape(-1, GUARD + 1), frame, tables, stride, group, participants)
+
+
+def _instruction(operation: str, *numbers: int, guard: int = -1) -> list[int]:
+    return [CODES[operation], *numbers, *[0] * (GUARD - 1 - len(numbers)), guard]
+
+
+def _guards(nodes: list[Node]) -> dict[int, int]:
+    """For each node that changes only when a held value does, the node that says when that is."""
+    guards: dict[int, int] = {}
+    for number, node in enumerate(nodes):
+        inherited = {guards.get(each) for each in node.inputs if nodes[each].operation != "constant"}
+        if node.operation == "hold":
+            guards[number] = node.inputs[0]
+        elif len(inherited) == 1 and (guard := inherited.pop()) is not None and node.operation not in _MEMORY:
+            guards[number] = guard
+    return guards
 
 
 def _fused(graph: Graph, results: list[int]) -> dict[int, Node]:
@@ -127,34 +145,46 @@ def _levelled(graph: Graph, live: dict[int, Node], results: list[int]) -> tuple[
     return nodes, final
 
 
-def _places(nodes: list[Node], results: list[int], widths: dict[Level, int]) -> tuple[list[int], int]:
+def _places(
+    nodes: list[Node], results: list[int], widths: dict[Level, int], guards: dict[int, int]
+) -> tuple[list[int], int]:
     """Each node's position in the frame, and the frame's size. A row is reused as soon as its value is not needed."""
     stride = widths[Level.PARTICIPANT]
     last_use = {each: number for number, node in enumerate(nodes) for each in node.inputs}
-    last_use |= dict.fromkeys(results, len(nodes))
+    last_use |= dict.fromkeys([*results, *guards.values()], len(nodes))
+    lasting = {number for number, node in enumerate(nodes) if node.operation in ("state", "constant")}
+    for number, node in enumerate(nodes):  # a value that is not worked out at every step keeps a row to itself
+        skipped = number in guards and node.operation != "hold"
+        lasting.update(each for each in node.inputs if each in guards and not skipped)
+    lasting.update(number for number in results if number in guards)
     holder = {node.fixed[0]: number for number, node in enumerate(nodes) if node.operation == "state"}
-    home = {number: row for row, number in enumerate(results)}
+    home = {number: row for row, number in enumerate(results) if nodes[number].operation != "constant"}
     free: dict[Level, list[int]] = {level: [] for level in widths}
-    places: list[Any] = []
+    places: list[int] = []
     size = len(results) * stride
     for number, node in enumerate(nodes):
-        dying = [each for each in dict.fromkeys(node.inputs) if last_use[each] == number]
-        spare = [each for each in dying if nodes[each].operation not in ("state", "constant")]
-        overwritten = node.inputs[0] if node.operation in _IN_PLACE and node.inputs[0] not in node.inputs[1:] else None
-        before = holder.get(home.get(number))
-        vacant = last_use.get(before, -1) < number or (before == overwritten and before in dying)  # type: ignore[arg-type]
+        spare = [each for each in dict.fromkeys(node.inputs) if last_use[each] == number and each not in lasting]
+        overwritten = _overwritten(node)
+        before = holder.get(home.get(number), -1)
         if node.operation == "state":
             place = node.fixed[0] * stride
-        elif number in home and node.operation != "constant" and vacant:
+        elif number in home and last_use.get(before, -1) < number + (before == overwritten):
             place = home[number] * stride
-        elif overwritten in spare:
+        elif overwritten in spare and number not in lasting:
             place = places[spare.pop(spare.index(overwritten))]
-        elif free[node.level] and node.operation != "constant":
+        elif free[node.level] and number not in lasting:
             place = free[node.level].pop()
         else:
             place = size if node.level == Level.STEP else -(-size // 8) * 8
             size = place + widths[node.level]
         places.append(place)
-        for each in spare + [number] * (number not in last_use and node.operation != "state"):
+        for each in spare + [number] * (number not in last_use and number not in lasting):
             free[nodes[each].level].append(places[each])
     return places, size
+
+
+def _overwritten(node: Node) -> int | None:
+    """The input whose row the node may be written over."""
+    if node.operation == "hold":
+        return node.inputs[2]
+    return node.inputs[0] if node.operation in _IN_PLACE and node.inputs[0] not in node.inputs[1:] else None

@@ -13,8 +13,6 @@ from powerbandit.compiler.batch import count_quantile, interpolate, normal_cdf
 from powerbandit.keys import Share
 from powerbandit.outcomes.base import Outcome
 
-EXACT_BELOW = 200.0
-"""Above this mean, a count is a rounded gamma with the same mean, variance and skewness."""
 _LATENTS = np.linspace(-7, 7, 2**14 + 1)
 
 
@@ -63,6 +61,11 @@ class Count(Outcome):
         """d, where the variance without the extra zeros is μ + dμ². A binomial's is negative."""
         return -1 / self.out_of if self.out_of else self.dispersion
 
+    @property
+    def _exact_below(self) -> float:
+        """Above this mean, the count is a rounded gamma with the same mean, variance and skewness."""
+        return 50.0 if self.dispersion <= 0.25 else 500.0
+
     def possible(self, values: Any) -> Flags:
         return np.asarray((values >= 0) & (values <= (self.out_of or np.inf)) & (values == np.floor(values)))
 
@@ -77,12 +80,12 @@ class Count(Outcome):
             count = np.where(mirrored, self.out_of - count, count)
         else:
             near, count = mu, self._exact(mu, rank)
-        if not self.out_of or self.out_of > 2 * EXACT_BELOW:
-            count = np.where(near > EXACT_BELOW, self._large(mu, latent), count)
+        if not self.out_of or self.out_of > 2 * self._exact_below:
+            count = np.where(near > self._exact_below, self._large(mu, latent), count)
         return np.where(rank > 0, count, 0.0) if self.zeros else count
 
     def _exact(self, mu: Any, rank: Any) -> Any:
-        mu, d = np.where(mu > EXACT_BELOW, 0.0, mu), self._excess
+        mu, d = np.where(mu > self._exact_below, 0.0, mu), self._excess
         first = np.exp(-np.log1p(d * mu) / d) if d else np.exp(-mu)
         share = mu / (1 + d * mu)
         return count_quantile(np.minimum(rank, 1 - 1e-10), first, d * share, (1 - d) * share)
@@ -90,7 +93,7 @@ class Count(Outcome):
     def _large(self, mu: Any, latent: Any) -> Any:
         d, tables = self._excess, _standard_quantiles(self.dispersion, self.zeros)
         gamma, bend = (interpolate(latent, _LATENTS[0], _LATENTS[-1], table) for table in tables)
-        sd = np.sqrt(np.maximum(mu + d * mu * mu, 1e-100))
+        sd = np.sqrt(np.maximum(mu + d * mu * mu - 1 / 12, 0.0))  # rounding adds the twelfth
         count = mu + sd * gamma + (1 + 2 * d * mu - 2 * np.sqrt(self.dispersion) * sd) * bend
         return np.clip(np.floor(count + 0.5), 0.0, self.out_of or np.inf)
 

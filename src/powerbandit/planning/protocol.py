@@ -156,7 +156,8 @@ class Protocol:
             policy = (built if self.screens else built.as_in_format_1()).for_arms(self.model.arms)
         elif type(policy).__qualname__ != chosen["class"] or policy is None:
             raise InputError(
-                f"The protocol was planned with your own {chosen['class']}. Pass one as policy=, from Python."
+                f"The protocol was planned with your own {chosen['class']}. Give it with --policy module:name, "
+                "or as policy= from Python."
             )
         return Randomizer(policy, chosen["wrapper"], self.model.arms)
 

@@ -21,7 +21,8 @@ from powerbandit.policies.wrappers import Wrapper
 from powerbandit.simulation.environment import Environment, OwnEnvironment
 from powerbandit.simulation.job import Job
 from powerbandit.simulation.logs import Logs
-from powerbandit.simulation.result import Simulation, pooled_replays
+from powerbandit.simulation.result import Simulation
+from powerbandit.simulation.verdicts import least_replays, levels
 from powerbandit.simulation.workers import Progress, Workers, check_size, workers
 from powerbandit.simulation.yardsticks import paired_returns
 from powerbandit.study.load import StudySource, describe, is_protocol, load_study, read_document
@@ -157,7 +158,7 @@ def timed(
     pool: Workers, job: Job, trials: int, stage: str = "Simulating", warnings: tuple[str, ...] = ()
 ) -> Simulation:
     if job.exact and not job.alone:
-        job = replace(job, replays=pooled_replays(trials))
+        job = replace(job, replays=-(-least_replays(min(levels(job.model).values())) // trials))
     pool.get_ready(job)
     start = time.perf_counter()
     tally = pool.run(job, trials, stage)

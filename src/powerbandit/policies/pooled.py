@@ -12,7 +12,7 @@ from powerbandit.inference.cholesky import Factor, diagonal, factor
 from powerbandit.inference.sums import empty_sums, products
 from powerbandit.policies.base import Decision, Feedback, Setting
 from powerbandit.policies.built_in import Belief
-from powerbandit.policies.ridge import inverse
+from powerbandit.policies.ridge import dot, inverse
 from powerbandit.policies.thompson import BayesianLearner, Scales
 
 LEAST_PIVOT = 1e-13
@@ -77,9 +77,7 @@ class PooledThompson(BayesianLearner):
         shared = factor(totals, k, self.checked * LEAST_PIVOT * totals[diagonal(k)])
         solved: Any = shared.forward(totals[-k:])
         if self.checked:
-            lost = sum(
-                (own == 0) * entry for own, entry in zip(shared.inverse_diagonal, totals[diagonal(k)], strict=True)
-            )
+            lost = dot([own == 0 for own in shared.inverse_diagonal], totals[diagonal(k)])
             solved[-1] = np.where(lost == 0, solved[-1], np.nan)
         mean: Any = 0.0
         x, variance, first = z, mean, k - len(z)

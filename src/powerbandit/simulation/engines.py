@@ -10,7 +10,7 @@ import numpy as np
 from powerbandit.arrays import Floats
 from powerbandit.compiler.hashing import uniforms
 from powerbandit.compiler.loop import Loop, Tracer
-from powerbandit.compiler.trees import Constants, mapped
+from powerbandit.compiler.trees import Constants
 from powerbandit.policies.base import Decision, Feedback, Policy, Setting
 from powerbandit.simulation.draws import Draws, KeyedDraws, TracedDraws
 from powerbandit.study.spec import Study
@@ -137,7 +137,7 @@ class _Tracing:
         if learning.timetable.every == 1:
             return learning.state
         due = self.step % learning.timetable.every == 0
-        learning.acting = mapped(lambda new, old: np.where(due, new, old), learning.state, learning.acting)
+        learning.acting = self._tracer.held(due, learning.state, learning.acting)
         return learning.acting
 
     def teach(self, learning: Learning, decision: Decision, feedback: Feedback) -> None:

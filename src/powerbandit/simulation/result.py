@@ -82,7 +82,7 @@ class Simulation(Result):
                 f"{tally.untestable:,} of {trials:,} trials could not be tested, as too few participants or randomized "
                 "decisions were left. They count as not rejecting.",
             )
-        shared = np.sqrt(1 + 1 / job.replays) if job.exact and not job.alone else 1.0  # the critical value's own error
+        shared = np.sqrt(2) if job.exact and not job.alone else 1.0  # the critical value's own error
         pairs = {
             "rejection_rate": (primary, shared * rate_error(primary, trials)),
             "average_return": returns.measure(RETURN),
@@ -116,7 +116,7 @@ class Simulation(Result):
     def error_of(self, rate: float) -> float:
         """The Monte Carlo standard error of one of the rejection rates."""
         pooled = self.test == "rerandomization" and self.replays is None
-        return rate_error(rate, self.trials) * (np.sqrt(1 + 1 / pooled_replays(self.trials)) if pooled else 1.0)
+        return rate_error(rate, self.trials) * (np.sqrt(2) if pooled else 1.0)
 
     def headline(self) -> str:
         test = "re-randomization test" if self.test == "rerandomization" else "test"
@@ -141,8 +141,3 @@ class Simulation(Result):
             for name, rate in values.pop("rejection_rates").items()
         ]
         return dict(plain(values))
-
-
-def pooled_replays(trials: int) -> int:
-    """The replays of each trial that make one critical value for all: one, or enough for 1,000 in all."""
-    return -(-1_000 // trials)

@@ -48,7 +48,7 @@ def run_chunk(job: Job, first: int, trials: int, stop: threading.Event | None = 
 
 
 def _replay(job: Job, run: Any, keys: Any, stop: threading.Event | None, trials: Any, first: int, count: int) -> Floats:
-    """The statistics of `count` replays, numbered from `first`, of each of these trials: (statistics, trials, count)."""
+    """`count` replays, numbered from `first`, of each of these trials. Gives (statistics, trials, count)."""
     step, participants = Replay(job), job.model.participants
     log = run.recorded["replay"]
     own_keys, sources = replay_keys(keys[trials], first, count), np.repeat(trials, count)

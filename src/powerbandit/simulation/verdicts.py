@@ -38,6 +38,11 @@ def levels(model: Model) -> dict[str, float]:
     return {name: analysis.alpha for analysis in model.analyses for name in analysis.tests()}
 
 
+def least_replays(alpha: float) -> int:
+    """The fewest that a simulated critical value rests on: 39 for a test at 5%."""
+    return int(np.ceil(2 / alpha - 1e-9)) - 1
+
+
 def needs_rows(job: Job, analysis: PlannedAnalysis) -> bool:
     """Whether the analysis reads each decision again, and not only their sums."""
     return _needs_wald(job, analysis) and (job.model.estimator is not CENTERED or analysis.variance.by_decision)
@@ -130,7 +135,7 @@ def _test_alone(job: Job, observed: Floats, replay: Replayer) -> tuple[Any, Floa
     """
     alphas, alpha = list(levels(job.model).values()), job.model.analyses[0].alpha
     allowed = np.array([most_exceeding(job.replays, each) for each in alphas])[:, None]
-    undecided, done = np.arange(observed.shape[1]), min(job.replays, int(np.ceil(2 / alpha - 1e-9)) - 1)
+    undecided, done = np.arange(observed.shape[1]), min(job.replays, least_replays(alpha))
     replayed = replay(undecided, 0, done)
     exceeding = at_least(replayed[: len(alphas)], observed[..., None]).sum(axis=2)
     while done < job.replays and len(

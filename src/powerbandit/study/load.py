@@ -146,7 +146,7 @@ def describe(error: ValidationError, kind: str) -> str:
     if fault["type"] in ("model_type", "dict_type"):
         reason = "it must be a table of keys"
     elif fault["type"] == "too_long":
-        reason = f"there are {fault['ctx']['actual_length']}, and the limit is {fault['ctx']['max_length']}"
+        reason = f"there are {len(fault['input'])}, and the limit is {fault['ctx']['max_length']}"
     elif fault["type"] == "value_error":
         reason = str(fault["ctx"]["error"])
     else:

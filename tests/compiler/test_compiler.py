@@ -1,0 +1,143 @@
+"""Traced programs against the NumPy code that they were traced from."""
+
+import copy
+import os
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import special, stats
+from support import DATA, run
+
+from powerbandit.compiler import hashing
+from powerbandit.compiler.batch import count_quantile, interpolate, lookup, normal_cdf, per_participant, sum_by_trial
+from powerbandit.compiler.graph import UntraceableError
+from powerbandit.compiler.loop import Loop
+from powerbandit.study.expression import Expression
+
+
+def compiled(step, state, steps=1, participants=1, keys=None, cuts=()):
+    size = next(iter(state.values())).shape[-1]
+    running = Loop(step, state, participants).start(state, np.arange(size, dtype=np.uint64) if keys is None else keys)
+    for first, stop in zip([0, *cuts], [*cuts, steps], strict=True):
+        running.advance(first, stop)
+    return running.state
+
+
+def elementwise(function, *arrays):
+    def step(state, tracer):
+        state["result"] = function(*state["inputs"])
+
+    return compiled(step, {"inputs": np.array(arrays, dtype=float), "result": np.zeros(len(arrays[0]))})["result"]
+
+
+MOVES = [
+    lambda a, b, c: a + b,
+    lambda a, b, c: a + b * c,
+    lambda a, b, c: a - b * c,
+    lambda a, b, c: a,
+    lambda a, b, c: np.where(a < b, b, c),
+    lambda a, b, c: np.clip(a * b, -2, 2),
+    lambda a, b, c: a - per_participant(sum_by_trial(b, len(b) // 5 or 1), len(b)) / 8,
+    lambda a, b, c: 0 * a + 1.5,
+]
+ROW = st.integers(0, 3)
+
+
+@given(st.lists(st.tuples(ROW, st.sampled_from(MOVES), ROW, ROW, ROW), min_size=1, max_size=12), st.integers(1, 150))
+def test_any_program_gives_numpys_numbers(moves, trials):
+    """Rows are overwritten, swapped and shared, which is where a mistake in reusing them would show."""
+
+    def step(state, tracer):
+        for target, move, *sources in moves:
+            state[target] = move(*(state[source] for source in sources)) + np.zeros_like(state[target])
+
+    expected = dict(enumerate(np.random.default_rng(trials).uniform(-1, 1, (4, 5 * trials))))
+    found = compiled(step, copy.deepcopy(expected), steps=2, participants=5)
+    for _ in range(2):
+        step(expected, None)
+    np.testing.assert_allclose(list(found.values()), list(expected.values()), rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *(f"{name}(x)" for name in ("log", "log1p", "log2", "log10", "exp", "sqrt", "abs", "sign", "sin", "cos")),
+        *(f"{name}(x)" for name in ("tanh", "floor", "ceiling", "round", "plogis", "is.na")),
+        *(f"x {symbol} y" for symbol in ("/", "^", "%%", "%/%", "<", "<=", ">", ">=", "==", "!=", "&", "|")),
+        *("!x", "-x^2", "pmin(x, y)", "pmax(x, y)", "ifelse(x > 0, y, 2)", "x %in% c(1, 2)"),
+    ],
+)
+def test_every_function_of_a_formula(text):
+    special_values = [0, 1, -1, 2, 2.5, -0.5, 1e-12, 1e-310, 1e300, -800, 800, np.inf, -np.inf, np.nan]
+    x, y = (each.ravel() for each in np.meshgrid([*special_values, *np.linspace(-30, 30, 401)], [0, 2, -1.5, np.nan]))
+    with np.errstate(all="ignore"):
+        expected = Expression(text)({"x": x, "y": y})
+    np.testing.assert_allclose(elementwise(lambda x, y: Expression(text)({"x": x, "y": y}), x, y), expected, rtol=2e-15)
+
+
+def test_the_normal_distribution_function():
+    x = np.append(np.linspace(-10, 10, 100_001), np.nan)
+    for values in (elementwise(normal_cdf, x), normal_cdf(x)):
+        np.testing.assert_allclose(values, special.ndtr(x), rtol=0, atol=1e-14)
+
+
+def test_a_count_quantile_is_scipys():
+    uniform, mean = np.random.default_rng(0).uniform([[0], [0.01]], [[1], [300]], (2, 5000))
+    inputs = uniform, np.exp(-mean), 0 * mean, mean
+    np.testing.assert_array_equal(count_quantile(*inputs), stats.poisson.ppf(uniform, mean))
+    np.testing.assert_array_equal(elementwise(count_quantile, *inputs), stats.poisson.ppf(uniform, mean))
+
+
+def test_tables():
+    x, table = np.linspace(-2, 12, 99), np.arange(11.0) ** 2
+    np.testing.assert_allclose(elementwise(lambda x: interpolate(x, 0, 10, table), x), np.interp(x, range(11), table))
+    np.testing.assert_allclose(elementwise(lambda i: np.sqrt(lookup(table, i)) + lookup(-table, i), [0, 3]), [0, -6])
+
+
+def test_the_kernel_draws_numpys_numbers():
+    def step(state, tracer):
+        state["draws"] = np.stack([tracer.draw(kind, np.uint64(2**63 + 5)) for kind in ("uniform", "normal")])
+
+    keys = hashing.mix(np.arange(300_000, dtype=np.uint64))
+    uniform, normal = compiled(step, {"draws": np.zeros((2, len(keys)))}, steps=2, keys=keys)["draws"]
+    moved = keys + np.uint64(2**63 + 5) + hashing.GOLDEN
+    np.testing.assert_array_equal(uniform, hashing.uniforms(moved))
+    np.testing.assert_allclose(normal, hashing.normals(moved), rtol=1e-15)
+    assert (abs(normal) > hashing.TAIL).any()
+
+
+@pytest.mark.parametrize("cuts", [(), (1, 4, 5)])
+def test_held_and_delayed_values(cuts):
+    def step(state, tracer):
+        state["held"] = tracer.held(tracer.step % 3 == 0, state["count"], state["held"])
+        state["total"] = state["total"] + (2 * state["held"] + 1) * state["held"] + state["count"]
+        state["late"], state["count"] = tracer.delayed(state["count"], 2), state["count"] + 1
+
+    start = np.arange(700.0)
+    state = compiled(step, {"count": start, **dict.fromkeys(("held", "total", "late"), 0 * start)}, 8, cuts=cuts)
+    held = start + np.arange(8)[:, None] // 3 * 3
+    np.testing.assert_array_equal(state["total"], ((2 * held + 1) * held).sum(axis=0) + 8 * start + 28)
+    np.testing.assert_array_equal(state["late"], start + 5)
+
+
+@pytest.mark.parametrize("function", [lambda x: x if x > 0 else -x, np.asarray, np.arctan, np.sort])
+def test_what_cannot_be_traced_says_so(function):
+    with pytest.raises(UntraceableError):
+        elementwise(function, [1.0])
+
+
+def test_a_first_run_says_that_it_compiles_and_a_damaged_cache_is_renewed(tmp_path):
+    def simulate():
+        done = run("simulate", DATA / "mobile.toml", "--trials", 5, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)})
+        assert done.returncode == 0, done.stderr
+        return done
+
+    first = simulate()
+    assert "Compiling the simulator, which happens once" in first.stderr
+    assert simulate().stderr == ""
+    (path,) = tmp_path.rglob("*.nbc")
+    path.write_bytes(path.read_bytes()[:-5000] + bytes(5000))
+    again = simulate()
+    assert ("damaged" in again.stderr, again.stdout) == (True, first.stdout)

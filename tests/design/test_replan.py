@@ -1,0 +1,57 @@
+"""Bounds that are solved again during the trial."""
+
+import numpy as np
+import pytest
+from support import ARMS, DATA, logs_of, protocol_for, small_study
+
+from powerbandit import load_study, simulate
+
+MOBILE = load_study(DATA / "mobile.toml", {"bounds.replan_days": 7, "policy.name": "pooled_thompson"})
+
+
+@pytest.mark.parametrize("truth", [{"outcome.sd": 36}, {"outcome.sd": 24}, {"trial.dropout": 0.4}], ids=str)
+def test_the_power_comes_back_to_the_planned_one(truth):
+    fixed = load_study(MOBILE, {"bounds.replan_days": None})
+    planned, wrong, mended = (
+        simulate(study, pi_min=0.177, truth=own, trials=3000)
+        for study, own in ((fixed, None), (fixed, truth), (MOBILE, truth))
+    )
+    error = np.sqrt(2) * planned.rejection_rate_se
+    assert abs(wrong.rejection_rate - planned.rejection_rate) > 6 * error
+    assert abs(mended.rejection_rate - planned.rejection_rate) < 4 * error
+
+
+def test_a_review_has_its_closed_form():
+    """After 10 of 40 days with 1.5 times the variance, 10/0.16 + 30/(π(1 − π)) must stay at 40/0.16 over 1.5."""
+    trial, effect = {"participants": 4000, "days": 40}, {"coefficients": [1e-3]}
+    study = {"trial": trial, "bounds": {"replan_days": 10}, "effect": effect, "outcome": {"sd": 1}}
+    prob = logs_of(study, policy="oracle", truth={"outcome.sd": 1.25**0.5})[0].prob[0, 0]
+    variance = 30 / (40 / 0.16 / 1.25 - 10 / 0.16)
+    assert prob[:10] == pytest.approx(0.8)
+    assert prob[10:20] == pytest.approx((1 + np.sqrt(1 - 4 * variance)) / 2, abs=0.025)
+
+
+def test_a_review_reads_no_action():
+    study = small_study(bounds={"replan_days": 2}, analysis={"controls": "x + lag(action) + dose(0.5)"})
+    options = {"effect_scale": 0, "truth": {"outcome.sd": 1.15}, "trials": 20}
+    often, seldom = (
+        np.concatenate(
+            [logs.prob for logs in logs_of(load_study(study, {"policy": {"name": "fixed", "prob": prob}}), **options)]
+        )
+        for prob in (0.999, 0.001)
+    )
+    np.testing.assert_allclose(often, 1 - seldom)
+    assert len(np.unique(often)) > 5
+
+
+@pytest.mark.parametrize("tables", [{}, ARMS])
+def test_hopeless_noise_gives_the_narrowest_bounds_and_a_quiet_trial_stays_within_the_limits(tables):
+    study = small_study(**tables, bounds={"replan_days": 2, "lowest": 0.15})
+    ladder = protocol_for(study).replanning.ladder
+    for sd, rung in ((8, -1), (0.05, 0)):
+        (logs,) = logs_of(
+            study, policy="oracle", truth={"outcome.sd": sd, "outcome.baseline": "3 + 0.5 * x"}, effect_scale=0.01
+        )
+        late = logs.prob[0, :, -4:]
+        assert (late if late.ndim == 2 else late[..., 1:]).min() == pytest.approx(ladder[rung, 1])
+    assert ladder[0, 1] == 0.15
