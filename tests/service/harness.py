@@ -18,7 +18,7 @@ import httpx
 import numpy as np
 import pytest
 import sqlalchemy as sa
-from support import free_port, small_study
+from support import free_port, protocol_for, small_study
 
 from powerbandit import Trial
 
@@ -71,6 +71,17 @@ def sql(db, statement):
             return result.all() if result.returns_rows else None
     finally:
         engine.dispose()
+
+
+def twin(trial, protocol, path):
+    """An empty trial with the same draws."""
+    Trial(protocol, path).close()
+    sql(str(path), f"UPDATE trial SET secret = '{trial._store._secret.decode()}'")
+    return Trial(protocol, path)
+
+
+def pooled(pi_min=0.2, **tables):
+    return protocol_for(small_study(**tables | {"policy": POOLED["policy"] | tables.get("policy", {})}), pi_min)
 
 
 def alerts(trial, kind):

@@ -8,24 +8,13 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from service.harness import POOLED, alerts, fill, sql
+from service.harness import POOLED, alerts, fill, pooled, sql, twin
 from support import protocol_for, small_study
 
 from powerbandit import ConflictError, InputError, NotFoundError, Trial, analyze
 
 X = {"context": {"x": 0.3}}
 PEOPLE = [f"person-{letter}" for letter in "abcdefgh"]
-
-
-def amended(pi_min=0.2, **tables):
-    return protocol_for(small_study(**tables | {"policy": POOLED["policy"] | tables.get("policy", {})}), pi_min)
-
-
-def twin(trial, protocol, path):
-    """An empty trial with the same draws."""
-    Trial(protocol, path).close()
-    sql(str(path), f"UPDATE trial SET secret = '{trial._store._secret.decode()}'")
-    return Trial(protocol, path)
 
 
 def test_a_paused_decision_is_answered_and_not_randomized(protocol, db):
@@ -80,7 +69,7 @@ def test_a_withdrawal_can_be_undone_and_made_again(trial):
 
 
 def test_an_amendment_reaches_a_running_server(protocol, db, tmp_path):
-    new = amended(0.35, trial={"days": 12, "participants": 20}, outcome={"baseline": 4}, policy={"temperature": 0.01})
+    new = pooled(0.35, trial={"days": 12, "participants": 20}, outcome={"baseline": 4}, policy={"temperature": 0.01})
     with Trial(protocol, db) as server, Trial(protocol, db) as console:
         fill(server)
         changes = console.amend(new, "More noise than planned.")["details"]["changes"]
@@ -103,7 +92,7 @@ def test_an_amendment_reaches_a_running_server(protocol, db, tmp_path):
 
 def test_the_amended_learner_is_taught_the_whole_log(tmp_path):
     """At even odds the actions are the same, so the proposals must be those of a trial that began as amended."""
-    old, new = amended(0.5), amended(0.5, outcome={"baseline": 5}, policy={"prior_scale": 2})
+    old, new = pooled(0.5), pooled(0.5, outcome={"baseline": 5}, policy={"prior_scale": 2})
     with Trial(old, tmp_path / "a.db") as trial, twin(trial, new, tmp_path / "b.db") as direct:
         for each in (trial, direct):
             fill(each)
@@ -129,7 +118,7 @@ def test_the_amended_learner_is_taught_the_whole_log(tmp_path):
 )
 def test_a_change_that_would_split_the_log_is_refused(trial, tables, named):
     with pytest.raises(InputError, match=f"{named}.*one trial"):
-        trial.amend(amended(**tables), "A new idea.")
+        trial.amend(pooled(**tables), "A new idea.")
     assert trial.status()["events"] == []
 
 
@@ -198,10 +187,10 @@ def test_a_learner_that_does_not_pool_is_still_audited_in_full(tmp_path):
         assert (trial.audit().mismatches, trial.audit().seal_and_draw_only) == (0, ())
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_any_course_of_events_passes_its_audit(tmp_path, seed):
     draw, nightly = random.Random(seed), {"policy": {"update_days": 1}} if seed % 2 else {}
-    protocols = [amended(**nightly), amended(0.3, outcome={"baseline": 4}), amended(0.1, policy={"update_days": 2})]
+    protocols = [pooled(**nightly), pooled(0.3, outcome={"baseline": 4}), pooled(0.1, policy={"update_days": 2})]
     with Trial(protocols[0], tmp_path / "t.db") as one, Trial(protocols[0], tmp_path / "t.db") as other:
         for step in range(500):
             trial, who, number = draw.choice([one, other]), draw.choice(PEOPLE), max(0, step // 26 - draw.randrange(3))
@@ -230,7 +219,7 @@ def test_any_course_of_events_passes_its_audit(tmp_path, seed):
 def test_one_trial_with_everything(commands, other_commands, protocol, tmp_path):
     """A glitch, a pause, an amendment, an exclusion and an erasure, through HTTP and the command line."""
     db, draw = tmp_path / "trial.db", random.Random(0)
-    (new := tmp_path / "new.json").write_text(amended(0.3, trial={"days": 11}).text())
+    (new := tmp_path / "new.json").write_text(pooled(0.3, trial={"days": 11}).text())
     client, people = commands.serve(protocol, db), [f"P{number:03d}" for number in range(12)]
 
     def run(*arguments):

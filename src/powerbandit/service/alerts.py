@@ -1,6 +1,7 @@
 """What the people who run a trial should look into. No alert tells which action is favoured, or an outcome's value."""
 
 import json
+import math
 from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from powerbandit.service.fallbacks import Fallback
 from powerbandit.service.randomize import implausible_contexts
 from powerbandit.service.schema import decisions, deliveries, enrolments, outcomes
 from powerbandit.service.state import TrialState
+from powerbandit.study.plausible import OUTCOME
 
 SEVERITIES = CRITICAL, WARNING, INFO = "critical", "warning", "info"
 KINDS = (
@@ -61,6 +63,7 @@ class Watch:
         """The most severe first."""
         found = [
             *self._events(events),
+            *self._power(),
             *self._fallbacks(),
             *self._refusals(refusals),
             *self._implausible_outcomes(),
@@ -89,6 +92,18 @@ class Watch:
             message = "An erased participant may still be in the database's files. Run the erasure again."
             yield Alert("erasure", WARNING, self.trial.erasures[-1]["recorded_at"], message)
 
+    def _power(self) -> Iterator[Alert]:
+        if (review := self.trial.review) and not (details := review["details"])["reachable"]:
+            needed = details["participants_needed"]
+            remedy = (
+                f"About {needed:,} participants in all would reach it" if needed else "More participants would not help"
+            )
+            message = (
+                f"Even at the narrowest bounds, the projected power is {details['power']:.0%}, short of the plan's. "
+                f"{remedy}."
+            )
+            yield Alert("power", WARNING, review["recorded_at"], message)
+
     def _fallbacks(self) -> Iterator[Alert]:
         reasons = sa.select(decisions.c.fallback, sa.func.count(), sa.func.max(decisions.c.recorded_at))
         for reason, count, time in self._all(reasons.where(decisions.c.fallback != "").group_by(decisions.c.fallback)):
@@ -108,7 +123,7 @@ class Watch:
             yield self._passing("refusal", WARNING, each["last_at"], message)
 
     def _implausible_outcomes(self) -> Iterator[Alert]:
-        low, high = getattr(self.protocol, "plausible", {}).get("outcome", (-1e300, 1e300))
+        low, high = self.protocol.plausible.get(OUTCOME, (-math.inf, math.inf))
         later = outcomes.alias()
         corrected = sa.exists().where(
             *(later.c[key] == outcomes.c[key] for key in ("participant", "decision")),
@@ -133,7 +148,7 @@ class Watch:
         for row in self.connection.execute(query.order_by(decisions.c.sequence.desc())):
             if names := row.implausible or ", ".join(implausible_contexts(self.protocol, json.loads(row.context))):
                 by_name.setdefault(names, []).append(row)
-        screens = getattr(self.protocol, "screens", False)
+        screens = self.protocol.screens
         fate = "The fallback is used for such a decision" if screens else "This trial's learner has been told"
         for names, rows in by_name.items():
             message = (

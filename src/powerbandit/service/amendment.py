@@ -1,31 +1,29 @@
 """Which changes of protocol leave the log readable as one trial."""
 
 from collections.abc import Callable, Iterator, Mapping
+from operator import attrgetter
 from typing import Any
 
 from powerbandit.errors import InputError
 from powerbandit.planning.protocol import Protocol
-
-
-def _keys(table: Any, *names: str) -> list[Any]:
-    return [getattr(table, name, None) for name in names]
-
+from powerbandit.study.past import remembered
 
 FIXED: dict[str, Callable[[Protocol], Any]] = {
-    "the number of decisions a day": lambda each: each.study.trial.decisions_per_day,
-    "the cooldown or the daily maximum": lambda each: _keys(each.study.trial, "cooldown", "max_per_day"),
-    "the arms": lambda each: each.model.arm_names,
-    "the contexts or their levels": lambda each: each.model.supports,
-    "the outcome's type, direction or delay": lambda each: _keys(
-        each.study.outcome, "type", "out_of", "better", "delay"
+    "the number of decisions a day": attrgetter("study.trial.decisions_per_day"),
+    "the cooldown or the daily maximum": attrgetter("study.trial.cooldown", "study.trial.max_per_day"),
+    "the arms": attrgetter("model.arm_names"),
+    "the contexts or their levels": attrgetter("model.supports"),
+    "the outcome's values, direction or delay": attrgetter(
+        "model.outcome.values_words", "study.outcome.better", "study.outcome.delay"
     ),
-    "the effect's scale": lambda each: _keys(each.study.effect, "scale"),
-    "the terms or the estimator of the primary analysis": lambda each: [
+    "the effect's scale": attrgetter("study.effect.scale"),
+    "the terms or the estimator of the primary analysis": lambda each: (
         each.model.analyses[0].moderators.names,
         each.model.analyses[0].controls.names,
-        *_keys(each.study.analysis, "estimator"),
-    ],
-    "the learner's features": lambda each: [each.model.moderators.names, each.model.controls.names],
+        each.study.analysis.estimator,
+    ),
+    "the learner's features": attrgetter("model.moderators.names", "model.controls.names"),
+    "the past that a treatment's cost reads": lambda each: remembered(each.model.learner_variables),
     "the policy or its wrapper": lambda each: [each.document["policy"].get(k) for k in ("name", "class", "wrapper")],
 }
 """What every row of a log is read by."""

@@ -23,12 +23,13 @@ BULKY = ("protocol", "removed", "rewritten", "floors")
 """The details of an event that only the database's own readers need."""
 
 
-def with_latest(table: sa.Table, rows: Any = decisions) -> Any:
-    """Every decision, joined to the latest revision of its outcome or its delivery if it has one."""
+def with_latest(table: sa.Table, until: int | None = None) -> Any:
+    """Every decision, joined to the latest revision of its outcome or delivery, if it has one by the place `until`."""
     other, keys = table.alias(), ("participant", "decision")
     latest = sa.select(sa.func.max(other.c.revision)).where(*(other.c[key] == decisions.c[key] for key in keys))
+    latest = latest if until is None else latest.where(other.c.sequence <= until)
     same = [table.c[key] == decisions.c[key] for key in keys]
-    return rows.outerjoin(table, sa.and_(*same, table.c.revision == latest.correlate(decisions).scalar_subquery()))
+    return decisions.outerjoin(table, sa.and_(*same, table.c.revision == latest.correlate(decisions).scalar_subquery()))
 
 
 def summary(event: Row) -> dict[str, Any]:
@@ -86,8 +87,8 @@ def _known(trial: TrialState, row: Row, history: list[list[Any]]) -> list[Any]:
 
 
 def _bounds(then: InForce, number: int) -> list[float]:
-    floors = then.bounds.floors[number if then.bounds.scheduled else 0].tolist()
-    return [floors[1], 1 - floors[0]] if len(floors) == 2 else floors
+    low, high = then.bounds.at(number, 1)
+    return [float(low[0]), float(high[0])] if low.ndim == 1 else list(low[0].tolist())
 
 
 def _event_cells(connection: sa.Connection, trial: TrialState, places: list[int]) -> list[str | None]:

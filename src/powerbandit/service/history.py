@@ -7,17 +7,19 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import sqlalchemy as sa
 
-from powerbandit.arrays import Flags, Floats
+from powerbandit.arrays import Flags, Floats, Ints
 from powerbandit.service.errors import not_enrolled
 from powerbandit.service.schema import decisions, enrolments, outcomes
 from powerbandit.service.store import rows_of
 from powerbandit.study.model import Model
-from powerbandit.study.terms import latest_outcome
+from powerbandit.study.past import HELD_BACK, LAG_ACTION, LAG_OUTCOME, NO_LAG, remembered
 
 CACHED_PARTICIPANTS = 20_000
 CACHED_DECISIONS = 10_000_000
 
 T = TypeVar("T")
+_KEYS = {LAG_OUTCOME: "lag_outcome", LAG_ACTION: "lag_action"}
+"""As format 1 named them in a decision's workings."""
 
 
 def between(table: sa.Table) -> Any:
@@ -75,15 +77,38 @@ class History:
     last_outcome: int = 0
     """The place of the participant's latest outcome."""
 
-    def lags(self, model: Model, number: int) -> dict[str, Any]:
-        """What a decision's formulas take from the past."""
-        known, delay = self.outcomes[: number + 1], model.study.outcome.delay
-        lag = latest_outcome(np.zeros(len(known), dtype=int), np.arange(len(known)), known, delay)[-1]
-        earlier = self.actions[:number][self.made[:number]]
-        return {"lag_outcome": None if np.isnan(lag) else float(lag), "lag_action": int(earlier[-1:].sum())}
+    def _along(self, model: Model, numbers: Ints, actions: Floats) -> dict[str, Any]:
+        first = np.zeros(len(numbers), dtype=np.intp)
+        return model.past.along(first, numbers, actions[numbers], self.outcomes[numbers], model.study.outcome.delay)
 
-    def rule_against(self, model: Model, number: int) -> str | None:
-        return None
+    def recall(self, model: Model, number: int) -> tuple[dict[str, Any], str | None]:
+        """What a new decision's formulas take from the past, as its workings keep it; and any rule against it."""
+        if not model.past.memories:
+            return {}, None
+        along = self._along(model, np.append(np.flatnonzero(self.made[:number]), number), self.actions)
+        held_back = np.ravel(along.pop(HELD_BACK))[-1] or self._would_break_rule_later(model, number)
+        past = {name: float(column[-1]) for name, column in along.items() if name != NO_LAG}
+        lags = {_KEYS.get(name, name): None if np.isnan(value) else value for name, value in past.items()}
+        if not held_back:
+            return lags, None
+        cooldown = model.study.trial.cooldown
+        return lags, "cooldown" if self.actions[
+            max(0, number - cooldown) : number + cooldown + 1
+        ].any() else "max_per_day"
+
+    def _would_break_rule_later(self, model: Model, number: int) -> bool:
+        """Whether treating now would put a later decision's treatment, which came out of order, against the rules."""
+        if not (model.past.has_rules and self.actions[number:].any()):
+            return False
+        (actions := self.actions.copy())[number] = 1
+        return bool(self._along(model, np.flatnonzero(actions), actions)[HELD_BACK].any())
+
+
+def recalled(model: Model, workings: dict[str, Any], stand_in: float) -> dict[str, Any]:
+    """The variables that `History.recall` gave, for a batch of one."""
+    past = {name: workings.get(_KEYS.get(name, name)) for name in remembered(model.learner_variables)}
+    values = {name: np.array([stand_in if value is None else value], dtype=float) for name, value in past.items()}
+    return values | {NO_LAG: np.array([float(past.get(LAG_OUTCOME) is None)])}
 
 
 class Histories:

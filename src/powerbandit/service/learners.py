@@ -7,7 +7,7 @@ decisions. What is held in memory is only a cache of that, so a restart or anoth
 import json
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -20,16 +20,17 @@ from powerbandit.planning.protocol import Protocol
 from powerbandit.policies.base import Decision, Feedback, Policy
 from powerbandit.service import pool
 from powerbandit.service.fallbacks import describe_failure
-from powerbandit.service.history import Cache, between
+from powerbandit.service.history import Cache, between, recalled
 from powerbandit.service.schema import decisions, outcomes
 from powerbandit.service.state import TrialState
+from powerbandit.service.store import Store
 from powerbandit.service.timeouts import AbandonedError, OutOfTimeError, TimeLimit
-from powerbandit.study.terms import LAG_ACTION, LAG_OUTCOME, NO_LAG
+from powerbandit.study.model import Model
 
 _ARRIVALS = (
     sa.select(
         *outcomes.c["decision", "value", "screened"],
-        *decisions.c["sequence", "context", "workings"],
+        *decisions.c["participant", "sequence", "action", "context", "workings"],
     )
     .join(decisions)
     .where(between(outcomes))
@@ -54,10 +55,13 @@ class Learner:
 class Learners:
     """The learners of one protocol. `trial` says which bounds were in force at each earlier decision."""
 
-    def __init__(self, protocol: Protocol, policy: Policy | None, trial: TrialState, limit: TimeLimit) -> None:
+    def __init__(
+        self, store: Store, protocol: Protocol, policy: Policy | None, trial: TrialState, limit: TimeLimit
+    ) -> None:
         self.protocol, self.model, self.randomizer = protocol, protocol.model, protocol.randomizer(policy)
         self.trial, self._limit, self._cache = trial, limit, Cache[Learner](protocol.model)
-        self._apart = getattr(protocol.study.policy, "update_days", None) is not None
+        self._store = store
+        self._apart = protocol.study.policy.update_days is not None
 
     def propose(self, connection: sa.Connection, who: str, until: int, decision: Decision, pooled: str) -> Floats:
         """The policy's probabilities, from the participant's outcomes up to the place `until`, and the pool."""
@@ -122,30 +126,36 @@ class Learners:
                 raise OutOfTimeError
             row = learner.waiting.popleft()
             if (workings := json.loads(row.workings)).get("told"):
-                bounds = self.trial.at(row.sequence).bounds
-                decision = self.decision(row.decision, json.loads(row.context), workings, bounds)
-                self._update(learner.state, decision, workings, row.value)
+                self._update(learner.state, row, workings)
 
-    def _update(self, state: Any, decision: Decision, workings: dict[str, Any], value: float) -> None:
-        action, prob, outcome = (
-            np.array([each], dtype=float) for each in (workings["told_action"], workings["told_prob"], value)
-        )
-        self.randomizer.policy.update(state, decision, Feedback(action, prob, outcome, np.ones(1, dtype=bool)))
+    def _update(self, state: Any, row: Any, workings: dict[str, Any]) -> None:
+        bounds = self.trial.at(row.sequence).bounds
+        decision, values = self.decision(row.participant, row.decision, json.loads(row.context), workings, bounds)
+        action, prob = (np.array([workings[name]], dtype=float) for name in ("told_action", "told_prob"))
+        reward = self.model.reward(np.array([row.value]), row.action, values)
+        self.randomizer.policy.update(state, decision, Feedback(action, prob, reward, np.ones(1, dtype=bool)))
 
-    def decision(self, number: int, context: dict[str, Any], lags: dict[str, Any], bounds: Bounds) -> Decision:
-        """A batch of one, built as the simulator builds it."""
-        model, lag = self.model, lags["lag_outcome"]
-        arrays = {
-            name: np.array(
-                [model.levels[name].index(context[name]) if name in model.levels else context[name]], dtype=float
-            )
-            for name in model.supports
-        }
-        values = (
-            model.clock(number)
-            | model.typed(arrays)
-            | {NO_LAG: lag is None, LAG_ACTION: np.array([1.0 * lags["lag_action"]])}
-        )
-        values[LAG_OUTCOME] = np.array([self.protocol.stand_in if lag is None else lag])
+    def decision(
+        self, who: str, number: int, context: dict[str, Any], lags: dict[str, Any], bounds: Bounds
+    ) -> tuple[Decision, dict[str, Any]]:
+        """A batch of one, built as the simulator builds it; and the variables that its terms came from."""
+        model, arrays = self.model, coded_contexts(self.model, [context])
+        values = model.clock(number) | model.typed(arrays) | recalled(model, lags, self.protocol.stand_in)
+        terms = model.moderators(values, 1).T, model.controls(values, 1).T
         limits = self.randomizer.apparent_bounds(*bounds.at(number, 1))
-        return Decision(np.array([number]), model.moderators(values, 1).T, model.controls(values, 1).T, arrays, *limits)
+        seed = None if self.randomizer.built_in or (own := self._store.seed(who)) is None else np.array([own])
+        return Decision(np.array([number]), *terms, arrays, *limits, seed=seed), values
+
+
+def coded_contexts(model: Model, contexts: Sequence[dict[str, Any]]) -> dict[str, Floats]:
+    """An array for each declared context, with text as positions in its levels. One that is absent is 0."""
+    return {
+        name: np.array(
+            [
+                model.levels[name].index(each[name]) if name in model.levels and name in each else each.get(name, 0)
+                for each in contexts
+            ],
+            dtype=float,
+        )
+        for name in model.supports
+    }

@@ -111,7 +111,7 @@ def prepare_amendment(recorder: Recorder, new: Protocol) -> Learners:
     def teach(connection: sa.Connection) -> Learners:
         trial = TrialState(recorder.store.first_protocol).catch_up(connection)
         check_amendment(trial.now.protocol, new, 0)
-        learners = Learners(new, recorder.policy, trial, TimeLimit())
+        learners = Learners(recorder.store, new, recorder.policy, trial, TimeLimit())
         every_contribution(connection, learners, connection.scalar(sa.select(sa.func.max(outcomes.c.sequence))) or 0)
         return learners
 

@@ -39,7 +39,7 @@ class _Status(Collector):
             counts = {state: count for state, count in status[name].items() if state != "availability"}
             yield _gauges(name, f"The number of {name}, by state.", ["state"], counts)
         yield _gauge("information_ratio", "Collected over needed.", status["information"]["fraction"])
-        if review := status.get("review"):
+        if review := status["review"]:
             yield _gauge("projected_power", "At the last review of the bounds.", review["power"])
         refused = CounterMetricFamily("powerbandit_refusals", "Refused requests, by cause.", labels=["cause"])
         for each in status["refusals"]:

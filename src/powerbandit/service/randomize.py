@@ -1,7 +1,6 @@
 """One live decision, as a function of the log and the trial's secret. The server makes it; the audit makes it again."""
 
 import json
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,8 @@ from powerbandit.service.learners import LearnerError, Learners
 from powerbandit.service.state import TrialState
 from powerbandit.service.store import Head, Row, Store
 from powerbandit.service.timeouts import TimeLimit
-from powerbandit.study.terms import LAG_ACTION, LAG_OUTCOME
+from powerbandit.study.past import remembered
+from powerbandit.study.plausible import OUTCOME
 
 NOT_RANDOMIZED = {"prob": 0.0, "action": 0, "fallback": None, "information": 0.0, "workings": "{}", "withheld": None}
 PAUSED, EXCLUDED = "paused", "excluded"
@@ -29,7 +29,7 @@ PAUSED, EXCLUDED = "paused", "excluded"
 
 
 def is_implausible(protocol: Protocol, name: str, value: float | None) -> bool:
-    low, high = getattr(protocol, "plausible", {}).get(name, (-np.inf, np.inf))
+    low, high = protocol.plausible.get(name, (-np.inf, np.inf))
     return value is not None and not low <= value <= high
 
 
@@ -40,7 +40,7 @@ def implausible_contexts(protocol: Protocol, context: dict[str, Any]) -> list[st
 
 
 def is_screened(protocol: Protocol, outcome: float | None) -> bool:
-    return getattr(protocol, "screens", False) and is_implausible(protocol, "outcome", outcome)
+    return protocol.screens and is_implausible(protocol, OUTCOME, outcome)
 
 
 class Decider:
@@ -48,7 +48,10 @@ class Decider:
 
     def __init__(self, store: Store, trial: TrialState, policy: Policy | None, limit: TimeLimit) -> None:
         self.store, self.trial, self.protocol = store, trial, trial.now.protocol
-        self.histories, self.learners = Histories(self.protocol.model), Learners(self.protocol, policy, trial, limit)
+        self.histories, self.learners = (
+            Histories(self.protocol.model),
+            Learners(store, self.protocol, policy, trial, limit),
+        )
 
     def decide(
         self, connection: sa.Connection, head: Head, history: History, request: Row, failure: str | None = None
@@ -69,60 +72,61 @@ class Decider:
             pooled = head.pooled if now.learns_at_once else head.learned_pool or pool.EMPTY
             return self.learners.propose(connection, who, until, decision, pooled)
 
-        lags = history.lags(self.protocol.model, number)
-        decision, fallback = self._features(number, context, lags)
+        model, (lags, rule) = self.protocol.model, history.recall(self.protocol.model, number)
+        decision, fallback = self._features(who, number, context, lags)
         worth = 0.0 if decision is None else information(self.protocol, now.bounds, number, decision.moderators)
-        if rule := history.rule_against(self.protocol.model, number):
+        if rule is not None:
             return NOT_RANDOMIZED | flags | {"withheld": rule, "information": worth}
-        proposal, fallback = (None, fallback) if decision is None else _attempt(ask, decision)
+        proposal = None
+        if decision is not None and not model.warming_up(model.clock(number)):
+            try:
+                proposal = ask(decision)
+            except LearnerError as error:
+                fallback = str(error)
         drawn = assign(self.learners.randomizer, proposal, now.bounds, number, self.store.draw(who, number))
+        drawn["told"] &= fallback is None
         made = {"prob": drawn["probs"][1], "action": drawn.pop("action"), "fallback": fallback, "withheld": None}
         return made | flags | {"information": worth, "workings": json.dumps(lags | drawn)}
 
     def _features(
-        self, number: int, context: dict[str, Any], lags: dict[str, Any]
+        self, who: str, number: int, context: dict[str, Any], lags: dict[str, Any]
     ) -> tuple[Decision | None, str | None]:
         """What the learner is shown, or else why it cannot be."""
         model = self.protocol.model
         if absent := model.supports.keys() - context.keys():
             return None, Fallback.missing_context.naming(absent)
-        if getattr(self.protocol, "screens", False) and (wild := implausible_contexts(self.protocol, context)):
+        if self.protocol.screens and (wild := implausible_contexts(self.protocol, context)):
             return None, Fallback.implausible_context.naming(wild)
-        decision = self.learners.decision(number, context, lags, self.trial.now.bounds)
-        for terms, values in ((model.moderators, decision.moderators[0]), (model.controls, decision.controls[0])):
-            for column, value in zip(terms.columns, values, strict=False):
-                if abs(value) < 1e100:
-                    continue
-                if column.variables & {LAG_OUTCOME, LAG_ACTION}:
-                    return None, f"{Fallback.undefined_term.value}{column.name} is not finite"
-                raise RefusedError(  # the request alone makes it so
-                    f"With this context, the term '{column.name}' is not a finite number. Check the values.",
-                    f"the term {column.name} is not finite",
-                )
+        decision, values = self.learners.decision(who, number, context, lags, self.trial.now.bounds)
+        shown = ((model.moderators, decision.moderators[0]), (model.controls, decision.controls[0]))
+        terms = [
+            (column.name, column.variables, value)
+            for own, row in shown
+            for column, value in zip(own.columns, row, strict=False)
+        ]
+        for name, variables, value in [*terms, ("effect.cost", model.cost.variables, model.cost(values))]:
+            if abs(value) < 1e100:
+                continue
+            if remembered(variables):
+                return None, f"{Fallback.undefined_term.value}{name} is not finite"
+            raise RefusedError(  # the request alone makes it so
+                f"With this context, the term '{name}' is not a finite number. Check the values.",
+                f"the term {name} is not finite",
+            )
         return decision, None
-
-
-def _attempt(ask: Callable[[Decision], Floats], decision: Decision) -> tuple[Floats | None, str | None]:
-    try:
-        return ask(decision), None
-    except LearnerError as error:
-        return None, str(error)
 
 
 def assign(
     randomizer: Randomizer, proposal: Floats | None, bounds: Bounds, number: int, uniform: float
 ) -> dict[str, Any]:
-    """The action and its workings. Without a proposal it is a fallback: equal odds, within the bounds."""
-    arms, told = randomizer.arms, proposal is not None
-    if proposal is None:
-        randomizer = Randomizer(randomizer.policy, "clip", arms)
-        proposal = np.full(1 if arms == 2 else (1, arms), 1 / arms)
-    given = randomizer.assign(proposal, *bounds.at(number, 1), np.array([uniform]))
-    return {
+    """The action and its workings. Without a proposal, as in a warm-up or a fallback, the odds are even."""
+    arms, even = randomizer.arms, proposal is None
+    asked = np.full(1 if arms == 2 else (1, arms), 1 / arms) if proposal is None else proposal
+    given = randomizer.assign(asked, *bounds.at(number, 1), np.array([uniform]), even)
+    return ({} if even else {"proposal": asked[0].tolist()}) | {
         "action": int(given.action[0]),
-        "proposal": proposal[0].tolist(),
         "probs": [1 - float(given.prob[0]), float(given.prob[0])] if arms == 2 else given.prob[0].tolist(),
-        "told": told and (given.told is None or bool(given.told[0])),
+        "told": given.told is None or bool(given.told[0]),
         "told_action": int(given.told_action[0]),
         "told_prob": given.told_prob[0].tolist(),
     }

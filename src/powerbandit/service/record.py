@@ -11,6 +11,7 @@ from powerbandit.service.history import ENROLMENT
 from powerbandit.service.learners import LearnerError
 from powerbandit.service.randomize import is_screened
 from powerbandit.service.recorder import Recorder
+from powerbandit.service.review import review
 from powerbandit.service.schema import decisions, deliveries, enrolments, outcomes
 from powerbandit.service.store import Row, Writer, rows_of
 
@@ -58,6 +59,9 @@ def decision(recorder: Recorder, writer: Writer, request: Row) -> Row:
     day = days.day_of(connection, trial, history, number)
     if who not in trial.excluded and (reached := days.day_reached(connection, trial, who, day)) > trial.now.day:
         recorder.add_event(writer, "day", details={"day": reached})
+        if trial.review_due:
+            writer.allow_long_work()
+            recorder.add_event(writer, "replan", details=review(connection, trial, writer.head.sequence))
     made = decider.decide(connection, writer.head, history, request)
     return writer.append(decisions, {**request, **made, "calendar_day": day})
 

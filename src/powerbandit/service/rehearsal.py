@@ -16,11 +16,12 @@ import numpy as np
 import pandas as pd
 
 from powerbandit.analysis.analyze import analyze
+from powerbandit.arrays import Ints
 from powerbandit.data.write import csv_text
 from powerbandit.errors import InputError
 from powerbandit.planning.pilot import calibrate
 from powerbandit.planning.protocol import Protocol, ProtocolSource, load_protocol
-from powerbandit.policies.base import Policy
+from powerbandit.policies.base import Decision, Feedback, Policy, Setting
 from powerbandit.policies.fixed import Oracle
 from powerbandit.results import Result, plain
 from powerbandit.service.replay import TOLERANCE
@@ -94,7 +95,7 @@ def rehearse(
         log = csv_text(trial.export())
         (path := Path(folder) / "log.csv").write_text(log, encoding="utf-8")
         try:
-            analysis = analyze(path, study=protocol.study)
+            analysis = analyze(path, study=load_study(protocol.study, {"analysis.test": "wald"}))
             p_value, warnings = analysis.joint["p_value"], analysis.warnings
         except InputError as error:
             p_value, warnings = np.nan, (f"This trial could not be analysed: {error}",)
@@ -119,10 +120,33 @@ def _world(protocol: Protocol, study: StudySource | None) -> World:
     return World(protocol.model, pilot.sample)
 
 
+@dataclass(frozen=True)
+class _Seeded:
+    """A user's policy, given the live trial's seeds in place of the simulator's."""
+
+    policy: Policy
+    seeds: Ints | None
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.policy, name)
+
+    def start(self, setting: Setting, size: int) -> Any:
+        return self.policy.start(setting, size)
+
+    def probability(self, state: Any, decision: Decision) -> Any:
+        return self.policy.probability(state, replace(decision, seed=self.seeds))
+
+    def update(self, state: Any, decision: Decision, feedback: Feedback) -> None:
+        self.policy.update(state, replace(decision, seed=self.seeds), feedback)
+
+
 def simulate_with_draws(protocol: Protocol, world: World, trial: Trial, ids: list[str], seed: int) -> Logs:
     randomizer = protocol.randomizer(trial._policy)
     if isinstance(randomizer.policy, Oracle):
         randomizer = replace(randomizer, policy=Oracle(blind=True))
+    if not randomizer.built_in:
+        seeds = [trial._store.seed(who) for who in ids]
+        randomizer = replace(randomizer, policy=_Seeded(randomizer.policy, None if None in seeds else np.array(seeds)))
     uniforms = np.array([[trial._store.draw(who, number) for number in range(protocol.model.decisions)] for who in ids])
     job = protocol.job(world, randomizer, seed)
     logs: Logs = run_chunk(replace(job, collect=lambda logs: logs, uniforms=uniforms), 0, 1).collected[0]
@@ -134,6 +158,7 @@ def drive(
 ) -> dict[tuple[int, int], Any]:
     """Send the trial in calendar order: each step's decisions, and then the outcomes that are due."""
     model, entry, delay, answers = protocol.model, entry_steps(protocol.model), protocol.study.outcome.delay, {}
+    available = logs.available[0] if logs.held_back is None else logs.available[0] | logs.held_back[0]
     for step in range(steps := model.decisions + int(entry.max()) + delay):
         if progress:
             progress("Rehearsing", step, steps)
@@ -146,7 +171,7 @@ def drive(
                 context = {
                     name: model.levels[name][int(v)] if name in model.levels else v for name, v in values.items()
                 }
-                body = {"available": bool(logs.available[0, at, number]), "context": context}
+                body = {"available": bool(available[at, number]), "context": context}
                 answers[int(at), number] = put(f"{address}/decisions/{number}", body)
             elif logs.present[0, at, number - 1]:
                 put(f"{address}/withdrawal", {})
@@ -161,9 +186,9 @@ def drive(
 def compare(answers: dict[tuple[int, int], Any], logs: Logs) -> tuple[float, int]:
     """The largest difference in a probability, and the number of actions that differ."""
     gaps = [
-        abs(np.array(answer.get("probs", answer["prob"])) - logs.prob[0][at]).max()
+        abs(np.array(answer.get("probs", answer["prob"])) - logs.available[0][at] * logs.prob[0][at]).max()
         for at, answer in answers.items()
-        if answer["available"]
+        if logs.available[0][at] or answer["prob"]
     ]
     return float(max(gaps, default=0.0)), int(
         sum(answer["action"] != logs.action[0][at] for at, answer in answers.items())

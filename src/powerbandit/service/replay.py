@@ -17,6 +17,7 @@ from powerbandit.service.fallbacks import Fallback
 from powerbandit.service.learners import LearnerError
 from powerbandit.service.manage import every_contribution
 from powerbandit.service.randomize import Decider, assign, is_screened
+from powerbandit.service.review import review
 from powerbandit.service.state import TrialState, parsed
 from powerbandit.service.store import Head, Row, Store
 from powerbandit.service.timeouts import TimeLimit
@@ -38,7 +39,7 @@ class Replay:
         self.contributions: dict[str, list[float]] = {}
         self.actions: list[dict[str, Any]] = []
         self.partly_checked: dict[str, list[int]] = defaultdict(list)
-        self.timed_out, self._why_partly = False, Counter[str]()
+        self.timed_out, self._why_partly, self._reviews_as_logged = False, Counter[str](), 0
         self._erasures = []
         for row in connection.execute(sa.select(schema.events).where(schema.events.c.kind == "erase")).mappings():
             if row["seal"] == store.seal(schema.events, row):
@@ -57,6 +58,8 @@ class Replay:
             "seal_and_draw_only lists them."
             for why, count in self._why_partly.items()
         ]
+        if count := self._reviews_as_logged:
+            partly.append(f"{count:,} reviews of the bounds were checked only by their seal, as {ERASED}.")
         return (*partly, *(each["reason"] for each in self.actions if each["kind"] == "rollback"))
 
     def problems(self, table: sa.Table, row: Row) -> list[str]:
@@ -69,6 +72,7 @@ class Replay:
             return [f"it cannot be replayed ({type(error).__name__})"]
 
     def _event(self, row: Row) -> list[str]:
+        found = self._review(row) if row["kind"] == "replan" else []
         excluded = len(self.trial.excluded)
         self.trial.apply(row)
         if is_reported(row):
@@ -80,7 +84,14 @@ class Replay:
             self.head.pooled = self.total_of(self.contributions)
         if self.trial.now.learned_until == row["sequence"]:
             self.head.learned_pool = self.head.pooled
-        return []
+        return found
+
+    def _review(self, row: Row) -> list[str]:
+        if any(each["details"]["enrolment"][0] < row["sequence"] < each["sequence"] for each in self._erasures):
+            self._reviews_as_logged += 1
+            return []
+        logged, again = parsed(row)["details"]["floors"], review(self.connection, self.trial, self.head.sequence)
+        return [f"the log has the floors {logged}, and the replay {again['floors']}"] * (logged != again["floors"])
 
     def _outcome(self, row: Row) -> list[str]:
         who, learners = row["participant"], self.decider.learners
@@ -101,6 +112,8 @@ class Replay:
         found = ["the participant had withdrawn"] * (who in self.trial.withdrawn)
         if row["calendar_day"] == now.day + 1 and who not in self.trial.excluded:
             found.append("the calendar should have moved to its day")
+        if self.trial.review_due:
+            found.append("the bounds should have been solved again before it")
         history = self.decider.histories.at(self.connection, who, self.head.sequence)
         failure = row["fallback"] if row["fallback"] and Fallback.of(row["fallback"]).blames_learner else None
         again = self.decider.decide(self.connection, self.head, history, row, failure)
@@ -142,5 +155,5 @@ def _differences(row: Row, logged: Row, again: Row, replayed: Row) -> list[str]:
     if not agree([row["prob"], *logged.get("probs", [])], [again["prob"], *replayed.get("probs", [])]):
         found.append(f"the log has the probability {row['prob']!r}, and the replay {again['prob']!r}")
     elif row["calendar_day"] is not None and not agree(logged.get("proposal", 0), replayed.get("proposal", 0)):
-        found.append(f"the log has the proposal {logged['proposal']!r}, and the replay {replayed['proposal']!r}")
+        found.append(f"the log has the proposal {logged.get('proposal')}, and the replay {replayed.get('proposal')}")
     return found

@@ -94,7 +94,14 @@ def check_number(value: Any, name: str, allowed: Any = None) -> float | None:
 
 
 def check_outcome(model: Model, value: Any) -> float | None:
-    return check_number(value, "The outcome", (0, 1) if model.study.outcome.type == "binary" else None)
+    if isinstance(value, bool | np.bool_) and model.outcome.support == [0, 1]:
+        value = int(value)
+    if (number := check_number(value, "The outcome")) is not None and not model.outcome.possible(np.array(number)):
+        raise RefusedError(
+            f"The outcome must be {model.outcome.values_words}, or null if missing. Got {number:g}.",
+            "the outcome is not a value that the study allows",
+        )
+    return number
 
 
 def canonical_context(model: Model, context: Any) -> str:

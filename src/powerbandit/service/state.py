@@ -31,7 +31,7 @@ class InForce:
 
     @property
     def learns_at_once(self) -> bool:
-        return getattr(self.protocol.study.policy, "update_days", None) is None
+        return self.protocol.study.policy.update_days is None
 
     def known_to_learner(self, sequence: int) -> int:
         """The last place whose outcome the learner of the decision at `sequence` has taken in."""
@@ -48,6 +48,7 @@ class TrialState:
         self.excluded: dict[str, Row] = {}
         self.review: Row | None = None
         """The latest solving of the bounds under the protocol in force."""
+        self.review_due = False
         self.erasures: list[Row] = []
 
     @property
@@ -103,12 +104,13 @@ class TrialState:
 
     def _day(self, event: Row) -> None:
         day, self.day_began = event["details"]["day"], event["recorded_at"]
-        due = falls_due(getattr(self.now.protocol.study.policy, "update_days", None), self.now.day, day)
+        due = falls_due(self.now.protocol.study.policy.update_days, self.now.day, day)
+        self.review_due = falls_due(self.now.protocol.study.bounds.replan_days, self.now.day, day)
         self._change(event, update_learner=due, day=day)
 
     def _replan(self, event: Row) -> None:
-        self.review = event
-        self._change(event, bounds=Bounds(np.array(event["details"]["floors"], dtype=float)))
+        self.review, self.review_due = event, False
+        self._change(event, bounds=Bounds(np.array([event["details"]["floors"]], dtype=float)))
 
 
 _EFFECTS: dict[str, Callable[[TrialState, Row], None]] = {

@@ -12,7 +12,7 @@ import sqlalchemy as sa
 from powerbandit.analysis.events import is_reported
 from powerbandit.service.alerts import SILENT_AFTER, Watch
 from powerbandit.service.export import summary, with_latest
-from powerbandit.service.information import stored_information
+from powerbandit.service.information import share_not_held_back, stored_information
 from powerbandit.service.randomize import EXCLUDED, PAUSED
 from powerbandit.service.schema import decisions, enrolments, events, outcomes
 from powerbandit.service.state import TrialState, parsed
@@ -31,6 +31,7 @@ def status(
     planned = protocol.study.trial.participants
     people, silent = _people(connection, trial, now)
     totals = _totals(connection, trial, now)
+    information = totals.information * share_not_held_back(protocol, totals.available / max(totals.made, 1))
     actions = connection.execute(sa.select(events).where(events.c.kind != "day").order_by("sequence")).mappings()
     reported = [summary(parsed(event)) for event in actions if is_reported(event)]
     alerts = Watch(connection, trial, now).alerts(totals, silent, refusals, reported)
@@ -40,6 +41,7 @@ def status(
         "paused": trial.paused is not None,
         "day": trial.now.day,
         "bounds": {"pi_min": trial.now.bounds.pi_min, "pi_max": trial.now.bounds.pi_max},
+        "review": trial.review and {"time": trial.review["recorded_at"], **summary(trial.review)["details"]},
         "participants": people | {"planned": planned, "silent": len(silent)},
         "decisions": {
             "made": totals.made,
@@ -56,9 +58,9 @@ def status(
             "corrected": totals.corrected,
         },
         "information": {
-            "collected": totals.information,
+            "collected": information,
             "needed": protocol.information_needed,
-            "fraction": totals.information / protocol.information_needed,
+            "fraction": information / protocol.information_needed,
         },
         "refusals": refusals,
         "events": reported,

@@ -182,6 +182,12 @@ class Store:
         """The uniform number, of 53 bits, that settles a decision. Without the trial's secret it cannot be foreseen."""
         return (int.from_bytes(self._digest("draw", participant, decision)[:8], "big") >> 11) / 2**53
 
+    def seed(self, participant: str) -> int | None:
+        """For a learner that is random itself. A trial that began under a protocol of format 1 gave it none."""
+        if self.first_protocol.document["format"] == 1:
+            return None
+        return int.from_bytes(self._digest("seed", participant)[:4], "big") >> 1
+
     def _open(self, protocol: Protocol, create: bool) -> tuple[bytes, Protocol]:
         with self.reading() as connection:
             found = formats.stored_format(connection, self.name)
