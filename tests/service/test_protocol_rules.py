@@ -177,6 +177,7 @@ def test_the_export_holds_what_each_decision_knew(tmp_path):
     history = events.query("kind == 'outcome' and participant == 'a' and decision == 0").sequence.tolist()
     expected = [[4, 0, 0], [99, 1, 0], [None, 0, 0], [2.5, 0, 0]]
     assert json.loads(log.outcome_history[0]) == [[place, *each] for place, each in zip(history, expected, strict=True)]
+    assert ((log.draw < log.prob) == log.action).all()
     assert events.sequence.tolist() == list(range(1, len(events) + 1))
     assert np.allclose(log.pi_min, np.where(log.sequence > amendment["sequence"], 0.3, 0.2) + log.decision / 1000)
     record = read_record(read_table(path, Request(list(log), ["events"])))

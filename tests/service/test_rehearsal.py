@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 from service.harness import sql
-from support import ARMS, MESSY, protocol_for, shared, small_study
+from support import ARMS, EXAMPLES, MESSY, protocol_for, small_study
 
 from powerbandit import Trial, load_study
 from powerbandit.policies.catalog import POLICIES
@@ -75,5 +75,5 @@ SHRUNKEN = {
 
 @pytest.mark.parametrize("name", SHRUNKEN)
 def test_a_published_design_through_http(name):
-    result = rehearsal.rehearse(protocol_for(load_study(shared(f"studies/{name}.toml"), SHRUNKEN[name])))
+    result = rehearsal.rehearse(protocol_for(load_study(EXAMPLES / f"{name}.toml", SHRUNKEN[name])))
     assert result.passed, result

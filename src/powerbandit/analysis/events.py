@@ -1,6 +1,6 @@
 """What a live trial's export says beyond a plain log: its events, its protocols, and whom it excludes.
 
-The column `events` holds JSON lists. An item is an event, or a part of the text of a protocol that an amendment names.
+The column `events` holds JSON lists. An item is an event, or a part of the text of a protocol or of a long event.
 """
 
 import json
@@ -48,10 +48,11 @@ def bound_columns(arms: int) -> list[str]:
     return ["pi_min", "pi_max"] if arms == 2 else [f"floor_{arm}" for arm in range(arms)]
 
 
-def protocol_parts(document: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+def parts_of(key: str | int, document: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+    """`key` is a protocol's checksum, or a long event's place."""
     text = json.dumps(document)
     for part, start in enumerate(range(0, len(text), PART_LENGTH)):
-        yield {"kind": "protocol", "of": document["checksum"], "part": part, "text": text[start : start + PART_LENGTH]}
+        yield {"kind": "part", "of": key, "part": part, "text": text[start : start + PART_LENGTH]}
 
 
 def is_reported(event: Mapping[Any, Any]) -> bool:
@@ -126,13 +127,13 @@ def read_record(table: Table, id_column: str = "participant") -> TrialRecord:
 
 
 def _items(table: Table, name: str) -> tuple[tuple[dict[str, Any], ...], dict[str, dict[str, Any]]]:
-    events, parts = [], defaultdict[str, dict[int, str]](dict)
+    events, parts = [], defaultdict[str | int, dict[int, str]](dict)
     column = table.column(name)
     filled = column.notna().to_numpy()
     for row, cell in zip(table.rows[filled], column[filled], strict=True):
         try:
             for item in json.loads(cell.strip() or "[]"):
-                if item["kind"] == "protocol":
+                if item["kind"] == "part":
                     parts[item["of"]][item["part"]] = item["text"]
                     continue
                 if is_reported(item):
@@ -141,9 +142,13 @@ def _items(table: Table, name: str) -> tuple[tuple[dict[str, Any], ...], dict[st
         except (ValueError, TypeError, KeyError, AttributeError):
             raise InputError(f"The column '{name}' is damaged in row {row}. Export the trial again.") from None
     protocols = {}
-    for checksum, texts in parts.items():
+    for key, texts in parts.items():
         try:
-            protocols[checksum] = json.loads("".join(texts[part] for part in sorted(texts)))
-        except ValueError:  # rows were removed; only a replay needs the protocols
+            whole = json.loads("".join(texts[part] for part in sorted(texts)))
+        except ValueError:  # rows were removed; only a replay needs what is cut into parts
             continue
+        if isinstance(key, str):
+            protocols[key] = whole
+        else:
+            events.append(whole)
     return tuple(sorted(events, key=lambda event: event["sequence"])), protocols

@@ -9,18 +9,19 @@ import numpy as np
 import pandas as pd
 import sqlalchemy as sa
 
-from powerbandit.analysis.events import bound_columns, describe, export_name, is_reported, protocol_parts
+from powerbandit.analysis.events import PART_LENGTH, bound_columns, describe, export_name, is_reported, parts_of
 from powerbandit.service import exact_json
 from powerbandit.service.fallbacks import Fallback
 from powerbandit.service.randomize import EXCLUDED, PAUSED, implausible_contexts, is_implausible
 from powerbandit.service.schema import decisions, deliveries, enrolments, events, outcomes
 from powerbandit.service.state import InForce, TrialState, parsed
-from powerbandit.service.store import Row, in_sequence
+from powerbandit.service.store import Row, Store, in_sequence
 from powerbandit.study.model import Model
 from powerbandit.study.spec import probability_columns
 
-BULKY = ("protocol", "removed", "rewritten", "floors")
+PRIVATE = ("protocol", "removed", "rewritten")
 """The details of an event that only the database's own readers need."""
+FOR_REPLAYS = ("floors", "progress")
 
 
 def with_latest(table: sa.Table, until: int | None = None) -> Any:
@@ -32,13 +33,16 @@ def with_latest(table: sa.Table, until: int | None = None) -> Any:
     return decisions.outerjoin(table, sa.and_(*same, table.c.revision == latest.correlate(decisions).scalar_subquery()))
 
 
+def _without(event: Row, details: tuple[str, ...]) -> dict[str, Any]:
+    return {**event, "details": {key: value for key, value in event["details"].items() if key not in details}}
+
+
 def summary(event: Row) -> dict[str, Any]:
     """A parsed event as people see it."""
-    details = {key: value for key, value in event["details"].items() if key not in BULKY}
-    return {**event, "details": details} | ({"text": describe(event)} if is_reported(event) else {})
+    return _without(event, PRIVATE + FOR_REPLAYS) | ({"text": describe(event)} if is_reported(event) else {})
 
 
-def export(connection: sa.Connection, trial: TrialState) -> pd.DataFrame:
+def export(store: Store, connection: sa.Connection, trial: TrialState) -> pd.DataFrame:
     model = trial.now.protocol.model
     revisions = defaultdict(list)
     for each in connection.execute(sa.select(outcomes).order_by(outcomes.c.sequence)):
@@ -48,17 +52,35 @@ def export(connection: sa.Connection, trial: TrialState) -> pd.DataFrame:
     rows = []
     for row in connection.execute(query.order_by(decisions.c.sequence)).mappings():
         history = revisions.get((row["participant"], row["decision"]), [])
-        rows.append([*_plain(model, row, history), *_known(trial, row, history)])
+        rows.append([*_plain(model, row, history), *_known(trial, row, history), *_chance(store, row)])
     plain = ["participant", "decision", "day", "available", *probability_columns(model.arms), "action", "outcome"]
     plain += [*model.supports, "fallback", "decided_at", "revisions", "other_context"]
     known = ["sequence", "calendar_day", "learned_until", *bound_columns(model.arms), "held_back", "paused"]
-    known += ["excluded", "fallback_kind", "implausible", "screened", "delivered", "outcome_history"]
+    known += [
+        "excluded",
+        "fallback_kind",
+        "implausible",
+        "screened",
+        "delivered",
+        "outcome_history",
+        "draw",
+        "learner_seed",
+    ]
     names = {name: export_name(name, model.supports) for name in [*known, "events"]}
     frame = pd.DataFrame(rows, columns=[*plain, *(names[name] for name in known)])
     frame[names["events"]] = pd.Series(_event_cells(connection, trial, frame[names["sequence"]].tolist()), dtype=object)
-    numeric = ["outcome", names["delivered"], *(name for name in model.supports if name not in model.levels)]
+    numeric = [
+        "outcome",
+        names["delivered"],
+        names["draw"],
+        *(name for name in model.supports if name not in model.levels),
+    ]
     order = sorted(range(len(rows)), key=lambda at: rows[at][:2])
-    return frame.astype(dict.fromkeys(numeric, np.float64)).iloc[order].reset_index(drop=True)
+    return (
+        frame.astype(dict.fromkeys(numeric, np.float64) | {names["learner_seed"]: "Int64"})
+        .iloc[order]
+        .reset_index(drop=True)
+    )
 
 
 def _plain(model: Model, row: Row, history: list[list[Any]]) -> list[Any]:
@@ -86,25 +108,32 @@ def _known(trial: TrialState, row: Row, history: list[list[Any]]) -> list[Any]:
     ]
 
 
+def _chance(store: Store, row: Row) -> list[Any]:
+    """A draw that has been used tells nothing of those to come."""
+    who, randomized = row["participant"], row["available"] and not row["withheld"]
+    return [store.draw(who, row["decision"]) if randomized else None, store.seed(who)]
+
+
 def _bounds(then: InForce, number: int) -> list[float]:
     low, high = then.bounds.at(number, 1)
     return [float(low[0]), float(high[0])] if low.ndim == 1 else list(low[0].tolist())
 
 
 def _event_cells(connection: sa.Connection, trial: TrialState, places: list[int]) -> list[str | None]:
-    """An event goes in the row of the next decision, or of the last. A protocol is cut up to fit in cells."""
+    """An event goes in the row of the next decision, or of the last. What is long is cut up, to fit in cells."""
     cells: list[list[Any]] = [[] for _ in places]
-    documents: dict[str, Any] = {}
+    documents: dict[str | int, Any] = {}
     for row in connection.execute(sa.select(events).where(events.c.kind != "day").order_by("sequence")).mappings():
-        event = summary(parsed(row))
-        event.pop("text", None)
+        event = _without(parsed(row), PRIVATE)
         if row["kind"] == "amend":
             before, after = (trial.at(row["sequence"] + step).protocol for step in (0, 1))
             event["details"] |= {"from": before.checksum, "to": after.checksum}
             documents |= {each.checksum: each.document for each in (before, after)}
-        if cells:
+        if not is_reported(event) and len(json.dumps(event)) > PART_LENGTH:
+            documents[row["sequence"]] = event
+        elif cells:
             cells[min(bisect_left(places, row["sequence"]), len(cells) - 1)].append(event)
-    parts = (part for document in documents.values() if cells for part in protocol_parts(document))
+    parts = (part for key, document in documents.items() if cells for part in parts_of(key, document))
     for at, part in enumerate(parts):
         cells[at % len(cells)].append(part)
     return [json.dumps(cell) if cell else None for cell in cells]
@@ -119,9 +148,8 @@ def export_events(connection: sa.Connection, trial: TrialState) -> pd.DataFrame:
     for table, stored in in_sequence(connection):
         row = {"kind": _KINDS.get(table), **stored}
         if table is events:
-            details = json.loads(row["details"])
-            details |= {"protocol": details["protocol"]["checksum"]} if "protocol" in details else {}
-            details = {key: value for key, value in details.items() if key not in BULKY[1:]}
+            details = summary(event := parsed(stored))["details"]
+            details |= {"to": event["details"]["protocol"]["checksum"]} if row["kind"] == "amend" else {}
         else:
             own = row.keys() - {*_SHARED, "seal", "workings", "information"}
             details = {key: row[key] for key in sorted(own) if row[key] is not None}

@@ -143,7 +143,7 @@ class Learners:
         values = model.clock(number) | model.typed(arrays) | recalled(model, lags, self.protocol.stand_in)
         terms = model.moderators(values, 1).T, model.controls(values, 1).T
         limits = self.randomizer.apparent_bounds(*bounds.at(number, 1))
-        seed = None if self.randomizer.built_in or (own := self._store.seed(who)) is None else np.array([own])
+        seed = None if (own := self._store.seed(who)) is None else np.array([own])
         return Decision(np.array([number]), *terms, arrays, *limits, seed=seed), values
 
 

@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Sequence
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,11 @@ def review(connection: sa.Connection, trial: TrialState, until: int) -> dict[str
     people += [(0, 0, False)] * (model.participants - len(people))
     reached, made, left = (np.array([column]) for column in zip(*people, strict=True))
     found = rule.review(_totals(trial, rule, due)[:, None], reached, made, left, delay)
-    return {"day": trial.now.day, "floors": found.floors[0].tolist(), **_projection(model, rule, found, len(people))}
+    details = {"day": trial.now.day, "floors": found.floors[0].tolist(), **_projection(model, rule, found, len(people))}
+    if model.past.has_rules:  # other actions would hold other decisions back, so a replay must make the review again
+        firsts = {row.participant: row.sequence for row in sorted(rows, key=lambda row: -row.sequence)}
+        details["progress"] = [[firsts.get(who), *own] for who, own in zip_longest(progress, people)]
+    return details
 
 
 def _progress(trial: TrialState, enrolled: Sequence[str], rows: Sequence[Any]) -> dict[str, tuple[int, int, bool]]:

@@ -18,7 +18,7 @@ from typing import Any, TypeVar
 import sqlalchemy as sa
 
 from powerbandit.errors import InputError
-from powerbandit.planning.protocol import Protocol
+from powerbandit.planning.protocol import CUSTOM, Protocol
 from powerbandit.service import formats, schema
 from powerbandit.service.backends import LONG_WORK, Backend, Sqlite, open_backend
 from powerbandit.service.errors import UnavailableError
@@ -183,8 +183,8 @@ class Store:
         return (int.from_bytes(self._digest("draw", participant, decision)[:8], "big") >> 11) / 2**53
 
     def seed(self, participant: str) -> int | None:
-        """For a learner that is random itself. A trial that began under a protocol of format 1 gave it none."""
-        if self.first_protocol.document["format"] == 1:
+        """For a user's learner that is random itself. A trial that began under a protocol of format 1 gave it none."""
+        if (first := self.first_protocol.document)["format"] == 1 or first["policy"]["name"] != CUSTOM:
             return None
         return int.from_bytes(self._digest("seed", participant)[:4], "big") >> 1
 

@@ -6,6 +6,7 @@ import time
 import weakref
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -249,7 +250,7 @@ class Trial:
 
     def export(self) -> pd.DataFrame:
         """The scientist's log: one row for each decision, with its latest outcome and what it knew."""
-        return self._read(export)
+        return self._read(partial(export, self._store))
 
     def export_events(self) -> pd.DataFrame:
         """Everything that happened, in order: one row for each enrolment, decision, revision, delivery and event."""
