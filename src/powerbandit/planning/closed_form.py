@@ -7,10 +7,13 @@ import numpy as np
 import pandas as pd
 
 from powerbandit.errors import InputError
+from powerbandit.planning.overview import PilotSummary, effect_curve, pilot_summary, power_by_prob, power_by_size
 from powerbandit.planning.prepared import most_needed, prepare
 from powerbandit.planning.uncertainty import pilot_warnings
 from powerbandit.results import Result, plain
 from powerbandit.study.load import StudySource
+
+_NOT_IN_JSON = ("verdict", "effect_curve", "power_by_size", "power_by_prob", "pilot")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -33,19 +36,26 @@ class Design(Result):
     tests: pd.DataFrame
     verdict: str
     warnings: tuple[str, ...]
+    effect_curve: pd.DataFrame
+    """The planned `effect` of each `arm` on each `day`, in the outcome's units."""
+    power_by_size: pd.DataFrame
+    """Each `test`'s `power` against `participants`, with every probability at `prob`."""
+    power_by_prob: pd.DataFrame
+    """Each `test`'s `power` against `prob`, for the study's participants."""
+    pilot: PilotSummary | None
 
     def headline(self) -> str:
         needed = "no practical number of" if self.participants_needed is None else f"{self.participants_needed:,}"
         return (
             f"{self.verdict}\nWith every probability at {self.prob:.4g}, {self.participants:,} participants give "
-            f"power {self.power:.4f}, and {needed} participants are needed."
+            f"power {self.power:.1%}, and {needed} participants are needed."
         )
 
     def tidy(self) -> pd.DataFrame:
         return self.tests.copy()
 
     def to_dict(self) -> dict[str, Any]:
-        values = {key: value for key, value in vars(self).items() if key != "verdict"}
+        values = {key: value for key, value in vars(self).items() if key not in _NOT_IN_JSON}
         return dict(plain(values | {"feasible": self.pi_min is not None, "tests": self.tests.to_dict("records")}))
 
 
@@ -94,6 +104,7 @@ def closed_form(study: StudySource, *, prob: float | None = None) -> Design:
         verdict = f"By the closed form, keep {bounds.describe(model.arm_names)}."
         verdict += f" The test '{binding.test}' binds." * (len(tests) > 1 and model.arms == 2)
         verdict += " This can be optimistic; plan checks it by simulation."
+    needed = most_needed(pairs)
     return Design(
         pi_min=bounds.pi_min if bounds else None,
         pi_max=bounds.pi_max if bounds else None,
@@ -103,9 +114,13 @@ def closed_form(study: StudySource, *, prob: float | None = None) -> Design:
         prob=prob,
         power=float(tests.power.min()),
         participants=count,
-        participants_needed=most_needed(pairs),
+        participants_needed=needed,
         residual_sd=prepared.population.residual_sd,
         tests=tests,
         verdict=verdict,
         warnings=warnings,
+        effect_curve=effect_curve(prepared),
+        power_by_size=power_by_size(pairs, [count, needed or count]),
+        power_by_prob=power_by_prob(prepared),
+        pilot=pilot_summary(prepared),
     )

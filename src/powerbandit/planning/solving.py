@@ -1,12 +1,13 @@
 """Which solver a study's bounds need, and the expected sums that it works from."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 
 import numpy as np
 from scipy import optimize
 
 from powerbandit.arrays import Floats
-from powerbandit.design.bounds import Bounds
+from powerbandit.design.bounds import Bounds, least
 from powerbandit.design.power import Target
 from powerbandit.design.solvers import EITHER, LOWER, UPPER, Check, Separate, Solver, Symmetric, smooth_curve
 from powerbandit.simulation.population import Population, planned_world, targets_at
@@ -40,6 +41,20 @@ def sums_at(
     return targets_at(Walk(world, rates if world.steerable else [0.5], population.stand_in, most), rates)
 
 
+def rates_between(low: float, high: float, count: int) -> list[float]:
+    """Closer at the ends, where the sums and the power change fastest."""
+    return list(dict.fromkeys((low + (high - low) * np.sin(np.linspace(0, np.pi / 2, count)) ** 2).tolist()))
+
+
+@lru_cache(maxsize=1)  # the closed form asks again, for its power curve
+def curve_between(
+    model: Model, pilot: PilotSample | None, population: Population, low: float, high: float
+) -> Callable[[float], tuple[Target, ...]]:
+    """The tests' expected sums at any rate of treatment from `low` to `high`, interpolated between a few."""
+    rates = rates_between(low, high, 1 if high - low < 0.01 else 9 if model.past.has_rules else 5)
+    return smooth_curve(rates, sums_at(model, pilot, population, rates, CURVE_POINTS))
+
+
 def solver_for(model: Model, pilot: PilotSample | None, population: Population) -> Solver:
     """Bounds are symmetric, unless the study has limits, rules or a dose, or concerns a ratio."""
     world, limits, needs = (
@@ -52,20 +67,38 @@ def solver_for(model: Model, pilot: PilotSample | None, population: Population) 
     if limits.any() or world.carries_over or model.ratio or not model.estimator.scale.additive:
         lowest, highest = model.study.bounds.lowest or 0.0, model.study.bounds.highest or 1.0
         low, high = max(lowest, min(0.01, highest)), min(highest, max(0.99, lowest))
-        count = 1 if high - low < 0.01 else 9 if model.past.has_rules else 5
-        rates = (low + (high - low) * np.sin(np.linspace(0, np.pi / 2, count)) ** 2).tolist()
-        curve = smooth_curve(rates, sums_at(model, pilot, population, rates, CURVE_POINTS))
+        curve = curve_between(model, pilot, population, low, high)
         return Separate(curve, lowest, highest, {check.test: min(each, 1e300) for check, each in needs.items()})
-    found: dict[float, Symmetric] = {}
+    if not world.steerable or model.participants <= max(each.k for each in model.analyses):
+        return Symmetric(population.targets, 2, limits)
+    return (_on_a_curve if model.study.format >= 2 else _by_repeated_walks)(model, pilot, population)
+
+
+def _on_a_curve(model: Model, pilot: PilotSample | None, population: Population) -> Symmetric:
+    """Symmetric bounds where the sums depend on the rate of treatment, with the sums taken at those bounds."""
+    curve, needs = curve_between(model, pilot, population, 0.01, 0.99), needs_of(population.targets, model.participants)
+
+    def at(pi_min: float) -> Symmetric:
+        return Symmetric(population.targets if pi_min == 0.5 else (*curve(pi_min), *curve(1 - pi_min)), 2, np.zeros(2))
+
+    def slack(pi_min: float) -> float:
+        return min(each / needs[check] for check, each in at(pi_min).noncentralities(Bounds.of(pi_min)).items()) - 1
+
+    return at(least(slack, 0.01, 0.5) or 0.5)
+
+
+def _by_repeated_walks(model: Model, pilot: PilotSample | None, population: Population) -> Symmetric:
+    """`_on_a_curve` with a new walk for each rate tried. It is slower, and keeps format 1's released numbers."""
+    needs, found = needs_of(population.targets, model.participants), dict[float, Symmetric]()
 
     def excess(pi_min: float) -> float:
         """How far the bounds are from those at whose rates the sums were taken."""
         if pi_min not in found:
             sums = sums_at(model, pilot, population, sorted({pi_min, 1 - pi_min}))
-            found[pi_min] = Symmetric(tuple(target for own in sums for target in own), 2, limits)
+            found[pi_min] = Symmetric(tuple(target for own in sums for target in own), 2, np.zeros(2))
         bounds = found[pi_min].widest(needs, 1e-9)
         return (0.51 if bounds is None else bounds.pi_min) - pi_min
 
-    if not world.steerable or model.participants <= max(each.k for each in model.analyses) or excess(0.5) >= 0:
-        return Symmetric(population.targets, 2, limits)
+    if excess(0.5) >= 0:
+        return found[0.5]
     return found[0.01 if excess(0.01) <= 0 else optimize.brentq(excess, 0.01, 0.5, xtol=1e-3)]
