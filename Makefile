@@ -2,10 +2,13 @@ PYTHON ?= python3
 BIN := .venv/bin
 LOWEST := .venv/lowest
 
-.PHONY: demo install test test-lowest lint benchmark
+.PHONY: demo app install test test-lowest lint benchmark
 
 demo: .venv/.core
 	$(BIN)/powerbandit plan examples/mobile.toml --out out/demo
+
+app: .venv/.app
+	$(BIN)/powerbandit app
 
 install: .venv/.core
 
@@ -32,9 +35,13 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
+.venv/.app: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[app]"
+	touch $@ .venv/.core
+
 .venv/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
-	touch $@ .venv/.core
+	touch $@ .venv/.core .venv/.app
 
 $(LOWEST)/.installed: pyproject.toml
 	$(PYTHON) -m venv --clear $(LOWEST)

@@ -13,6 +13,7 @@ import powerbandit
 
 LAYERS = [
     {"cli"},
+    {"app"},
     {"service"},
     {"report"},
     {"replication"},

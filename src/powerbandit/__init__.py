@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from powerbandit.analysis.analyze import analyze as analyze
     from powerbandit.analysis.evaluate import evaluate as evaluate
+    from powerbandit.data.columns import log_columns as log_columns
     from powerbandit.errors import InputError as InputError
     from powerbandit.planning.closed_form import closed_form as closed_form
     from powerbandit.planning.plan import plan as plan
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "analysis.analyze": ["analyze"],
     "analysis.evaluate": ["evaluate"],
+    "data.columns": ["log_columns"],
     "errors": ["InputError"],
     "planning.closed_form": ["closed_form"],
     "planning.plan": ["plan"],

@@ -13,6 +13,7 @@ import typer
 
 import powerbandit
 from powerbandit.cli import analysis, live, manage, planning
+from powerbandit.cli.app import app as browser_app
 from powerbandit.errors import InputError
 from powerbandit.files import discard_unfinished
 
@@ -27,7 +28,7 @@ _COMMANDS: list[Callable[..., None]] = [
     *(live.rehearse, live.serve, manage.manage, live.export, live.audit),
     *(analysis.analyze, analysis.evaluate, planning.reproduce),
 ]
-for _command in _COMMANDS:
+for _command in (*_COMMANDS, browser_app):
     app.command()(_command)
 
 

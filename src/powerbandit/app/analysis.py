@@ -1,0 +1,192 @@
+"""The Analyse screen: a trial's log, its protocol if it has one, and the effect of treatment."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from htmltools import Tag, TagChild, TagList, tags
+from shiny import Inputs, reactive, render, ui
+
+from powerbandit import load_study
+from powerbandit.app.analysis_fields import arguments, flags, sections
+from powerbandit.app.columns import FORMATS, follow_columns
+from powerbandit.app.draft import Draft, Fault
+from powerbandit.app.fields import Section, Tables
+from powerbandit.app.form import Form
+from powerbandit.app.jobs import Finished, Runner, controls
+from powerbandit.app.log_fields import guess_columns
+from powerbandit.app.study_file import confined
+from powerbandit.app.uploads import LIMIT, file_name
+from powerbandit.app.widgets import button, command, command_line, downloads, file_button, notice, report
+from powerbandit.app.workspace import Log, Workspace
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """An uploaded protocol or study file."""
+
+    path: Path
+    source: str | dict[str, Any]
+    """What `analyze` is given. It names no file outside the upload's own folder."""
+    pilot: dict[str, Any]
+    """Which column was which in its pilot."""
+
+
+@dataclass(frozen=True)
+class AnalysisRequest:
+    log: Path
+    protocol: Protocol | None
+    arguments: dict[str, Any]
+
+
+def read_protocol(path: Path) -> Protocol:
+    tables = load_study(path).to_dict()
+    named = Path(tables["pilot"]["file"]) if "pilot" in tables else None
+    beside = path.parent / file_name(str(named)) if named else None
+    safe = confined(tables, beside)
+    return Protocol(path, str(path) if named == beside else safe, tables.get("pilot", {}))
+
+
+def screen() -> Tag:
+    uploads = tags.section(
+        tags.h2("The trial's files"),
+        tags.div(file_button("log_upload", "Upload the log"), ui.output_ui("log_held"), class_="buttons"),
+        tags.p(f"One row for each decision. {FORMATS}, up to {LIMIT}. It stays on this computer.", class_="hint"),
+        tags.div(file_button("protocol_upload", "Upload a protocol"), ui.output_ui("protocol_held"), class_="buttons"),
+        tags.p("If the trial has one. It supplies the planned analysis. A study file will also do.", class_="hint"),
+        ui.output_ui("upload_problem"),
+        class_="panel",
+    )
+    run = tags.div(controls("analysis", "Analyse the log"), ui.output_ui("analysis_obstacle"), class_="panel")
+    side = tags.div(uploads, ui.output_ui("analysis_form", aria_live="off"), run)
+    result = tags.section(ui.output_ui("analysis_result", aria_live="off"), id="effects", class_="panel", tabindex="-1")
+    return tags.div(side, result, class_="split wide")
+
+
+def connect(input: Inputs, space: Workspace) -> None:
+    log, protocol = reactive.value[Log | None](None), reactive.value[Protocol | None](None)
+    problem, done = reactive.value[str | None](None), reactive.value[Finished[AnalysisRequest] | None](None)
+    form = Form("analysis", Draft((), {}), space.session)
+    runner = Runner[AnalysisRequest]("analysis", space.session, done.set)
+
+    def questions() -> tuple[Section, ...]:
+        return sections(held.columns, planned=protocol() is not None) if (held := log()) else ()
+
+    def hints() -> Tables:
+        return held.pilot if (held := protocol()) else {}
+
+    unreadable = follow_columns(space, form, "log", log, questions, hints)
+
+    def open_log(path: Path) -> None:
+        log.set(Log(path))
+        done.set(None)
+        form.replace(replace(form.draft().changed({("log",): None}), sections=questions()))
+
+    def open_protocol(path: Path | None) -> None:
+        protocol.set(read_protocol(path) if path else None)
+        draft, held = form.draft(), log()
+        chosen = guess_columns(held.columns if held else (), hints()) | draft.tables.get("log", {})
+        form.replace(replace(draft, sections=questions(), tables=draft.tables | {"log": chosen}))
+
+    space.on_upload("log_upload", open_log, problem)
+    space.on_upload("protocol_upload", open_protocol, problem)
+
+    @reactive.effect
+    @reactive.event(input.remove_protocol)
+    def _remove_protocol() -> None:
+        open_protocol(None)
+
+    @reactive.calc
+    def request() -> AnalysisRequest | None:
+        draft, held = form.draft(), log()
+        if held is None or not held.columns or draft.faults() or draft.unanswered():
+            return None
+        return AnalysisRequest(held.path, protocol(), arguments(draft.tables))
+
+    @reactive.calc
+    def faults() -> list[Fault]:
+        if fault := unreadable():
+            return [fault]
+        failure = runner.failure()
+        return [space.fault(failure[0], form.draft())] if failure and failure[1] == request() else form.draft().faults()
+
+    form.show_faults(faults)
+
+    @reactive.effect
+    @reactive.event(input.analysis_start)
+    def _start() -> None:
+        if asked := request():
+            study = {"study": asked.protocol.source} if asked.protocol else {}
+            done.set(None)
+            runner.start("analyze", {"data": str(asked.log), **study, **asked.arguments}, space.folder.new(), asked)
+
+    @render.ui
+    def log_held() -> Tag | None:
+        return tags.b(held.path.name) if (held := log()) else None
+
+    @render.ui
+    def protocol_held() -> Tag | None:
+        remove = button("Remove", "remove_protocol", style="link", data_then="protocol_upload")
+        return tags.span(tags.b(held.path.name), " ", remove) if (held := protocol()) else None
+
+    @render.ui
+    def upload_problem() -> Tag | None:
+        return notice(problem(), kind="error") if problem() else None
+
+    @render.ui
+    def analysis_form() -> TagList:
+        return form.draw()
+
+    @render.ui
+    def analysis_obstacle() -> Tag | None:
+        return form.obstacle(faults()) if log() else tags.p("Upload a log first.", class_="hint")
+
+    @render.ui
+    def analysis_result() -> TagChild:
+        return _result(finished) if (finished := done()) else _introduction()
+
+    @render.ui
+    def analysis_stale() -> Tag | None:
+        if (finished := done()) is None or finished.request == request():
+            return None
+        return notice("The form has changed since this result. Analyse the log again to update it.", kind="warning")
+
+    def offer(id: str, name: str) -> None:
+        @space.session.output(id=id)
+        @render.download_button(filename=name)
+        def _download() -> Iterator[str]:
+            if finished := done():
+                yield finished.read(name)
+
+    offer("effects_file", "effects.csv")
+    offer("analysis_file", "analysis.html")
+
+
+def _introduction() -> TagList:
+    return TagList(
+        tags.h2("The effect of treatment"),
+        tags.p(
+            "The log is checked first: for repeated decisions, for probabilities that disagree with the treatments "
+            "given, and for missing values. Then the effect is estimated and tested."
+        ),
+    )
+
+
+def _result(finished: Finished[AnalysisRequest]) -> TagList:
+    asked, result = finished.request, finished.result
+    files = [asked.log.name, *([asked.protocol.path.name] if asked.protocol else [])]
+    options = [*(("study", name) for name in files[1:]), *flags(asked.arguments), ("out", "analysis")]
+    rows = "Of {rows_read:,} rows, {rows_available:,} were available and {rows_used:,} were used.".format_map(result)
+    count = len(result["warnings"])
+    checks = (
+        f"The checks gave {count} warning{'s' * (count > 1)}, below." if count else "The checks found nothing amiss."
+    )
+    return TagList(
+        ui.output_ui("analysis_stale"),
+        notice(tags.b(checks), " ", rows, kind="warning" if count else "good"),
+        tags.span(data_arrive="effects"),
+        downloads({"analysis_file": "Download the report", "effects_file": "Download the effects"}),
+        command(command_line("analyze", files[0], flags=options), files),
+        report(finished.read("analysis.html"), "The analysis"),
+    )

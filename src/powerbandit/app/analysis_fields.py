@@ -1,0 +1,74 @@
+"""The Analyse screen's questions, and the call and the command that their answers make."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from powerbandit.app.fields import Condition, Field, Section, Tables, always
+from powerbandit.app.kinds import CONTRASTS, FORMULA, SHARE, WORDS, Kind, or_text, show
+from powerbandit.app.log_fields import log_section
+from powerbandit.app.study_fields import VARIANCES
+
+ESTIMATORS = {
+    "centered": "Centred least squares: a difference",
+    "wcls": "WCLS: a difference, as R's MRTAnalysis gives",
+    "emee": "EMEE: a ratio, for yes or no and counts",
+    "emee2": "EMEE2: a ratio, without weights",
+    "dcee": "DCEE: an outcome at the end of the trial",
+    "mcee": "MCEE: that outcome, through a mediator",
+}
+
+
+def _estimator(*names: str) -> Condition:
+    return lambda tables, own: own.get("estimator") in names
+
+
+def sections(columns: Sequence[str], *, planned: bool) -> tuple[Section, ...]:
+    """With a protocol, `planned`, a blank field takes the protocol's value."""
+    if not columns:
+        return (log_section("log", columns),)
+
+    def default(own: str) -> str:
+        return "as planned" if planned else own
+
+    as_planned, menu = (
+        {"": "As planned"} if planned else {},
+        {"": "Choose a column", **{name: name for name in columns}},
+    )
+    shown = ", ".join(columns[:30]) + ", …" * (len(columns) > 30)
+    # fmt: off
+    model = Section("The question", more="Variance, level, contrasts and arms", fields=(
+        Field("model.moderators", "What the effect depends on", FORMULA, default=default("1"),
+              hint="The moderators, as in 1 + day. Write 1 for the average effect."),
+        Field("model.controls", "What predicts the outcome", FORMULA, default=default("1"),
+              hint=f"The controls, from what was known before each decision. The columns are {shown}."),
+        Field("model.estimator", "Estimator", default="" if planned else "centered", choices=as_planned | ESTIMATORS),
+        Field("model.mediator", "Mediator", choices=menu, applies=_estimator("mcee"), needed=always),
+        Field("model.numerator", "Numerator probability", Kind(or_text(SHARE.parse), show), "A number or a column.",
+              "0.5", applies=_estimator("wcls", "emee"), rare=True),
+        Field("model.variance", "Variance", default="" if planned else "cluster", choices=as_planned | VARIANCES,
+              rare=True),
+        Field("model.alpha", "Significance level", SHARE, default=default("0.05"), rare=True),
+        Field("model.contrasts", "Contrasts", CONTRASTS, "One a line: a name, and a weight for each term, as in "
+              "day 10 = 1, 10", rare=True),
+        Field("model.further", "Probabilities of further arms", WORDS, default=default("none"), rare=True,
+              hint="With several treatments: a column or a number for arm 2, arm 3 and so on."),
+    ))
+    # fmt: on
+    return log_section("log", columns), model
+
+
+def arguments(tables: Tables) -> dict[str, Any]:
+    """For `analyze`."""
+    given = {**tables.get("log", {}), **tables.get("model", {})}
+    if further := given.pop("further", None):
+        given["prob"] = [given.get("prob", "prob"), *map(or_text(SHARE.parse), further)]
+    return given
+
+
+def flags(given: Tables) -> Iterator[tuple[str, Any]]:
+    """`arguments` as the command takes them."""
+    for key, value in given.items():
+        if key == "contrasts":
+            yield from (("contrast", f"{name}={','.join(map(show, weights))}") for name, weights in value.items())
+        else:
+            yield from ((key, each) for each in (value if isinstance(value, list) else [value]))
