@@ -11,7 +11,7 @@ from powerbandit.simulation.result import Simulation, rate_error
 from powerbandit.simulation.verdicts import levels
 
 TYPE_1, COVERAGE = "Type 1 error", "coverage"
-HALVINGS = 4
+HALVINGS = 5
 
 Simulator = Callable[[Bounds, int, str], Simulation]
 """Runs so many trials at these bounds: of the null for `TYPE_1`, and of the planned effect for `COVERAGE`."""
@@ -19,7 +19,7 @@ Simulator = Callable[[Bounds, int, str], Simulation]
 
 @dataclass(eq=False)
 class Validity:
-    """A rate is acceptable up to a limit that is above alpha by 2.5 standard errors, and by no less than:
+    """A rate is acceptable up to a limit that is above alpha by 2.25 standard errors, and by no less than:
 
     - a tenth of alpha, for the Type 1 error: 5.5% for a test at 5%;
     - three tenths of alpha, for the intervals that miss: a 95% interval must cover 93.5%.
@@ -28,12 +28,14 @@ class Validity:
     prepared: Prepared
     trials: int
     beyond_help: list[str] = field(default_factory=list)
+    binding: str | None = None
+    """The fault that last moved the bounds."""
     _allowed: dict[str, float] = field(default_factory=dict)
     """For a fault that even the narrowest bounds have, the excess that is put up with."""
 
     def limit(self, fault: str, alpha: float) -> float:
         pooled = np.sqrt(2) if self.prepared.study.analysis.exact else 1.0  # its critical value is simulated too
-        return alpha + max(2.5 * pooled * rate_error(alpha, self.trials), alpha * (0.1 if fault == TYPE_1 else 0.3))
+        return alpha + max(2.25 * pooled * rate_error(alpha, self.trials), alpha * (0.1 if fault == TYPE_1 else 0.3))
 
     def excess(self, fault: str, run: Simulation) -> float:
         """How far the worst rate is above its limit, in the standard errors of this run."""
@@ -49,7 +51,7 @@ class Validity:
         return [fault for fault, run in ((TYPE_1, null), (COVERAGE, planned)) if self.excess(fault, run) > 0]
 
     def narrowed(self, bounds: Bounds, narrowest: Bounds, faults: Sequence[str], simulate: Simulator) -> Bounds | None:
-        """The widest bounds on the way to `narrowest` that mend the faults, with a standard error to spare.
+        """The widest bounds on the way to `narrowest` that mend the faults, with half a standard error to spare.
 
         A fault that `narrowest` has too is `beyond_help`, and is brought only as low as it is there. None if that
         needs no narrowing.
@@ -62,8 +64,8 @@ class Validity:
 
         def holds(share: float, fault: str) -> bool:
             if abs(excess := self.excess(fault, simulate(at(share), few, fault))) > 2.5 or few == self.trials:
-                return excess < -1
-            return self.excess(fault, simulate(at(share), self.trials, fault)) < -1
+                return excess < -0.5
+            return self.excess(fault, simulate(at(share), self.trials, fault)) < -0.5
 
         enough = 0.0
         for fault in faults:
@@ -73,7 +75,7 @@ class Validity:
                 self._allowed[fault] = (excess + 3) * error if excess > 0 else 0.0
             if (enough or self._allowed[fault]) and holds(enough, fault):
                 continue
-            low, enough = enough, 1.0
+            low, enough, self.binding = enough, 1.0, fault
             for _ in range(HALVINGS):
                 middle = (low + enough) / 2
                 low, enough = (low, middle) if holds(middle, fault) else (middle, enough)
