@@ -52,7 +52,9 @@ def test_each_bound_of_a_ratio_has_just_the_power():
     study = load_study(DATA / "rare_event.toml", {"analysis.estimator": "emee", "effect.coefficients": [0.02]})
     design = closed_form(study)
     assert design.pi_min < 1 - design.pi_max - 0.02
-    assert [closed_form(study, prob=end).power for end in (design.pi_min, design.pi_max)] == pytest.approx([0.8] * 2, abs=1e-4)
+    assert [closed_form(study, prob=end).power for end in (design.pi_min, design.pi_max)] == pytest.approx(
+        [0.8] * 2, abs=1e-4
+    )
 
 
 @pytest.mark.parametrize(("limits", "lower", "upper"), [({"highest": 0.4}, None, 0.4), ({"lowest": 0.3}, 0.3, None)])

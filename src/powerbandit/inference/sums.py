@@ -20,6 +20,16 @@ def products(rows: Any, weights: Any) -> Any:
     return np.concatenate([weighted[i] * rows[: min(i + 1, k)] for i in range(k + 1)])
 
 
+def added(sums: Any, rows: Any, weights: Any) -> Any:
+    """`sums + products(rows, weights)`. Real sums are changed in place, which is about twice as quick."""
+    if not isinstance(sums, np.ndarray):
+        return sums + products(rows, weights)
+    weighted, k = weights * rows, len(rows) - 1
+    for i in range(k + 1):
+        sums[i * (i + 1) // 2 :][: min(i + 1, k)] += weighted[i] * rows[: min(i + 1, k)]
+    return sums
+
+
 def sums_by_participant(rows: Floats, weights: Floats, counts: Ints) -> Floats:
     """For one trial, whose rows are sorted by participant. Each has `counts` rows, and at least one."""
     k, starts = len(rows) - 1, np.cumsum(counts) - counts

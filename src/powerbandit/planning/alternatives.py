@@ -87,6 +87,6 @@ def exact_alternative(search: Search, confirmed: Confirmed, own: Randomizer, tri
         )
         if narrower is not None:
             wider, result = narrower, run(exact, narrower, own)
-    if validity.beyond_help or (confirmed.bounds.floors - wider.floors).max() < WORTH_SAYING:
+    if validity.excess(COVERAGE, result) > 0 or (confirmed.bounds.floors - wider.floors).max() < WORTH_SAYING:
         return None
     return ExactAlternative(wider.pi_min, wider.pi_max, result.benefit_share)

@@ -17,7 +17,7 @@ def what_binds(prepared: Prepared, confirmed: Confirmed, floor: float) -> dict[s
         if own <= limits[arms].max() + 1e-9:
             found[side] = "limit"
         elif own > for_power + 1e-9 and confirmed.narrowed_for:
-            found[side] = confirmed.narrowed_for[-1]
+            found[side] = confirmed.narrowed_for
         else:
             found[side] = "floor" if own <= floor + 1e-9 else "power"
     return found

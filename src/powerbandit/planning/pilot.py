@@ -126,7 +126,7 @@ def _align_time(source: Source, study: Study) -> list[str]:
     log, per_day = source.log, study.trial.decisions_per_day
     if log.time is None:
         raise InputError("Resampling needs the order of the decisions. Name the time column with --time.")
-    decision = log.time - log.time.min()
+    decision = source.decisions - source.decisions.min()
     name, day = source.clock()
     if name != "day":
         day = np.floor(decision / per_day)

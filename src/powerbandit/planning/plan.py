@@ -160,7 +160,7 @@ def plan(
         search = Search(prepared, pool, trials, seed, floor)
         confirmed, constant = search.run(own), None
         if schedule:
-            scheduled = Search(prepared, pool, trials, seed, floor, True, dict(search.efficiency), search.least)
+            scheduled = search.for_a_schedule()
             constant, candidate = confirmed, scheduled.run(own)
             if _gain(candidate, constant) > 0 and len(candidate.failures) <= len(constant.failures):
                 search, confirmed = scheduled, candidate

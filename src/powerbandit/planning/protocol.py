@@ -54,10 +54,7 @@ class Protocol:
             )
         self.document = document
         self.checksum: str = document["checksum"]
-        tables = document["study"]
-        if "arm" in tables:  # the order of the arms is their numbering, and JSON objects need not keep an order
-            tables = tables | {"arm": {name: tables["arm"][name] for name in document["arms"][1:]}}
-        self.study = load_study(tables)
+        self.study = load_study(self)  # type: ignore[arg-type]
         self.model = Model(
             self.study, document["contexts"], document.get("coefficients", document["setting"]["coefficients"])[0]
         )

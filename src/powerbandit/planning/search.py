@@ -18,7 +18,7 @@ from powerbandit.design.solvers import EITHER, LOWER, UPPER, Check, Separate
 from powerbandit.errors import InputError
 from powerbandit.planning.prepared import Prepared
 from powerbandit.planning.simulate import timed
-from powerbandit.planning.validity import COVERAGE, TYPE_1, Validity
+from powerbandit.planning.validity import COVERAGE, Validity
 from powerbandit.policies.fixed import Always, Oracle
 from powerbandit.policies.randomizer import Randomizer
 from powerbandit.simulation.result import Simulation, rate_error
@@ -55,8 +55,8 @@ class Confirmed:
     null: Simulation
     for_power: Bounds
     """The bounds that power alone would allow."""
-    narrowed_for: tuple[str, ...]
-    """Which of the Type 1 error and the coverage made them narrower than that."""
+    narrowed_for: str | None
+    """Which of the Type 1 error and the coverage made them narrower than that, if either did."""
     failures: tuple[str, ...]
     """Which of those two no bounds could mend."""
 
@@ -72,6 +72,7 @@ class Search:
     efficiency: dict[Check, float] = field(default_factory=dict)
     least: Any = 0.0
     """The floors that validity needs."""
+    narrowed_for: str | None = None
     _short: dict[Check, tuple[float, float]] = field(default_factory=dict)
     _enough: dict[Check, tuple[float, float]] = field(default_factory=dict)
     """The closed form's and the simulated noncentrality at the last bounds that fell short, and that held."""
@@ -99,6 +100,10 @@ class Search:
             bounds = least_regret(demands, prepared.population.stakes, period, self.floor)
         return bounds and prepared.within_limits(bounds.rounded())
 
+    def for_a_schedule(self) -> "Search":
+        """A search that starts from what this one has learned."""
+        return replace(self, schedule=True, efficiency=dict(self.efficiency), _short={}, _enough={})
+
     def valid(self, bounds: Bounds) -> Bounds:
         """The bounds, as much narrower as validity has been found to need."""
         floors = np.maximum(bounds.floors, self.least)
@@ -107,10 +112,9 @@ class Search:
     def run(self, own: Randomizer) -> Confirmed:
         narrowest, validity = self.prepared.solver.narrowest, Validity(self.prepared, self.trials)
         for_power, rough = self._settle()
-        narrowed_for, failures = dict[str, None](), tuple[str, ...]()
         for attempt in range(1, 2 * ROUNDS + 1):
             bounds, seed = self.valid(for_power), self.seed + attempt * FRESH
-            rule = self.prepared.replanning(bounds, self.needs(), may_widen=not narrowed_for)
+            rule = self.prepared.replanning(bounds, self.needs(), may_widen=not np.any(self.least))
             mine = self._run(bounds, own, seed, self.trials, "Confirming the study's policy", rule)
             null = self._run(bounds, own, seed, self.trials, "Checking the Type 1 error", rule, effect_scale=0.0)
             faults = validity.faults(null, mine)
@@ -123,14 +127,13 @@ class Search:
                     )
 
                 if (narrower := validity.narrowed(bounds, narrowest, faults, simulate)) is not None:
-                    self.least, narrowed_for = narrower.floors.min(axis=0), narrowed_for | dict.fromkeys(faults)
+                    self.least, self.narrowed_for = narrower.floors.min(axis=0), validity.binding
                     continue
-            failures = tuple(dict.fromkeys([*faults, *validity.beyond_help]))
             extremes = self._extremes(bounds, seed, "Confirming the worst case", self._near_worst(rough), rule)
             runs = extremes | {"": mine}
             if all(least_power(runs, name) >= target.power for name, target in self.prepared.targets.items()):
-                order = tuple(fault for fault in (TYPE_1, COVERAGE) if fault in narrowed_for)
-                return Confirmed(bounds, rule, extremes, mine, null, for_power, order, failures)
+                failures = validity.failures(null, mine)
+                return Confirmed(bounds, rule, extremes, mine, null, for_power, self.narrowed_for, failures)
             if for_power is narrowest:
                 raise InputError(self._infeasible(runs))
             self._enough.clear()

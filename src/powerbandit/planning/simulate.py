@@ -14,7 +14,7 @@ from powerbandit.design.bounds import Bounds
 from powerbandit.design.replan import Replanning
 from powerbandit.errors import InputError
 from powerbandit.planning.prepared import Prepared, prepare
-from powerbandit.planning.protocol import ProtocolSource, load_protocol
+from powerbandit.planning.protocol import Protocol, ProtocolSource, load_protocol
 from powerbandit.planning.scenarios import find_scenario
 from powerbandit.policies.base import Policy
 from powerbandit.policies.wrappers import Wrapper
@@ -106,7 +106,9 @@ def simulate(
 
 
 def own_protocol(study: StudySource) -> Any:
-    """The study's own file, if it is a protocol."""
+    """The study itself, if it is a protocol."""
+    if isinstance(study, Protocol):
+        return study
     return study if isinstance(study, str | os.PathLike) and is_protocol(read_document(Path(study))) else None
 
 

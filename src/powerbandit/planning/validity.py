@@ -11,6 +11,12 @@ from powerbandit.simulation.result import Simulation, rate_error
 from powerbandit.simulation.verdicts import levels
 
 TYPE_1, COVERAGE = "Type 1 error", "coverage"
+AIM = {TYPE_1: 1.1, COVERAGE: 1.3}
+"""Bounds are narrowed while a rate is above this multiple of alpha: at 5%, Type 1 error 5.5% or coverage 93.5%."""
+WORST = {TYPE_1: 1.2, COVERAGE: 1.4}
+"""A plan is invalid if no bounds bring it down to this multiple: 6%, and 93%."""
+ERRORS = 2.25
+"""Neither limit is fewer Monte Carlo standard errors above alpha than this."""
 HALVINGS = 5
 
 Simulator = Callable[[Bounds, int, str], Simulation]
@@ -19,45 +25,47 @@ Simulator = Callable[[Bounds, int, str], Simulation]
 
 @dataclass(eq=False)
 class Validity:
-    """A rate is acceptable up to a limit that is above alpha by 2.25 standard errors, and by no less than:
-
-    - a tenth of alpha, for the Type 1 error: 5.5% for a test at 5%;
-    - three tenths of alpha, for the intervals that miss: a 95% interval must cover 93.5%.
-    """
+    """The rates are each test's rejections under the null, and the primary intervals that miss the planned effect."""
 
     prepared: Prepared
     trials: int
-    beyond_help: list[str] = field(default_factory=list)
     binding: str | None = None
     """The fault that last moved the bounds."""
-    _allowed: dict[str, float] = field(default_factory=dict)
-    """For a fault that even the narrowest bounds have, the excess that is put up with."""
+    _aims: dict[str, float] = field(default_factory=dict)
+    """`AIM`, for each fault that has been measured at the narrowest bounds; or more, if they do not reach it."""
 
-    def limit(self, fault: str, alpha: float) -> float:
-        pooled = np.sqrt(2) if self.prepared.study.analysis.exact else 1.0  # its critical value is simulated too
-        return alpha + max(2.25 * pooled * rate_error(alpha, self.trials), alpha * (0.1 if fault == TYPE_1 else 0.3))
+    def _error(self, rate: float, trials: int) -> float:
+        return rate_error(rate, trials) * (np.sqrt(2) if self.prepared.study.analysis.exact else 1.0)
 
-    def excess(self, fault: str, run: Simulation) -> float:
-        """How far the worst rate is above its limit, in the standard errors of this run."""
+    def _rates(self, fault: str, run: Simulation) -> list[tuple[float, float]]:
+        """Each rate with its alpha."""
         alphas = levels(self.prepared.model)
         rates = run.rejection_rates if fault == TYPE_1 else {next(iter(alphas)): 1 - run.coverage}
-        over = [
-            (rate - self.limit(fault, alphas[name]) - self._allowed.get(fault, 0.0), alphas[name])
-            for name, rate in rates.items()
-        ]
-        return max(gap / rate_error(alpha, run.trials) for gap, alpha in over)
+        return [(rate, alphas[name]) for name, rate in rates.items()]
+
+    def excess(self, fault: str, run: Simulation, multiple: float | None = None) -> float:
+        """How far the worst rate is above its limit, in the standard errors of this run."""
+        multiple = multiple or self._aims.get(fault, AIM[fault])
+        return max(
+            (rate - max(multiple * alpha, alpha + ERRORS * self._error(alpha, self.trials)))
+            / self._error(alpha, run.trials)
+            for rate, alpha in self._rates(fault, run)
+        )
 
     def faults(self, null: Simulation, planned: Simulation) -> list[str]:
         return [fault for fault, run in ((TYPE_1, null), (COVERAGE, planned)) if self.excess(fault, run) > 0]
 
+    def failures(self, null: Simulation, planned: Simulation) -> tuple[str, ...]:
+        runs = {TYPE_1: null, COVERAGE: planned}
+        return tuple(fault for fault, run in runs.items() if self.excess(fault, run, WORST[fault]) > 0)
+
     def narrowed(self, bounds: Bounds, narrowest: Bounds, faults: Sequence[str], simulate: Simulator) -> Bounds | None:
         """The widest bounds on the way to `narrowest` that mend the faults, with half a standard error to spare.
 
-        A fault that `narrowest` has too is `beyond_help`, and is brought only as low as it is there. None if that
-        needs no narrowing.
+        A fault that `narrowest` has too is brought only as low as it is there. None if that needs no narrowing.
         """
         few, start = min(self.trials, max(self.trials // 4, 500)), bounds.floors.min(axis=0)
-        end, error = narrowest.floors[0], rate_error(self.prepared.model.analyses[0].alpha, self.trials)
+        end = narrowest.floors[0]
 
         def at(share: float) -> Bounds:
             return narrowest if share == 1 else Bounds((start + share**2 * (end - start))[None]).rounded()
@@ -69,14 +77,19 @@ class Validity:
 
         enough = 0.0
         for fault in faults:
-            if fault not in self._allowed:
-                if (excess := self.excess(fault, simulate(narrowest, self.trials, fault))) > 0:
-                    self.beyond_help.append(fault)
-                self._allowed[fault] = (excess + 3) * error if excess > 0 else 0.0
-            if (enough or self._allowed[fault]) and holds(enough, fault):
+            if fault not in self._aims:
+                self._aims[fault] = self._reachable(fault, simulate(narrowest, self.trials, fault))
+            if (enough or self._aims[fault] > AIM[fault]) and holds(enough, fault):
                 continue
             low, enough, self.binding = enough, 1.0, fault
             for _ in range(HALVINGS):
                 middle = (low + enough) / 2
                 low, enough = (low, middle) if holds(middle, fault) else (middle, enough)
         return at(enough) if enough and (end > start + 1e-9).any() else None
+
+    def _reachable(self, fault: str, narrowest: Simulation) -> float:
+        if self.excess(fault, narrowest) < -0.5:
+            return AIM[fault]
+        rate, alpha = max(self._rates(fault, narrowest), key=lambda pair: pair[0] / pair[1])
+        beyond = (rate + 3 * self._error(rate, self.trials)) / alpha
+        return beyond if rate > WORST[fault] * alpha else min(beyond, (rate / alpha + WORST[fault]) / 2)

@@ -10,7 +10,7 @@ import numpy as np
 
 from powerbandit.arrays import Floats
 from powerbandit.compiler.batch import lookup, stack, sum_by_trial
-from powerbandit.inference.sums import centered_row, empty_sums, products
+from powerbandit.inference.sums import added, centered_row, empty_sums
 from powerbandit.policies.base import Decision, Feedback
 from powerbandit.policies.fixed import Oracle
 from powerbandit.policies.wrappers import Assignment
@@ -222,13 +222,13 @@ class Step:
             b, z = analysis.controls(values, size), analysis.moderators(values, size)
             own = used * (1.0 - values[NO_LAG]) if analysis.moderators.lagged else used
             rows, weights = centered_row(b, z, action, prob, _row(outcome, size), own)
-            state.sums[at] = state.sums[at] + products(rows, weights)
+            state.sums[at] = added(state.sums[at], rows, weights)
             if state.totals is not None and needs_rows(self.job, analysis):
                 facts = [action, prob] * (self.model.arms == 2) + [scene.situation.baseline, effects[0]]
                 engine.record(f"rows {at}", stack([weights, *rows, *z, *facts], size))
             if state.estimand is not None and not at:
                 pairs = zip(state.estimand, effects, strict=True)
-                state.estimand = [sums + products(stack([*z, effect], size), own) for sums, effect in pairs]
+                state.estimand = [added(sums, stack([*z, effect], size), own) for sums, effect in pairs]
 
     def _account(
         self,
@@ -247,10 +247,10 @@ class Step:
         """Add to the returns, and record the decision for a log or for replays."""
         job, size, situation = self.job, engine.size, scene.situation
         treatments = [prob] if self.model.arms == 2 else list(prob.T[1:])
-        added = measures(
+        gained = measures(
             self.model.sign * np.positive(situation.baseline), gains, advantages, treatments, floors, present, available
         )
-        state.totals = state.totals + stack(added, size)
+        state.totals = state.totals + stack(gained, size)
         logged = [np.where(scene.recorded, outcome, np.nan), *scene.context.values()]
         if job.collect is not None:
             engine.record("log", stack([present, available, scene.available - available, action, *logged], size))

@@ -19,7 +19,7 @@ from powerbandit.simulation.runner import run_chunk
 from powerbandit.simulation.step import Step
 from powerbandit.study.model import Model
 
-BATCH, PLAIN_BATCH = 20_000, 10_000
+BATCH = 20_000
 """The most participants in a chunk: enough that Python's share of the work is small."""
 LEAST_BATCH, CACHED_NUMBERS = 1_000, 3_000_000
 """The compiled loop needs little of Python, so its chunks may shrink to fit the last cache."""
@@ -78,7 +78,7 @@ def check_size(model: Model, trials: int, *, logged: bool = False, runs: int = 1
 def chunks(job: Job, trials: int) -> Iterator[tuple[int, int]]:
     """(first trial, count) for each chunk. They depend on the job alone, so sums round the same way on any workers."""
     numbers = _numbers_held(job.model, job.collect is not None, job.exact)
-    members = min(getattr(job.randomizer.policy, "batch", PLAIN_BATCH), BATCH_NUMBERS // numbers)
+    members = min(getattr(job.randomizer.policy, "batch", BATCH), BATCH_NUMBERS // numbers)
     if Step(job).traceable:
         members = min(BATCH, BATCH_NUMBERS // numbers, max(LEAST_BATCH, CACHED_NUMBERS // numbers))
     if job.alone:

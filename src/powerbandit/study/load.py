@@ -31,12 +31,14 @@ def load_study(source: StudySource, changes: Mapping[str, Any] | None = None) ->
     folder = Path()
     if isinstance(source, Study):
         tables = source.to_dict()
+    elif is_protocol(document := getattr(source, "document", {})):
+        tables = _study_of(document)
     elif isinstance(source, Mapping):
         tables = copy.deepcopy(dict(source))
     else:
         folder, tables = Path(source).parent, read_document(Path(source))
         if is_protocol(tables):
-            tables = tables["study"]
+            tables = _study_of(tables)
     for key, value in (changes or {}).items():
         _assign(tables, key, value)
     check_format(tables.get("format", 1), FORMAT, "study")
@@ -46,6 +48,14 @@ def load_study(source: StudySource, changes: Mapping[str, Any] | None = None) ->
         return Study.model_validate(tables)
     except ValidationError as error:
         raise InputError(describe(error, "study")) from None
+
+
+def _study_of(protocol: Mapping[str, Any]) -> dict[str, Any]:
+    """The order of the arms is their numbering, and a JSON object need not keep an order."""
+    tables: dict[str, Any] = copy.deepcopy(protocol["study"])
+    if "arm" in tables and set(tables["arm"]) == set(protocol.get("arms", [None])[1:]):
+        tables["arm"] = {name: tables["arm"][name] for name in protocol["arms"][1:]}
+    return tables
 
 
 def is_protocol(document: Mapping[str, Any]) -> bool:

@@ -12,19 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from powerbandit.arrays import Floats
 from powerbandit.compiler.batch import lookup, stack
 from powerbandit.study.expression import Values
 from powerbandit.study.formula import Column
-from powerbandit.study.past import LAG_ACTION as LAG_ACTION
-from powerbandit.study.past import LAG_OUTCOME, NO_LAG, Past
+from powerbandit.study.past import LAG_OUTCOME, NO_LAG
 
 INDEX = "(index)"
 """The variable that holds the decision's number as an integer."""
-
-
-def latest_outcome(first: Any, decision: Any, outcome: Any, delay: int) -> Floats:
-    return Past([LAG_OUTCOME]).along(first, decision, np.zeros(len(outcome)), outcome, delay)[LAG_OUTCOME]
 
 
 class Terms:
