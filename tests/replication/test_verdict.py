@@ -41,6 +41,10 @@ def test_every_value_of_an_experiment_must_be_clear():
     assert settle(lambda _: {"power": Estimate(0.5, 1e-6), "average_return": Estimate(1.12, 1e-6)}, printed, 5)[1] == 5
 
 
+def test_the_least_number_of_rounds_is_run_unless_the_cap_is_lower():
+    assert [settle(lambda _: {"power": Estimate(0.5, 1e-6)}, PRINTED, most, least=4)[1] for most in (16, 1)] == [4, 1]
+
+
 def test_rounds_that_differ_by_more_than_they_claim_widen_the_error():
     assert Estimate.of_rounds([Estimate(0.4, 1e-4), Estimate(0.6, 1e-4)]) == pytest.approx((0.5, 0.01))
     assert Estimate.of_rounds([Estimate(0.5, 1e-4)] * 4).error == pytest.approx(0.005)

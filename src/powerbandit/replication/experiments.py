@@ -29,6 +29,11 @@ class Cell(NamedTuple):
     wrapper: str
     scenario: str
 
+    @property
+    def heavy_tailed(self) -> bool:
+        """Unclipped ACTS gives the test weights without bound, so one round understates its rate's error."""
+        return (self.policy, self.wrapper) == ("acts", "none")
+
 
 @dataclass(frozen=True, eq=False)
 class Experiment:

@@ -17,13 +17,14 @@ from powerbandit.tables import table_text
 
 KEYS = list(Cell._fields)
 RATES_ALONE, REGRETS = ("cluster_alone", "martingale_alone"), ("regret", "clipped_regret")
+HEAVY_TAILED_ROUNDS = 4
 NONLINEAR = (
     "The printed powers for this scenario do not follow from its stated design. An independent implementation gets "
     "0.64 to 0.72 for the four, and the authors' own program gives 0.70 for the fixed policy against a printed 0.926."
 )
 UNCLIPPED = (
     "Unclipped ACTS reaches probabilities near 0 and 1. A few huge weights then decide the pooled covariance, so this "
-    "rate moves by about 0.04 from one run of 1,000 trials to the next, over twice what the tolerance assumes."
+    "rate moves by about 0.03 from one run of 1,000 trials to the next, about twice what the tolerance assumes."
 )
 
 
@@ -109,7 +110,7 @@ def _compare(cell: Cell, published: pd.DataFrame, trials: int, seed: int, jobs: 
         return first if number == 0 else run(cell, trials, seed * MOST_TRIALS + number, jobs, alone=False)
 
     first = run(cell, trials, seed * MOST_TRIALS, jobs, alone=True)
-    means, rounds = settle(measure, printed, most_rounds(trials))
+    means, rounds = settle(measure, printed, most_rounds(trials), HEAVY_TAILED_ROUNDS if cell.heavy_tailed else 1)
     used, rows = rounds * (trials - trials % len(ENVIRONMENTS[cell.environment])), []
     for metric, mean in means.items():
         beside = {name: first[name].value for name in (REGRETS if metric == "average_return" else RATES_ALONE)}
@@ -129,7 +130,7 @@ def _row(
 def _explain(cell: dict[str, Any]) -> str:
     if cell["scenario"] == "nonlinear_effect":
         return NONLINEAR
-    if (cell["policy"], cell["wrapper"]) == ("acts", "none") and cell["metric"] != "average_return":
+    if Cell(*(cell[key] for key in KEYS)).heavy_tailed and cell["metric"] != "average_return":
         return UNCLIPPED
     gap = abs(cell["measured"] - cell["published"])
     errors = gap / np.hypot(cell["tolerance"] / 3.5, cell.get("measured_se", 0.0))

@@ -62,15 +62,17 @@ def most_rounds(trials: int) -> int:
 
 
 def settle(
-    measure: Callable[[int], Mapping[str, Estimate]], printed: Mapping[str, Printed], most: int
+    measure: Callable[[int], Mapping[str, Estimate]], printed: Mapping[str, Printed], most: int, least: int = 1
 ) -> tuple[dict[str, Estimate], int]:
     """Call `measure` with 0, 1, … until every verdict is clear, or `most` times. Give the means and the count.
 
-    The rule does not know which way a verdict points: a near miss and a near hit get the same further rounds.
+    The rule does not know which way a verdict points: a near miss and a near hit get the same further rounds. No
+    verdict is clear before `least` rounds.
     """
     rounds: list[Mapping[str, Estimate]] = []
     while True:
         rounds.append(measure(len(rounds)))
         means = {metric: Estimate.of_rounds([each[metric] for each in rounds]) for metric in printed}
-        if len(rounds) >= most or all(printed[metric].is_clear(mean) for metric, mean in means.items()):
+        clear = len(rounds) >= least and all(printed[metric].is_clear(mean) for metric, mean in means.items())
+        if clear or len(rounds) >= most:
             return means, len(rounds)
