@@ -1,4 +1,4 @@
-"""The simulator's speed, scaling and memory on the mobile study, with the test included."""
+"""The simulator's speed, scaling and memory, with the test included. Name the parts to run, or none for all."""
 
 import subprocess
 import sys
@@ -6,7 +6,7 @@ import tempfile
 from statistics import median
 
 import numpy as np
-from _common import MOBILE, peak_megabytes, seconds
+from _common import MOBILE, ROOT, STUDIES, peak_megabytes, seconds
 
 import powerbandit
 
@@ -33,7 +33,25 @@ def simulated(changes=None, trials=TRIALS, jobs=2, **options):
     return powerbandit.simulate(study, pi_min=0.18, trials=trials, jobs=jobs, **options).seconds
 
 
-def main():
+def studies():
+    """Each cell is the best of three spaced runs, as other work on a shared machine only ever adds time."""
+    paths = [STUDIES / "lagged.toml", *sorted((ROOT / "examples").glob("*.toml"))]
+    rounds = []
+    for _ in range(3):
+        rounds.append({})
+        for path in paths:
+            for test in ("wald", "rerandomization"):
+                study = powerbandit.load_study(path, {"analysis.test": test})
+                decisions = study.trial.participants * study.trial.days * study.trial.decisions_per_day
+                trials = 20_000_000 // decisions
+                own = powerbandit.simulate(study, trials=trials, jobs=2).seconds
+                rounds[-1][path.stem, test] = own, baseline(trials * decisions / DECISIONS)
+    for path in paths:
+        best = [np.min([times[path.stem, test] for times in rounds], axis=0) for test in ("wald", "rerandomization")]
+        print(f"{path.stem:14} Wald, then re-randomization:", *(f"{own / base:.1f} x" for own, base in best))
+
+
+def policies():
     print(f"Baseline: {baseline() / TRIALS / DECISIONS * 1e9:.1f} ns a decision")
     pairs = [(simulated(jobs=1), simulated(), baseline()) for _ in range(5)]
     print(f"ACTS with clip: {median(two / base for _, two, base in pairs):.2f} x the baseline")
@@ -51,6 +69,8 @@ def main():
         best = {each: np.min([times[name, each] for times in rounds], axis=0) for each in wrappers}
         print(f"{name:16}", *(f"{each} {own / base:.2f} " for each, (own, base) in best.items()))
 
+
+def scaling():
     usual = median(simulated(trials=10_000) for _ in range(3))
     larger = {"trials": simulated(trials=100_000)}
     larger |= {key: simulated({f"trial.{key}": size}, 10_000) for key, size in (("participants", 200), ("days", 900))}
@@ -64,9 +84,14 @@ def main():
         command = [sys.executable, "-m", "powerbandit", "plan", MOBILE, "--out", folder]
         time = [seconds(lambda: subprocess.run(command, check=True, capture_output=True)) for _ in range(2)][-1]
     print(f"plan, from start to report: the baseline for {time / baseline(1):,.0f} trials")
+
+
+def adapters():
     for adapter in (powerbandit.MabwiserPolicy, powerbandit.VowpalWabbitPolicy):
         print(f"{adapter.__name__}: {simulated(policy=adapter(), trials=4, jobs=1) / baseline(4):,.0f} x the baseline")
 
 
 if __name__ == "__main__":
-    main()
+    for part in (policies, studies, scaling, adapters):
+        if part.__name__ in sys.argv or len(sys.argv) == 1:
+            part()

@@ -5,6 +5,7 @@ import pytest
 from support import ARMS, DATA, logs_of, small_study
 
 from powerbandit import InputError, analyze, closed_form, load_study, plan, save, simulate
+from powerbandit.planning.prepared import prepare
 from powerbandit.planning.protocol import load_protocol
 
 
@@ -47,9 +48,69 @@ def test_an_infeasible_plan_gives_a_size_that_works():
     assert 0.8 - 3 * check.rejection_rate_se < check.rejection_rate < 0.87
 
 
-def test_an_invalid_test_is_warned_of():
+def test_a_test_that_no_bounds_make_valid_is_the_headline():
     result = plan(small_study(analysis={"variance": "asymptotic"}), trials=1000)
-    assert any("simulated Type 1 error" in warning for warning in result.warnings)
+    assert not result.valid
+    assert result.headline().startswith("This plan is not valid, and no bounds make it so: the simulated Type 1 error")
+    assert result.serious_warnings[0] in result.headline()
+
+
+def test_bounds_narrow_until_a_rare_event_is_tested_validly():
+    study, announced = load_study(DATA / "rare_event.toml", {"trial.participants": 150, "trial.days": 20}), []
+    result = plan(study, trials=3000, announce=announced.append)
+    assert simulate(study, effect_scale=0, trials=3000).rejection_rate > 0.05 + 6 * 0.004
+    assert result.valid
+    assert result.set_by["lower"] in ("Type 1 error", "coverage")
+    assert announced == [f"Confirmed: keep the probability of treatment between {result.pi_min} and {result.pi_max}."]
+    options = {"protocol": result.protocol, "seed": 1}
+    assert simulate(study, effect_scale=0, **options).rejection_rate < 0.059 + 3 * 0.004
+    assert simulate(study, **options).coverage > 0.935 - 3 * 0.004
+    assert result.to_dict()["with_rerandomization"]["pi_min"] < result.pi_min
+
+
+def test_a_limit_on_one_side_and_a_rule_leave_the_other_to_the_power():
+    trial = {"participants": 30, "decisions_per_day": 4, "days": 5, "cooldown": 1}
+    study = small_study(trial=trial, bounds={"highest": 0.4}, analysis={"moderators": "1", "test": "rerandomization"})
+    result = plan(study, trials=2000)
+    assert (result.pi_max, result.set_by) == (0.4, {"lower": "power", "upper": "limit"})
+    seldom = load_study(study, {"policy": {"name": "fixed", "prob": 0.001}})
+    at_the_bound = simulate(seldom, protocol=result.protocol, seed=1)
+    assert at_the_bound.mean_probability == pytest.approx(result.pi_min)
+    assert 0.8 - 3 * result.power_se < at_the_bound.rejection_rate < 0.8 + 6 * result.power_se
+
+
+def test_more_treatment_is_not_passed_off_as_personalizing():
+    study = small_study(effect={"moderators": "1", "coefficients": [0.7]}, policy={"name": "pooled_thompson"})
+    result = plan(study, trials=300)
+    assert result.best_constant_share == pytest.approx(1 - 2 * result.pi_min)
+    assert any("no better than a constant rule" in warning for warning in result.warnings)
+
+
+def test_a_fixed_probability_that_is_clipped_is_a_serious_warning():
+    result = plan(small_study(policy={"name": "fixed", "prob": 0.99}), trials=200)
+    assert f"it averages {result.pi_max:.3g}" in result.serious_warnings[0]
+
+
+def test_a_count_pilot_gives_back_its_ratio_zeros_and_dispersion(tmp_path):
+    outcome = {"type": "count", "sd": None, "baseline": 6, "zeros": 0.3, "dispersion": 0.4, "autocorrelation": None}
+    effect = {"scale": "log_ratio", "moderators": "1", "coefficients": [0.2]}
+    truth = small_study(trial={"participants": 500}, effect=effect, outcome=outcome, analysis={"controls": "1"})
+    logs_of(truth, policy="fixed")[0].frame().to_csv(path := tmp_path / "pilot.csv", index=False)
+    study = {"trial": {"participants": 500, "days": 10, "decisions_per_day": 2}, "pilot": {"file": str(path)}}
+    study |= {"effect": {"scale": "log_ratio"}, "outcome": {"type": "count"}, "analysis": {"estimator": "emee"}}
+    prepared = prepare(study)
+    (estimate,), error = prepared.pilot.fit.effects, np.sqrt(prepared.pilot.fit.covariance[0, 0])
+    assert estimate == pytest.approx(0.2, abs=4 * error)
+    assert (prepared.model.outcome.zeros, prepared.model.outcome.dispersion) == pytest.approx((0.3, 0.4), abs=0.07)
+    again = analyze(logs_of(load_study(study, {"trial.participants": 8000}), policy="fixed")[0].frame(), study=study)
+    assert again.effects.estimate[0] == pytest.approx(estimate, abs=4 * again.effects.std_error[0])
+
+
+def test_stored_studies_and_protocols_of_format_2_open():
+    stored = load_protocol(DATA / "format_2" / "planned.json")
+    assert (stored.document["format"], stored.study) == (2, load_study(DATA / "format_2" / "planned.toml"))
+    run = simulate(stored, trials=1000, seed=1)
+    assert run.rejection_rate == pytest.approx(stored.document["evidence"]["power"], abs=6 * run.rejection_rate_se)
 
 
 def test_an_edited_protocol_is_refused(tmp_path):

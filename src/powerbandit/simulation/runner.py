@@ -15,8 +15,9 @@ from powerbandit.simulation.draws import KeyedDraws, replay_keys, trial_keys
 from powerbandit.simulation.engines import CompiledRun, CompiledStep, PlainRun
 from powerbandit.simulation.job import Job, Tally
 from powerbandit.simulation.logs import assemble
+from powerbandit.simulation.replay import Replay
 from powerbandit.simulation.returns import RETURN, TREATED, Returns
-from powerbandit.simulation.step import BatchState, Replay, Step
+from powerbandit.simulation.step import BatchState, Step
 from powerbandit.simulation.verdicts import Verdicts, exact_statistics, judge
 
 REPLAY_BATCH = 10_000
