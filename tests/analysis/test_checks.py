@@ -132,6 +132,7 @@ def test_lists_stand_for_formulas_and_contrasts():
         {"alpha": [0.05]},
         {"estimator": "wcls", "numerator": [0.5]},
         {"mediator": "x"},
+        {"moderators": "I(1 %in% 2):x"},
     ],
     ids=lambda options: str(options)[:40],
 )

@@ -77,6 +77,10 @@ def test_dates_as_the_time_and_as_the_day(log, form, said):
         assert (said in found) if said else not found
 
 
+def test_serial_dates_as_the_day_are_reported(log):
+    assert "'date' starts at 45658" in analyze(log.assign(date=log.day + 45_658), day="date", **MODEL).warnings[0]
+
+
 def test_a_year_that_could_be_the_day_is_refused(log):
     dates = np.array(["24-03-25", "25-03-24"])[log.day % 2]
     with pytest.raises(InputError, match="the year or the day first"):

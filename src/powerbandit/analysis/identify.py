@@ -48,6 +48,7 @@ def check_levels(sample: Sample, columns: Iterable[Column]) -> None:
     factors = {factor: None for column in columns for factor, part in column.parts if isinstance(part, str | float)}
     for factor in factors:
         value = factor.expression.value(sample.values)
+        value = value if isinstance(value, Categorical) else np.broadcast_to(value, len(sample.rows))
         codes, levels = (value.codes, value.levels) if isinstance(value, Categorical) else pd.factorize(value)
         participant, size = np.repeat(np.arange(len(sample.ids)), sample.counts), len(levels)
         first, last = np.full(size, -1), np.full(size, -2)

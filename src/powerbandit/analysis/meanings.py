@@ -116,5 +116,5 @@ class Meanings:
                 )
         elif digits and column.ranks is None and not column.logical and name not in self._as_factor | self._as_text:
             log.warnings.append(
-                f"'{name}' is stored as text, so as in R its numbers are levels. For a slope, write as.numeric({name})."
+                f"'{name}' holds numbers as text, so as in R they are levels. For a slope, write as.numeric({name})."
             )

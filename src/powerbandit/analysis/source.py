@@ -138,7 +138,7 @@ class Source:
         if (name == "day" or role == "day") and "day" in log.names and holds_dates(log.table, log.names["day"]):
             return self._days(log.names["day"])
         if name == "day" and "day" in log.names and log.table.find(log.names["day"]) != position:
-            return log.numbers("day")
+            return self._checked_time(log.names["day"], log.numbers("day"))
         if position is None and name == "day" and log.elapsed_days is not None:
             return log.elapsed_days
         if position is None and name == "day" and self._study and log.time is not None:
@@ -153,13 +153,17 @@ class Source:
         column = self._meanings.covariate(name, is_time=role in ("time", "day"))
         if isinstance(column, Categorical):
             return column
-        if role not in ("time", "day", "id"):
+        if role in ("time", "day"):
+            return self._checked_time(name, column)
+        if role != "id":
             log.check_values(name, column)
-        elif role != "id" and (start := np.nanmin(column, initial=np.inf)) > LATE_START:
-            log.warnings.append(
-                f"'{name}' starts at {start:g}, like a spreadsheet's dates, and was used as that "
-                "number. For time in the "
-                "study, format it as dates, or count it from each participant's entry."
+        return column
+
+    def _checked_time(self, name: str, column: Any) -> Any:
+        if (start := np.nanmin(column, initial=np.inf)) > LATE_START:
+            self.log.warnings.append(
+                f"'{name}' starts at {start:g}, like a spreadsheet's dates, and was used as that number. For time in "
+                "the study, format it as dates, or count it from each participant's entry."
             )
         return column
 

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,8 @@ def _logical(values: Any, levels: tuple[str, str]) -> Categorical:
 def _from_text(table: Table, name: str, as_factor: bool, format_1: bool) -> Categorical | None:
     """The levels in a column of text or of mixed cells. None where it is to be read as numbers."""
     codes, found = cells.distinct(table.column(name), name)
+    if not (as_factor or format_1) and found and isinstance(found[0], date):
+        return None
     values, unreadable = cells.read_distinct(table, name, found)
     words = np.array([tidy_text(cell).lower() if isinstance(cell, str | bool | np.bool_) else "" for cell in found])
     flag, none = np.isin(words, list(FLAGS)), np.isin(words, ("none", "nil"))
@@ -67,8 +70,9 @@ def _from_text(table: Table, name: str, as_factor: bool, format_1: bool) -> Cate
         return _logical(np.append(values, np.nan)[codes], names) if flag.any() else None
     if unreadable.any():
         rows = np.bincount(codes + 1, minlength=len(found) + 1)[1:]
+        mostly_text = rows[unreadable].sum() >= rows[number].sum() and not (values[number] % 1).any()
         ranges = len(found) <= MOST_CHOICES and all(_is_range(word) for word in words[unreadable])
-        return cells.text(table, name) if as_factor or ranges or rows[unreadable].sum() >= rows[number].sum() else None
+        return cells.text(table, name) if as_factor or ranges or mostly_text else None
     if format_1 or flag.any() or (values[number] % 1).any():
         return None
     if none.any() and set(values[number]) <= set(range(1, MOST_BESIDE_NONE + 1)):

@@ -57,7 +57,8 @@ class Table:
 
     def labels_of(self, name: str) -> Mapping[float, str]:
         at = self.find(name)
-        return {} if at is None else self.labels.get(self.names[at], {})
+        labels = {} if at is None else self.labels.get(self.names[at], {})
+        return {value: label for value, label in labels.items() if not isinstance(value, str)}
 
     def find(self, name: str) -> int | None:
         """The column of that name; or else the one that differs only in case and punctuation, as Stata's do."""
