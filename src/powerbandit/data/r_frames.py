@@ -1,11 +1,12 @@
 """R's data frames as tables. A column is converted only when it is used, and means what it does in R."""
 
+from datetime import UTC, datetime
 from functools import cache
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
-from dateutil import tz
 
 from powerbandit.data.r_stream import NA_INTEGER, RValue
 from powerbandit.data.table import Request, Table, check_shape, tidy_text
@@ -82,12 +83,15 @@ def _times(column: RValue, values: Any, name: str, notes: list[str]) -> pd.Serie
     times = pd.Series(ticks.view("datetime64[us]"))
     if is_date:
         return times
-    zone = next(iter(column.attribute("tzone")), "")
-    if not zone:
-        notes.append(
-            f"The times in '{name}' name no time zone, so their days are this computer's, as they would be in R. "
-            "If the trial ran elsewhere, set the column's tzone."
-        )
-    if (found := tz.gettz(zone or None)) is None:
-        raise InputError(f"The times in '{name}' have the unknown time zone '{zone}'. Set the column's tzone.")
-    return times.dt.tz_localize("UTC").dt.tz_convert(found)
+    if zone := next(iter(column.attribute("tzone")), ""):
+        try:
+            return times.dt.tz_localize("UTC").dt.tz_convert(ZoneInfo(zone))
+        except (KeyError, ValueError, OSError):
+            raise InputError(f"The times in '{name}' have the unknown zone '{zone}'. Set the column's tzone.") from None
+    notes.append(
+        f"The times in '{name}' name no time zone, so their days are this computer's, as they would be in R. "
+        "If the trial ran elsewhere, set the column's tzone."
+    )
+    codes, instants = pd.factorize(np.where(abs(seconds) < 5e10, seconds, np.nan))
+    local = [datetime.fromtimestamp(each, UTC).astimezone() for each in instants.tolist()]
+    return pd.Series(np.array([*local, None], dtype=object)[codes], dtype=object)
