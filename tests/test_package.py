@@ -17,6 +17,7 @@ LAYERS = [
     {"service"},
     {"report"},
     {"replication"},
+    {"replay"},
     {"planning"},
     {"analysis", "simulation"},
     {"design", "policies"},

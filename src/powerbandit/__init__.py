@@ -7,7 +7,6 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from powerbandit.analysis.analyze import analyze as analyze
     from powerbandit.analysis.evaluate import evaluate as evaluate
     from powerbandit.data.columns import log_columns as log_columns
     from powerbandit.errors import InputError as InputError
@@ -23,6 +22,7 @@ if TYPE_CHECKING:
     from powerbandit.policies.base import Policy as Policy
     from powerbandit.policies.base import Setting as Setting
     from powerbandit.policies.wrappers import Assignment as Assignment
+    from powerbandit.replay.analyze import analyze as analyze
     from powerbandit.replication.reproduce import reproduce as reproduce
     from powerbandit.report.save import save as save
     from powerbandit.service.trial import ConflictError as ConflictError
@@ -35,7 +35,6 @@ if TYPE_CHECKING:
     from powerbandit.study.load import load_study as load_study
 
 _HOMES = {
-    "analysis.analyze": ["analyze"],
     "analysis.evaluate": ["evaluate"],
     "data.columns": ["log_columns"],
     "errors": ["InputError"],
@@ -47,6 +46,7 @@ _HOMES = {
     "policies.adapters": ["MabwiserPolicy", "VowpalWabbitPolicy"],
     "policies.base": ["Decision", "Feedback", "Policy", "Setting"],
     "policies.wrappers": ["Assignment"],
+    "replay.analyze": ["analyze"],
     "replication.reproduce": ["reproduce"],
     "report.save": ["save"],
     "service.trial": ["ConflictError", "NotFoundError", "Trial"],

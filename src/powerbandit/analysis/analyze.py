@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Protocol, Unpack
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,6 @@ from powerbandit.inference.estimator import Estimator
 from powerbandit.inference.estimators import estimator_named, estimators_with
 from powerbandit.inference.variances import Variance, variance_named
 from powerbandit.inference.wald import joint_test
-from powerbandit.results import announce
 from powerbandit.study.formula import Formula, formula_text
 from powerbandit.study.load import StudySource, load_study
 from powerbandit.study.model import analysis_tables, tested_positions, tested_terms
@@ -30,6 +29,27 @@ from powerbandit.study.tables import AnalysisTable, SecondaryTable
 
 TIME_POINTS = 120
 DEFAULTS = SecondaryTable(moderators="1", controls="1", variance="cluster", alpha=0.05)
+
+
+class Analysed(NamedTuple):
+    """One analysis, with what another test of it needs."""
+
+    result: Analysis
+    sample: Sample
+    table: Any
+    tested: dict[str, list[int]]
+    """The positions of each test's effects."""
+    contrasts: Floats
+
+
+class Retest(Protocol):
+    """Another test of the same analyses. It needs the trial's policy, and so comes from a higher layer."""
+
+    @property
+    def columns(self) -> list[str]:
+        """Those that it reads besides the analyses'."""
+
+    def __call__(self, source: Source, analyses: Sequence[Analysed]) -> list[Analysis]: ...
 
 
 @dataclass(frozen=True)
@@ -77,44 +97,10 @@ def analyze(
     mediator: str | None = None,
     regressor: Any = None,
     classifier: Any = None,
+    retest: Retest | None = None,
     **columns: Unpack[LogOptions],
 ) -> Analysis:
-    """Estimate and test the effect of treatment in a trial's log.
-
-    Parameters
-    ----------
-    data
-        A file's path, a pandas or Polars frame, or a mapping of columns. One row is one decision.
-    study
-        A study or a protocol. It supplies whatever is not given, and adds its secondary analyses.
-    moderators, controls
-        What the effect depends on, and what predicts the outcome: each a formula as in R, or a list of terms.
-    estimator
-        By default the study's, or else "centered". That or "wcls" for a difference; "emee" or "emee2" for a ratio;
-        "dcee" or "mcee" for one outcome at the end of each participant's trial.
-    variance
-        "cluster" (the default), "martingale" or "asymptotic".
-    numerator
-        For "wcls" and "emee", the probability that the weights lead to: a number or a column. By default 0.5.
-    alpha
-        The level of the tests and intervals. By default 0.05.
-    contrasts
-        Linear combinations of the effects: a mapping from names to weights, or the weights alone.
-    mediator
-        For "mcee", the column that is measured just after each decision.
-    regressor, classifier
-        For "dcee" and "mcee", scikit-learn estimators that are cross-fitted by participant: one for the outcome's
-        regressions, and one for that of the action on the mediator. By default these are linear and logistic.
-    **columns
-        `id`, `time`, `day`, `outcome`, `action`, `available` and `prob` name the columns. `prob_of_action`,
-        `encoding`, `decimal` and `sheet` say how to read them.
-
-    Examples
-    --------
-    >>> fit = analyze("adaptive.csv", id="id", time="day", moderators="day", controls="stress + lag(outcome)")
-    >>> fit.tidy().term.tolist()
-    ['(Intercept)', 'day']
-    """
+    """The estimates with their Wald tests, or `retest`'s. `replay.analyze.analyze` describes the other parameters."""
     if alpha is not None and not (isinstance(alpha, Real) and 0 < alpha < 1):
         raise InputError(f"alpha must be above 0 and below 1, not {alpha}.")
     planned = None if study is None else load_study(study)
@@ -133,7 +119,8 @@ def analyze(
     formulas = [Formula(text) for table in tables.values() for text in (table.moderators, table.controls)]
     if any(mediator in formula.variables for formula in formulas):
         raise InputError(f"The mediator '{mediator}' follows the decision, so it cannot be a control or a moderator.")
-    source = Source(data, columns, [*formulas, *filter(None, [method.mediator_formula])], method.needed, planned)
+    needed = [*method.needed, *(retest.columns if retest else ())]
+    source = Source(data, columns, [*formulas, *filter(None, [method.mediator_formula])], needed, planned)
     if source.log.arms > 2 and not chosen.several_arms:
         raise InputError(
             f"{chosen.name} compares one treatment with none. With several arms, use {estimators_with('several_arms')}."
@@ -141,12 +128,14 @@ def analyze(
     if chosen.distal:
         spread_outcome(source.log, chosen)
     arms = list(planned.arm) if planned and planned.arm else [f"arm {arm}" for arm in range(1, source.log.arms)]
-    primary, *others = (
+    analyses = [
         _run(source, name, table, method, arms, contrasts if name == "primary" else None)
         for name, table in tables.items()
-    )
+    ]
+    primary, *others = retest(source, analyses) if retest else (each.result for each in analyses)
     warnings = [*source.warnings, *(warning for each in (primary, *others) for warning in each.warnings)]
-    return replace(primary, secondary=tuple(others), events=source.record.reported, warnings=announce(warnings))
+    distinct = tuple(dict.fromkeys([*primary.serious_warnings, *warnings]))
+    return replace(primary, secondary=tuple(others), events=source.record.reported, warnings=distinct)
 
 
 def _fit(sample: Sample, method: _Method, variance: Variance) -> Fit:
@@ -170,7 +159,7 @@ def _fit(sample: Sample, method: _Method, variance: Variance) -> Fit:
     return replace(fitted, warnings=tuple(warnings))
 
 
-def _run(source: Source, name: str, table: Any, method: _Method, arms: list[str], contrasts: Any) -> Analysis:
+def _run(source: Source, name: str, table: Any, method: _Method, arms: list[str], contrasts: Any) -> Analysed:
     estimator, formulas = method.estimator, (Formula(table.moderators), Formula(table.controls))
     if estimator.distal:
         table = table.model_copy(update={"variance": DEFAULTS.variance})
@@ -191,7 +180,8 @@ def _run(source: Source, name: str, table: Any, method: _Method, arms: list[str]
     tests = _tests(name, table, fitted, groups, sample.moderators.names)
     if groups is not arms:
         tests.loc[0, "test"] = f"{name}: {' and '.join(groups)}"
-    return Analysis(
+    named, weights = contrast_weights(contrasts, terms)
+    result = Analysis(
         name=name,
         estimator=estimator.name,
         scale=estimator.scale.label_for(sample.outcome),
@@ -209,13 +199,16 @@ def _run(source: Source, name: str, table: Any, method: _Method, arms: list[str]
         participants_lost=tuple(sample.lost_participants),
         effects=combine(terms, np.eye(len(terms))),
         covariance=fitted.covariance,
-        contrasts=combine(*contrast_weights(contrasts, terms)),
+        contrasts=combine(named, weights),
         tests=tests,
         over_time=curves.assign(time=np.tile(times, len(groups))).rename(columns={"term": "arm"}),
         time_name=time_name,
         secondary=(),
         warnings=fitted.warnings,
     )
+    names = sample.moderators.names
+    tested = tested_positions(name, groups, len(names), tested_terms(name, table, names))
+    return Analysed(result, sample, table, tested, weights)
 
 
 def _tests(name: str, table: Any, fitted: Fit, arms: list[str], moderators: Sequence[str]) -> pd.DataFrame:

@@ -14,6 +14,7 @@ import numpy as np
 from powerbandit.data import cells
 from powerbandit.data.table import Table, listed, loose
 from powerbandit.errors import InputError
+from powerbandit.study.spec import bound_columns as bound_columns
 
 PREFIX = "trial_"
 PART_LENGTH = 10_000
@@ -42,10 +43,6 @@ def export_name(name: str, contexts: Collection[str]) -> str:
 def column_in(table: Table, name: str) -> str:
     """The name that a column of the export has in this table."""
     return PREFIX + name if table.find(PREFIX + name) is not None else name
-
-
-def bound_columns(arms: int) -> list[str]:
-    return ["pi_min", "pi_max"] if arms == 2 else [f"floor_{arm}" for arm in range(arms)]
 
 
 def parts_of(key: str | int, document: Mapping[str, Any]) -> Iterator[dict[str, Any]]:

@@ -1,6 +1,6 @@
 """The result of an analysis."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,30 @@ import pandas as pd
 from powerbandit.arrays import Floats
 from powerbandit.inference.wald import t_tests
 from powerbandit.results import Result, plain
+
+
+@dataclass(frozen=True)
+class Rerandomization:
+    """How the re-randomization test went. With a `problem` it was not run, and every p-value is Wald's."""
+
+    replays: int
+    seed: int | None
+    exact: bool
+    bounds: str | None = None
+    """Words for the bounds that the replays kept."""
+    problem: str | None = None
+    warnings: tuple[str, ...] = ()
+    """Why the test is not exact."""
+
+    @property
+    def text(self) -> str:
+        if self.problem:
+            return f"These are Wald tests, and are not exact: {self.problem}."
+        return (
+            f"The tests and intervals rest on {self.replays:,} replays of the trial's randomization, with seed "
+            f"{self.seed}{'' if self.exact else ', and are not exact here'}. The logged actions give back the logged "
+            f"probabilities. The bounds are {self.bounds}."
+        )
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -37,16 +61,26 @@ class Analysis(Result):
     tests: pd.DataFrame
     """Joint tests. The first is `joint`; with several arms, each arm's follows."""
     over_time: pd.DataFrame
-    """The fitted effect, averaged over the rows at each time, with a pointwise interval."""
+    """The fitted effect, averaged over the rows at each time, with a pointwise Wald interval."""
     time_name: str
     secondary: tuple["Analysis", ...]
     warnings: tuple[str, ...]
     events: tuple[dict[str, Any], ...] = ()
     """For a live trial's export: its pauses, amendments, exclusions and the like, each with its `text`."""
+    rerandomization: Rerandomization | None = None
+    """None unless that test was asked for."""
+
+    @property
+    def serious_warnings(self) -> tuple[str, ...]:
+        """Those of `warnings` that say why a test that should be exact is not."""
+        return self.rerandomization.warnings if self.rerandomization else ()
 
     @property
     def joint(self) -> dict[str, Any]:
-        """The test that every effect is zero: its `statistic`, `distribution` and `p_value`."""
+        """The test that every effect is zero: its `statistic`, `distribution` and `p_value`.
+
+        By re-randomization it also has `p_value_se`, the Monte Carlo error; `wald_p_value`; `replays` and `seed`.
+        """
         return dict(self.tests.iloc[0])
 
     @property
@@ -64,9 +98,8 @@ class Analysis(Result):
         for each in (self, *self.secondary):
             for test in each.tests.itertuples():
                 name = "" if len(self.tests) == 1 and not self.secondary else f" ({test.test})"
-                lines.append(
-                    f"Test of no effect{name}: {test.distribution} = {test.statistic:.4g}, p = {test.p_value:.4g}."
-                )
+                lines.append(f"Test of no effect{name}: {_verdict(test)}.")
+        lines += [self.rerandomization.text] if self.rerandomization else []
         return "\n".join([*lines, *(f"During the trial: {event['text']}" for event in self.events)])
 
     def tidy(self) -> pd.DataFrame:
@@ -86,7 +119,16 @@ class Analysis(Result):
         }
         values |= {key: getattr(self, key).to_dict("records") for key in ("effects", "contrasts", "tests")}
         values |= {"joint": self.joint, "secondary": [each.to_dict() for each in self.secondary]}
-        return dict(plain(values))
+        return dict(plain(values | ({"rerandomization": asdict(self.rerandomization)} if self.rerandomization else {})))
+
+
+def _verdict(test: Any) -> str:
+    if not hasattr(test, "wald_p_value"):
+        return f"{test.distribution} = {test.statistic:.4g}, p = {test.p_value:.4g}"
+    return (
+        f"p = {test.p_value:.4g} by re-randomization (Monte Carlo error {test.p_value_se:.2g}); "
+        f"Wald p = {test.wald_p_value:.4g}"
+    )
 
 
 def estimates_table(terms: Any, estimates: Floats, errors: Floats, df: float, alpha: float) -> pd.DataFrame:

@@ -6,7 +6,8 @@ from typing import Annotated, Any
 import typer
 
 import powerbandit
-from powerbandit.cli.common import Json, Settings, parse_numbers, read_study, show, show_saved
+from powerbandit.cli.common import Jobs, Json, Seed, Settings, parse_numbers, progress_bar, read_study, show, show_saved
+from powerbandit.cli.live import OwnPolicy, load_policy
 from powerbandit.errors import InputError
 from powerbandit.files import check_writable
 
@@ -86,6 +87,11 @@ def analyze(
     contrast: Annotated[
         list[str] | None, typer.Option(metavar="[NAME=]A,B,…", help="Weights on the effects. Repeatable.")
     ] = None,
+    test: Annotated[str | None, typer.Option(help="wald or rerandomization [the study's, or wald].")] = None,
+    replays: Annotated[int | None, typer.Option(metavar="R", help="For re-randomization [the study's].")] = None,
+    seed: Seed = 0,
+    policy: OwnPolicy = None,
+    jobs: Jobs = None,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="The folder for analysis.html and effects.csv.")
     ] = None,
@@ -97,12 +103,18 @@ def analyze(
 ) -> None:
     """Estimate the effect of treatment in a log, and test it."""
     options = _log_options(locals())
+    from powerbandit.study.load import is_protocol, read_document
+
     if out:
         check_writable(out / "analysis.html")
     named = (text.rpartition("=") for text in contrast or ())
     options |= {"contrasts": {name or weights: parse_numbers(weights, "--contrast") for name, _, weights in named}}
     options |= {"estimator": estimator, "variance": variance, "numerator": numerator and _number_or_name(numerator)}
-    show_saved(powerbandit.analyze(data, alpha=alpha, mediator=mediator, **options), as_json, out)
+    options |= {"test": test, "replays": replays, "seed": seed, "policy": load_policy(policy), "jobs": jobs}
+    options |= {"protocol": study if study and is_protocol(read_document(study)) else None}
+    with progress_bar() as progress:
+        result = powerbandit.analyze(data, alpha=alpha, mediator=mediator, progress=progress, **options)
+    show_saved(result, as_json, out)
 
 
 def evaluate(

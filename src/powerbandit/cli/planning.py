@@ -2,6 +2,7 @@
 
 import json
 import sys
+import warnings
 from importlib.resources import files
 from pathlib import Path
 from typing import Annotated, Any
@@ -98,8 +99,22 @@ def simulate(
         return
     (logs,) = powerbandit.simulate(loaded, trials=1, collect=lambda logs: logs, **options).collected
     write_files({save_trial: csv_text(logs.frame())})
-    closing = f"Wrote the first trial to {save_trial}. Its Wald p-value is {logs.p_value[0]:.6g}."
-    show(result, as_json, closing=closing, first_trial_p_value=plain(logs.p_value[0]))
+    test, p_value = "Wald", logs.p_value[0]
+    if loaded.analysis.exact:
+        test, p_value = _as_analysed(logs.frame(), study=loaded, protocol=options["protocol"], jobs=jobs)
+    closing = f"Wrote the first trial to {save_trial}. Its {test} p-value is {p_value:.6g}."
+    show(result, as_json, closing=closing, first_trial_p_value=plain(p_value))
+
+
+def _as_analysed(log: Any, **options: Any) -> tuple[str, float]:
+    """The test and the p-value that analyze will give a saved trial. The p-value is NaN if it will refuse."""
+    with warnings.catch_warnings(), progress_bar() as progress:
+        warnings.simplefilter("ignore")
+        try:
+            joint = powerbandit.analyze(log, progress=progress, **options).joint
+        except InputError:
+            return "re-randomization", float("nan")
+    return "re-randomization" if "replays" in joint else "Wald", joint["p_value"]
 
 
 def plan(

@@ -1,15 +1,19 @@
 """The logs of simulated trials."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from powerbandit.arrays import Flags, Floats, Ints
+from powerbandit.design.bounds import Bounds
+from powerbandit.policies.randomizer import Randomizer
 from powerbandit.study.model import Model
-from powerbandit.study.spec import probability_columns
+from powerbandit.study.spec import bound_columns, probability_columns
+
+HIDDEN = ("draw", "learner_seed")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +38,10 @@ class Logs:
     """Each trial's, from the primary Wald test; or from its own replays, if `simulate` was given `replays`."""
     held_back: Flags | None = None
     """Where a cooldown or daily maximum made an available decision unavailable. None if there is no such rule."""
+    hidden: Mapping[str, Floats] = field(default_factory=dict)
+    """What else a replay needs to check the log, named as in an export: the `draw` that settled each action, under
+    the wrappers that tell the learner something else; `learner_seed`, for a user's own policy; and the bounds, where
+    they are solved again."""
 
     def frame(self, trial: int = 0) -> pd.DataFrame:
         """One trial, in the columns that `analyze` reads by default."""
@@ -49,7 +57,18 @@ class Logs:
         for name, values in self.context.items():
             own = values[trial][rows]
             columns[name] = np.array(self.levels[name], dtype=object)[own.astype(int)] if name in self.levels else own
+        for name, values in self.hidden.items():
+            columns["trial_" * (name in self.context) + name] = values[trial][rows]
         return pd.DataFrame(columns)
+
+
+def tells_truth(randomizer: Randomizer) -> bool:
+    """Whether a built-in wrapper gives the learner every row, with the very action and probability that are logged."""
+    if not isinstance(randomizer.wrapper, str):
+        return False
+    odds = np.full(1 if randomizer.arms == 2 else (1, randomizer.arms), 1 / randomizer.arms)
+    given = randomizer.assign(odds, odds, odds, np.zeros(1))
+    return given.told is None and given.told_action is given.action and given.told_prob is given.prob
 
 
 def assemble(model: Model, recorded: Mapping[str, Floats], entry: Ints, p_value: Floats) -> Logs:
@@ -63,6 +82,10 @@ def assemble(model: Model, recorded: Mapping[str, Floats], entry: Ints, p_value:
 
     present, available, held_back, action, outcome, *contexts = arranged("log")
     prob = arranged("probabilities")
+    hidden = {name: arranged(name)[0] for name in HIDDEN if name in recorded}
+    if "floors" in recorded:
+        floors = arranged("floors")
+        hidden |= zip(bound_columns(model.arms), floors if model.arms > 2 else Bounds.ends(floors), strict=True)
     return Logs(
         present=present > 0,
         available=available > 0,
@@ -74,4 +97,5 @@ def assemble(model: Model, recorded: Mapping[str, Floats], entry: Ints, p_value:
         decisions_per_day=model.study.trial.decisions_per_day,
         p_value=p_value,
         held_back=held_back > 0 if model.past.has_rules else None,
+        hidden=hidden,
     )

@@ -11,10 +11,11 @@ from powerbandit.arrays import Floats
 from powerbandit.compiler.graph import UntraceableError
 from powerbandit.compiler.loading import can_compile
 from powerbandit.errors import InputError
+from powerbandit.policies.catalog import is_built_in
 from powerbandit.simulation.draws import KeyedDraws, replay_keys, trial_keys
 from powerbandit.simulation.engines import CompiledRun, CompiledStep, PlainRun
 from powerbandit.simulation.job import Job, Tally
-from powerbandit.simulation.logs import assemble
+from powerbandit.simulation.logs import assemble, tells_truth
 from powerbandit.simulation.replay import Replay
 from powerbandit.simulation.returns import RETURN, TREATED, Returns
 from powerbandit.simulation.step import BatchState, Step
@@ -41,11 +42,26 @@ def run_chunk(job: Job, first: int, trials: int, stop: threading.Event | None = 
     verdicts = Verdicts({}, 0, np.zeros(0), {}, np.full(trials, np.nan))
     if job.tested:
         verdicts = judge(job, run.state, run.recorded, trials, partial(_replay, job, run, keys, stop))
-    logs = (
-        () if job.collect is None else (job.collect(assemble(job.model, run.recorded, step.entry, verdicts.p_value)),)
-    )
+    logs: tuple[Any, ...] = ()
+    if job.collect is not None:
+        logs = (
+            job.collect(assemble(job.model, run.recorded | _hidden(step, run, draws), step.entry, verdicts.p_value)),
+        )
     kept = verdicts.kept | {"returns": each[RETURN]}
     return Tally(Returns.of(each), verdicts.rejections, verdicts.untestable, verdicts.estimand * trials, (kept,), logs)
+
+
+def _hidden(step: Step, run: Any, draws: KeyedDraws) -> dict[str, Floats]:
+    """`Logs.hidden`, as if each step had recorded it."""
+    job, found, shape = step.job, dict[str, Any](), (step.steps, 1, draws.size)
+    if not tells_truth(job.randomizer) and job.uniforms is None:
+        found["draw"] = np.empty(shape)
+        for now in range(step.steps):
+            draws.step = now
+            found["draw"][now] = draws.uniform("action")
+    if not is_built_in(job.randomizer.policy):
+        found["learner_seed"] = np.broadcast_to(run.seeds, shape)
+    return found
 
 
 def _replay(job: Job, run: Any, keys: Any, stop: threading.Event | None, trials: Any, first: int, count: int) -> Floats:
@@ -77,6 +93,8 @@ def _run(step: Step, state: BatchState, draws: KeyedDraws, source: Floats, stop:
             raise InterruptedError
         if now and not now % between:
             _review(step, run.state, draws.trials, now)
+        if rule is not None and step.job.collect is not None and not now % between:
+            run.recorded.setdefault("floors", np.empty((step.steps, *run.state.floors.shape)))[now:] = run.state.floors
         following = min(now + run.longest, now - now % between + between, step.steps)
         run.advance(now, following)
         now = following

@@ -107,6 +107,10 @@ class Study(Table):
         return self
 
 
+def bound_columns(arms: int) -> list[str]:
+    return ["pi_min", "pi_max"] if arms == 2 else [f"floor_{arm}" for arm in range(arms)]
+
+
 def probability_columns(arms: int) -> list[str]:
     """A log's columns for P(action = 1), P(action = 2), …"""
     return ["prob", *(f"prob_{arm}" for arm in range(2, arms))]
