@@ -1,5 +1,6 @@
 """The server's rate and latency on loopback with SQLite, and a decision's cost as the log grows."""
 
+import argparse
 import http.client
 import json
 import os
@@ -9,8 +10,10 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import ExitStack, closing, contextmanager
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +21,7 @@ from _common import seconds
 
 import powerbandit
 
-CLIENTS, LENGTH = 8, 200
+CLIENTS, LENGTH, TURNS = 8, 200, 2
 STUDY = {
     "trial": {"participants": 30, "days": LENGTH},
     "context": {"x": {"distribution": "normal"}},
@@ -44,31 +47,53 @@ def load(port, token, who, with_outcomes):
             seconds(lambda n=number: put(f"/decisions/{n}", {"available": True, "context": {"x": n % 3 - 1}}))
         )
         if with_outcomes:
-            put(f"/decisions/{number}/outcome", {"value": number % 5})
+            put(f"/decisions/{number}/outcome", {"value": number % 5 - 2})
     return latencies
 
 
-def over_http(protocol):
-    token = secrets.token_hex(16)
-    command = [sys.executable, "-m", "powerbandit", "serve", protocol, "--port", "0"]
-    with subprocess.Popen(
-        command, env=os.environ | {"POWERBANDIT_TOKEN": token}, stderr=subprocess.PIPE, text=True
-    ) as server:
+@contextmanager
+def serving(python, folder, token):
+    """A server that `python`'s own powerbandit has planned for. It gives the port and the process."""
+    folder.mkdir()
+    own = {key: value for key, value in os.environ.items() if key != "PYTHONPATH" or python == sys.executable}
+    planning = f"import powerbandit; powerbandit.save(powerbandit.plan({STUDY!r}, trials=200), '.')"
+    subprocess.run([python, "-c", planning], cwd=folder, env=own, check=True)
+    command = [python, "-m", "powerbandit", "serve", "protocol.json", "--port", "0"]
+    options = {"cwd": folder, "env": own | {"POWERBANDIT_TOKEN": token}, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, **options) as server:
         try:
             port = int(server.stderr.readline().split(":")[2].split(".")[0])
-            time.sleep(1)
-            for outcomes in (False, True):
-                start = time.perf_counter()
-                with ThreadPoolExecutor(CLIENTS) as pool:
-                    runs = [pool.submit(load, port, token, f"{outcomes}{at}", outcomes) for at in range(CLIENTS)]
-                latencies = np.concatenate([run.result() for run in runs])
-                rate, slow = len(latencies) / (time.perf_counter() - start), np.quantile(latencies, 0.99) * 1e3
-                print(
-                    f"{rate:.0f} decisions a second{', each with its outcome' * outcomes}; 99th "
-                    f"percentile {slow:.0f} ms"
-                )
+            time.sleep(2)
+            yield port, server.pid
         finally:
             server.terminate()
+
+
+def processor_seconds(pid):
+    """NaN where there is no /proc."""
+    if not (path := Path(f"/proc/{pid}/stat")).exists():
+        return np.nan
+    return sum(map(int, path.read_text().rpartition(")")[2].split()[11:13])) / os.sysconf("SC_CLK_TCK")
+
+
+def over_http(pythons, folder):
+    """The servers take turns, so that both meet the same load on the machine."""
+    token, spent = secrets.token_hex(16), defaultdict(lambda: ([], [], []))
+    with ExitStack() as stack, ThreadPoolExecutor(CLIENTS) as pool:
+        servers = {name: stack.enter_context(serving(each, folder / name, token)) for name, each in pythons.items()}
+        for outcomes, turn, (name, (port, pid)) in product((False, True), range(TURNS), servers.items()):
+            latencies, elapsed, processor = spent[outcomes, name]
+            start, before = time.perf_counter(), processor_seconds(pid)
+            runs = [pool.submit(load, port, token, f"{outcomes}{turn}-{at}", outcomes) for at in range(CLIENTS)]
+            latencies += [each for run in runs for each in run.result()]
+            elapsed.append(time.perf_counter() - start)
+            processor.append(processor_seconds(pid) - before)
+    for (outcomes, name), (latencies, elapsed, processor) in spent.items():
+        print(
+            f"{name}: {len(latencies) / sum(elapsed):.0f} decisions a second{', each with its outcome' * outcomes}; "
+            f"99th percentile {np.quantile(latencies, 0.99) * 1e3:.0f} ms; "
+            f"{sum(processor) / len(latencies) * 1e3:.2f} ms of the server's processor time each"
+        )
 
 
 def filled(protocol, path, decisions):
@@ -77,7 +102,7 @@ def filled(protocol, path, decisions):
         trial.enroll("0")
         for number in range(LENGTH):
             trial.decide("0", number, context={"x": number % 3 - 1})
-            trial.record_outcome("0", number, number % 5)
+            trial.record_outcome("0", number, number % 5 - 2)
     with closing(sqlite3.connect(path)) as db, db:
         for table in ("enrolments", "decisions", "outcomes"):
             changed = {"participant": "CAST(n AS TEXT)", "sequence": "sequence + 1000 * n"}
@@ -88,7 +113,7 @@ def filled(protocol, path, decisions):
             db.execute(
                 f"{copies} INSERT INTO {table} SELECT {columns} FROM c CROSS JOIN {table} WHERE participant = '0'"
             )
-        db.execute("UPDATE trial SET sequence = (SELECT max(sequence) FROM outcomes)")
+        db.execute("UPDATE trial SET sequence = (SELECT max(sequence) FROM outcomes), last_seal = NULL")
     return powerbandit.Trial(protocol, path)
 
 
@@ -100,7 +125,7 @@ def as_the_log_grows(protocol, folder):
                 for trial, times in costs.items():
                     trial.enroll(who)
                     times.append(seconds(lambda t=trial, w=who, n=number: t.decide(w, n, context={"x": 1})))
-                    trial.record_outcome(who, number, number % 5)
+                    trial.record_outcome(who, number, number % 5 - 2)
         print(
             "A decision at 1,000,000 logged decisions costs "
             f"{np.mean(costs[large][3:]) / np.mean(costs[small][3:]):.2f} x one at 10,000"
@@ -109,7 +134,10 @@ def as_the_log_grows(protocol, folder):
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--against", metavar="PYTHON", help="The interpreter of another install, to compare with.")
+    other = parser.parse_args().against
     with tempfile.TemporaryDirectory() as scratch:
-        written = powerbandit.save(powerbandit.plan(STUDY, trials=200), scratch)[1]
-        over_http(written)
-        as_the_log_grows(written, Path(scratch))
+        over_http({"this": sys.executable} | ({"other": other} if other else {}), Path(scratch))
+        if not other:
+            as_the_log_grows(Path(scratch) / "this" / "protocol.json", Path(scratch))
