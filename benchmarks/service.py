@@ -21,7 +21,7 @@ from _common import seconds
 
 import powerbandit
 
-CLIENTS, LENGTH, TURNS = 8, 200, 2
+CLIENTS, LENGTH, TURNS = 8, 200, 10
 STUDY = {
     "trial": {"participants": 30, "days": LENGTH},
     "context": {"x": {"distribution": "normal"}},
@@ -31,7 +31,7 @@ STUDY = {
 }
 
 
-def load(port, token, who, with_outcomes):
+def load(port, token, who, with_outcomes, turn):
     connection, latencies = http.client.HTTPConnection("127.0.0.1", port, timeout=30), []
 
     def put(path, body):
@@ -42,7 +42,7 @@ def load(port, token, who, with_outcomes):
             raise RuntimeError(answer)
 
     put("", {})
-    for number in range(LENGTH):
+    for number in range(turn * LENGTH // TURNS, (turn + 1) * LENGTH // TURNS):
         latencies.append(
             seconds(lambda n=number: put(f"/decisions/{n}", {"available": True, "context": {"x": n % 3 - 1}}))
         )
@@ -56,8 +56,8 @@ def serving(python, folder, token):
     """A server that `python`'s own powerbandit has planned for. It gives the port and the process."""
     folder.mkdir()
     own = {key: value for key, value in os.environ.items() if key != "PYTHONPATH" or python == sys.executable}
-    planning = f"import powerbandit; powerbandit.save(powerbandit.plan({STUDY!r}, trials=200), '.')"
-    subprocess.run([python, "-c", planning], cwd=folder, env=own, check=True)
+    planning = f"import powerbandit; print(powerbandit.plan({STUDY!r}, trials=200).protocol.text())"
+    (folder / "protocol.json").write_bytes(subprocess.check_output([python, "-c", planning], cwd=folder, env=own))
     command = [python, "-m", "powerbandit", "serve", "protocol.json", "--port", "0"]
     options = {"cwd": folder, "env": own | {"POWERBANDIT_TOKEN": token}, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, **options) as server:
@@ -84,7 +84,7 @@ def over_http(pythons, folder):
         for outcomes, turn, (name, (port, pid)) in product((False, True), range(TURNS), servers.items()):
             latencies, elapsed, processor = spent[outcomes, name]
             start, before = time.perf_counter(), processor_seconds(pid)
-            runs = [pool.submit(load, port, token, f"{outcomes}{turn}-{at}", outcomes) for at in range(CLIENTS)]
+            runs = [pool.submit(load, port, token, f"{outcomes}{at}", outcomes, turn) for at in range(CLIENTS)]
             latencies += [each for run in runs for each in run.result()]
             elapsed.append(time.perf_counter() - start)
             processor.append(processor_seconds(pid) - before)

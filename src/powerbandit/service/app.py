@@ -1,5 +1,6 @@
 """The HTTP routes around a `Trial`."""
 
+import json
 import logging
 import time
 from collections.abc import Callable
@@ -9,17 +10,16 @@ from typing import Annotated, Any
 
 import anyio
 import sqlalchemy as sa
-from fastapi import APIRouter, Depends, FastAPI, Path, Request
+from fastapi import APIRouter, FastAPI, Path, Request
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import HTMLResponse, JSONResponse, Response
-from fastapi.security import HTTPBearer
 from starlette.exceptions import HTTPException
 
 from powerbandit.errors import InputError
 from powerbandit.report.page import render
 from powerbandit.service import bodies, exact_json, metrics
 from powerbandit.service.errors import MALFORMED, ConflictError, NotFoundError
-from powerbandit.service.guard import Guard
+from powerbandit.service.guard import OPEN, Guard
 from powerbandit.service.recorder import MOST_WAITING
 from powerbandit.service.store import fault
 from powerbandit.service.trial import Trial
@@ -44,6 +44,17 @@ Number = Annotated[int, Path(description="The participant's own decision number,
 logger = logging.getLogger("powerbandit")
 
 
+class Api(FastAPI):
+    def openapi(self) -> dict[str, Any]:
+        """`Guard` checks the token, so the routes do not declare it themselves."""
+        document = super().openapi()
+        document["components"]["securitySchemes"] = {"HTTPBearer": {"type": "http", "scheme": "bearer"}}
+        for path in document["paths"].keys() - set(OPEN):
+            for route in document["paths"][path].values():
+                route["security"] = [{"HTTPBearer": []}]
+        return document
+
+
 class Threads:
     """There are more than can wait for the trial's lock, so a stalled writer never holds up a stored answer."""
 
@@ -55,7 +66,7 @@ class Threads:
         return await anyio.to_thread.run_sync(partial(work, *arguments, **options), limiter=self._limiter)
 
     async def answer(self, work: Callable[..., Any], *arguments: Any, **options: Any) -> Response:
-        return Response(exact_json.dumps(await self.run(work, *arguments, **options)), media_type="application/json")
+        return Response(json.dumps(await self.run(work, *arguments, **options)), media_type="application/json")
 
 
 class Scrapes:
@@ -81,7 +92,7 @@ def create_app(trial: Trial, token: str, monitor_token: str | None = None) -> Fa
     if not token.strip():
         raise InputError("The server does not start without a token. Give a long random secret.")
     options: Any = {"docs_url": None, "redoc_url": None, "redirect_slashes": False}
-    app, threads = FastAPI(title="powerbandit", version=version("powerbandit"), **options), Threads()
+    app, threads = Api(title="powerbandit", version=version("powerbandit"), **options), Threads()
     app.include_router(_trial_routes(trial, threads))
     app.include_router(_monitoring_routes(trial, threads))
 
@@ -108,7 +119,7 @@ def create_app(trial: Trial, token: str, monitor_token: str | None = None) -> Fa
 
 def _trial_routes(trial: Trial, threads: Threads) -> APIRouter:
     responses: Any = {code: {"model": bodies.Problem, "description": text} for code, text in MEANINGS.items()}
-    v1 = APIRouter(prefix="/v1", dependencies=[Depends(HTTPBearer(auto_error=False))], responses=responses)
+    v1 = APIRouter(prefix="/v1", responses=responses)
 
     @v1.put("/participants/{id}", response_model=bodies.Enrolment)
     async def enroll(id: Id, body: bodies.EnrolmentRequest | None = None) -> Any:
@@ -144,7 +155,7 @@ def _trial_routes(trial: Trial, threads: Threads) -> APIRouter:
     @v1.get("/participants/{id}/decisions/{n}", response_model=bodies.StoredDecision)
     async def read_decision(id: Id, n: Number) -> Any:
         """A stored decision, with its context, its outcome's revisions and its delivery."""
-        return await threads.answer(trial.decision, id, n)
+        return Response(exact_json.dumps(await threads.run(trial.decision, id, n)), media_type="application/json")
 
     @v1.get("/status")
     def status() -> dict[str, Any]:
@@ -161,7 +172,7 @@ def _monitoring_routes(trial: Trial, threads: Threads) -> APIRouter:
     def status_page() -> HTMLResponse:
         return HTMLResponse(render("status.html", status=trial.status()), headers=PAGE_HEADERS)
 
-    @router.get("/metrics", response_class=Response, dependencies=[Depends(HTTPBearer(auto_error=False))])
+    @router.get("/metrics", response_class=Response)
     def read_metrics() -> Response:
         """The status in Prometheus's format."""
         return Response(scrapes.text(), media_type=metrics.CONTENT_TYPE)

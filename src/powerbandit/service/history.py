@@ -119,15 +119,27 @@ class Histories:
         """The participant's history once the log has reached `until`, which must never go back."""
         history = self._cache.pop(participant, None) or self._start(connection, participant)
         window = {"who": participant, "after": history.sequence, "until": until}
-        for place, number, action, day, value in sorted(connection.execute(_NEWS, window), key=lambda row: row[0]):
-            if action is None:
-                history.outcomes[number], history.last_outcome = np.nan if value is None else value, place
-                continue
-            history.made[number], history.actions[number] = True, action
-            if history.entry_day is None and day is not None:
-                history.entry_day = day - number // self.model.study.trial.decisions_per_day
+        for row in sorted(connection.execute(_NEWS, window), key=lambda row: row[0]):
+            self.add(history, *row)
         history.sequence = until
         return self._cache.keep(participant, history)
+
+    def current(self, participant: str, others_until: int) -> History | None:
+        """The cached history, if it has been read past every row that this process did not `add` itself."""
+        history = self._cache.get(participant)
+        return history if history is not None and history.sequence >= others_until else None
+
+    def add(
+        self, history: History, place: int, number: int, action: int | None, day: int | None, value: float | None
+    ) -> None:
+        """A decision, or without an `action` an outcome."""
+        history.sequence = place
+        if action is None:
+            history.outcomes[number], history.last_outcome = np.nan if value is None else value, place
+            return
+        history.made[number], history.actions[number] = True, action
+        if history.entry_day is None and day is not None:
+            history.entry_day = day - number // self.model.study.trial.decisions_per_day
 
     def _start(self, connection: sa.Connection, participant: str) -> History:
         if (enrolment := connection.execute(ENROLMENT, {"participant": participant}).first()) is None:

@@ -4,8 +4,8 @@ It is kept as exact fractions, so a value that is corrected, or a participant wh
 """
 
 import json
+import math
 from collections.abc import Iterable, Sequence
-from fractions import Fraction
 
 import numpy as np
 import sqlalchemy as sa
@@ -25,9 +25,15 @@ def replaced(pooled: str, old: Sequence[float], new: Sequence[float]) -> str:
     """The total with one contribution replaced. An empty one counts as zeros."""
     if not (size := len(new) or len(old)):
         return pooled
-    totals = [Fraction(*pair) for pair in json.loads(pooled)] or [Fraction(0)] * size
-    terms = zip(totals, old or [0.0] * size, new or [0.0] * size, strict=True)
-    return json.dumps([(total - Fraction(out) + Fraction(into)).as_integer_ratio() for total, out, into in terms])
+    terms = zip(json.loads(pooled) or [(0, 1)] * size, old or [0.0] * size, new or [0.0] * size, strict=True)
+    return json.dumps([_sum(total, (-out).as_integer_ratio(), into.as_integer_ratio()) for total, out, into in terms])
+
+
+def _sum(*fractions: tuple[int, int]) -> tuple[int, int]:
+    """In lowest terms. A float's denominator is a power of two, so the greatest is a multiple of the others."""
+    common = max(bottom for _, bottom in fractions)
+    total = sum(top * (common // bottom) for top, bottom in fractions)
+    return total // (shared := math.gcd(total, common)), common // shared
 
 
 def total_of(each: Iterable[Sequence[float]]) -> str:

@@ -1,12 +1,15 @@
 """What a back end adds to the log: enrolments, decisions, outcomes and deliveries. Each runs in one transaction."""
 
+import logging
+import time
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import sqlalchemy as sa
 
 from powerbandit.service import days, pool, requests
-from powerbandit.service.errors import ConflictError, not_decided
+from powerbandit.service.errors import ConflictError, UnavailableError, not_decided
 from powerbandit.service.history import ENROLMENT
 from powerbandit.service.learners import LearnerError
 from powerbandit.service.randomize import is_screened
@@ -14,6 +17,11 @@ from powerbandit.service.recorder import Recorder
 from powerbandit.service.review import review
 from powerbandit.service.schema import decisions, deliveries, enrolments, outcomes
 from powerbandit.service.store import Row, Writer, rows_of
+
+FIRST_TRY = 0.5
+"""Seconds."""
+
+logger = logging.getLogger("powerbandit")
 
 DECISION = rows_of(decisions, "participant", "decision")
 REVISIONS = {
@@ -48,10 +56,22 @@ def repeated(stored: Row, request: Row) -> Row:
     return stored
 
 
-def decision(recorder: Recorder, writer: Writer, request: Row) -> Row:
+def decide(recorder: Recorder, request: Row) -> Row:
+    """A stored decision is read without the trial's lock. One that is likely to be new tries for the lock first."""
+    store, work = recorder.store, partial(_decision, recorder, request)
+    deadline = time.monotonic() + store.patience
+    if store.read_only or recorder.expects(request["participant"], request["decision"]):
+        with suppress(UnavailableError):
+            return recorder.write(work, time.monotonic() + FIRST_TRY)
+    stored = store.first_row(DECISION, request, deadline)
+    return recorder.write(work, deadline) if stored is None else repeated(stored, request)
+
+
+def _decision(recorder: Recorder, request: Row, writer: Writer) -> Row:
     trial, decider, connection = recorder.trial, recorder.decider, writer.connection
     who, number = request["participant"], requests.check_decision(trial.now.protocol.model, request["decision"])
-    history = decider.histories.at(connection, who, writer.head.sequence)
+    history = decider.histories.current(who, recorder.others_until)
+    history = history or decider.histories.at(connection, who, writer.head.sequence)
     if history.made[number]:
         return repeated(connection.execute(DECISION, request).mappings().one(), request)
     if who in trial.withdrawn:
@@ -63,13 +83,21 @@ def decision(recorder: Recorder, writer: Writer, request: Row) -> Row:
             writer.allow_long_work()
             recorder.add_event(writer, "replan", details=review(connection, trial, writer.head.sequence))
     made = decider.decide(connection, writer.head, history, request)
-    return writer.append(decisions, {**request, **made, "calendar_day": day})
+    row = writer.append(decisions, {**request, **made, "calendar_day": day})
+    decider.histories.add(history, row["sequence"], number, row["action"], day, None)
+    if row["fallback"]:
+        logger.warning("Decision %d of %r used the fallback: %s.", number, who, row["fallback"])
+    return row
 
 
 def outcome(recorder: Recorder, writer: Writer, key: Row, value: float | None, revision: int | None) -> Row:
     protocol = recorder.trial.now.protocol
     screened = is_screened(protocol, value) or None
     row, new = _revise(recorder, writer, outcomes, key, revision, "value", {"value": value, "screened": screened})
+    if new and (history := recorder.decider.histories.current(row["participant"], recorder.others_until)):
+        recorder.decider.histories.add(
+            history, row["sequence"], row["decision"], None, None, None if screened else value
+        )
     if new and recorder.decider.learners.randomizer.pools:
         _share(recorder, writer, row)
     return row

@@ -35,6 +35,8 @@ class Recorder:
         self._lock, self._waiting = threading.Lock(), threading.Semaphore(MOST_WAITING)
         self._seen: tuple[int, str | None] = (0, None)
         """The place and seal of the last row that this process knows to be committed."""
+        self.others_until = 0
+        """No other process has written past this place."""
         self.forget()
 
     def forget(self) -> None:
@@ -46,6 +48,11 @@ class Recorder:
         if self._decider is None or self._decider.protocol is not self.trial.now.protocol:
             self._decider = Decider(self.store, self.trial, self.policy, self.limit)
         return self._decider
+
+    def expects(self, participant: str, number: int) -> bool:
+        """Whether this process has been deciding for the participant, and has not seen that decision. It is a guess."""
+        history = None if (decider := self._decider) is None else decider.histories.current(participant, 0)
+        return history is not None and not history.made[number : number + 1].any()
 
     def write(self, work: Callable[[Writer], T], deadline: float | None = None) -> T:
         """Do `work` in one transaction, with `trial` up to date. It may be run again if the connection is lost."""
@@ -84,6 +91,7 @@ class Recorder:
         head, (place, seal) = writer.head, self._seen
         if (place, seal) == (head.sequence, head.last_seal) and self.trial.last_event == (head.last_event or 0):
             return True
+        self.others_until = head.sequence
         intact = place <= head.sequence and seal in (None, writer.connection.scalar(_SEAL_AT, {"place": place}))
         erasures = len(self.trial.erasures)
         if intact and self.trial.last_event != (head.last_event or 0):

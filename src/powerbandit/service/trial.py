@@ -139,18 +139,13 @@ class Trial:
         self, participant: str, decision: int, *, available: bool = True, context: Mapping[str, Any] | None = None
     ) -> dict[str, Any]:
         """Randomize once. `decision` counts the participant's own decision times from 0, available or not."""
-        model, deadline = self._recorder.trial.now.protocol.model, time.monotonic() + self._store.patience
+        model = self._recorder.trial.now.protocol.model
         with self._request(participant):
             request = self._key(participant, decision) | {
                 "available": requests.check_flag(available, "available"),
                 "context": requests.canonical_context(model, {} if context is None else context),
             }
-            if not self._store.read_only and (stored := self._store.first_row(record.DECISION, request, deadline)):
-                return answers.decision(model.arm_names, record.repeated(stored, request))
-            row = self._recorder.write(lambda writer: record.decision(self._recorder, writer, request), deadline)
-        if row["fallback"]:
-            logger.warning("Decision %d of %r used the fallback: %s.", decision, participant, row["fallback"])
-        return answers.decision(model.arm_names, row)
+            return answers.decision(model.arm_names, record.decide(self._recorder, request))
 
     def record_outcome(
         self, participant: str, decision: int, value: float | None, *, revision: int | None = None
