@@ -154,6 +154,7 @@ def test_the_truth_changes_the_world_and_not_the_plan():
     ("truth", "message"),
     [
         ({"analysis.alpha": 0.1}, "not a guess about the world"),
+        (["trial.dropout=0.1"], "truth must be a dictionary"),
         ({"trial.dropuot": 0.1}, "In the truth.*Did you mean 'dropout'"),
         ({"trial.availability": 1.4}, "In the truth: trial.availability is a probability"),
     ],

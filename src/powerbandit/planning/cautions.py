@@ -32,6 +32,12 @@ def _clearly(population: Population) -> bool:
 
 def routine_warnings(model: Model, population: Population) -> list[str]:
     study, found = model.study, list(model.warnings)
+    if model.tests_the_past and study.effect.between_sd:
+        found.append(
+            "Effects differ between participants, and a tested moderator follows from their past, so it comes to tell "
+            "who benefits. Its test can then reject though the mean effect is zero. A plan's Type 1 error is for a "
+            "treatment that has no effect on anyone."
+        )
     if (study.bounds.replan_days or 0) >= study.trial.days + study.trial.entry_days:
         found.append("bounds.replan_days is as long as the trial, so the bounds are never solved again.")
     if (study.policy.update_days or 0) >= study.trial.days + study.trial.entry_days:

@@ -14,6 +14,7 @@ from powerbandit.planning.prepared import Prepared
 from powerbandit.planning.scenarios import scenarios
 from powerbandit.planning.search import FRESH, Confirmed, Search
 from powerbandit.planning.simulate import timed
+from powerbandit.planning.solving import limits_of
 from powerbandit.policies.catalog import POLICIES
 from powerbandit.policies.fixed import Always, Fixed, Oracle
 from powerbandit.policies.randomizer import WRAPPERS, Randomizer
@@ -35,6 +36,7 @@ class Evidence:
     """In each row of the tables, other than `scenarios`."""
     scenario_trials: int
     by_bounds: pd.DataFrame
+    """The power at other symmetric bounds. It is empty if the plan's are not symmetric, or have limits."""
     by_participants: pd.DataFrame
     scenarios: pd.DataFrame
     policies: pd.DataFrame
@@ -110,7 +112,10 @@ class Gatherer:
 
     def _by_bounds(self) -> list[dict[str, Any]]:
         arms = self.prepared.model.arms
-        grid = np.array([0.1, 0.25, 0.45, 0.7, 1.0]) / arms
+        lopsided = arms == 2 and (
+            limits_of(self.prepared.model).any() or np.ptp(self.bounds.floors, axis=1).max() > 1e-9
+        )
+        grid = np.array([] if lopsided else [0.1, 0.25, 0.45, 0.7, 1.0]) / arms
         return [
             {"pi_min": at, **self._row(self._run("Power by bounds", self.oracle, Bounds.of(at, arms)))} for at in grid
         ]

@@ -1,11 +1,12 @@
 """What a plan's simulations showed that its reader should be told."""
 
+from scipy import stats
+
 from powerbandit.planning.evidence import Evidence
 from powerbandit.planning.prepared import Prepared
 from powerbandit.planning.search import Confirmed
 from powerbandit.planning.solving import limits_of
 from powerbandit.planning.validity import COVERAGE, TYPE_1
-from powerbandit.simulation.result import rate_error
 from powerbandit.simulation.verdicts import levels
 
 
@@ -42,10 +43,14 @@ def describe_failures(prepared: Prepared, confirmed: Confirmed) -> str:
 
 def serious_findings(prepared: Prepared, confirmed: Confirmed, evidence: Evidence, custom: bool) -> list[str]:
     found = [describe_failures(prepared, confirmed)] if confirmed.failures else []
-    alpha = max(levels(prepared.model).values())
-    allowed = alpha + 3 * rate_error(alpha, evidence.scenario_trials) * (2**0.5 if prepared.study.analysis.exact else 1)
+    alphas, trials = levels(prepared.model), evidence.scenario_trials
+    usual = max(*alphas.values(), *confirmed.null.rejection_rates.values())
+    chance = 0.002 / len(alphas)
+    allowed = stats.binom.isf(chance, trials, usual)
+    if prepared.study.analysis.exact:  # its critical value is simulated too
+        allowed = stats.betabinom.isf(chance, trials, usual * trials, (1 - usual) * trials)
     for row in evidence.scenarios.itertuples():
-        if row.type1_error > max(allowed, confirmed.null.rejection_rate + allowed - alpha):
+        if row.type1_error * trials > allowed + 0.5:
             found.append(f"Type 1 error rises to {row.type1_error:.1%} in one scenario. {row.description}.")
     prob, bounds = prepared.study.policy.parameters().get("prob"), confirmed.bounds
     if prob is not None and not custom and abs(confirmed.own.mean_probability - prob) > 1e-3:
@@ -69,8 +74,8 @@ def routine_findings(
     elif best.benefit_share >= own.benefit_share - 0.005:
         found.append(
             f"If the effect is as planned, the policy does no better than a constant rule ({best.rule.lower()}), which "
-            f"gets {best.benefit_share:.0%} of the benefit against its {own.benefit_share:.0%}. What it gains is from "
-            "how much it treats, not from whom or when."
+            f"gets {best.benefit_share:.0%} of the benefit against its {own.benefit_share:.0%}. A constant probability "
+            "would serve participants as well."
         )
     if not custom and "prior_mean" in prepared.parameters(prepared.study.policy.name):
         found.append("The policy's prior is informative, so the benefit share is optimistic if the truth is elsewhere.")

@@ -26,7 +26,7 @@ def scenarios(prepared: Prepared) -> dict[str, Described]:
     for name, own in prepared.study.scenario.items():
         changes = own.model_dump(exclude_none=True, exclude={"set"}) | (own.set or {})
         listed = ", ".join(f"{key} = {value}" for key, value in changes.items())
-        found[name] = _with_null(f"{name}: {listed or 'as planned'}", own)
+        found[name] = _with_null(prepared, f"{name}: {listed or 'as planned'}", own)
     return found
 
 
@@ -48,17 +48,17 @@ def _noise(prepared: Prepared) -> Iterator[tuple[str, Described]]:
         yield "more_noise", Described("The noise sd is 20% larger", Scenario(noise_scale=1.2))
         yield "less_noise", Described("The noise sd is 20% smaller", Scenario(noise_scale=0.8))
         weekend = Scenario(noise_scale="1 + 0.5 * (day %% 7 >= 5)")
-        yield "weekend_noise", _with_null("The noise sd is 50% larger on two days in seven", weekend)
+        yield "weekend_noise", _with_null(prepared, "The noise sd is 50% larger on two days in seven", weekend)
     if prepared.world().real_noise:  # a pilot's noise has its own shape and autocorrelation
         return
     for name, (words, keys) in model.outcome.wrong_guesses().items():
         if planned >= 0:
-            yield name, _with_null(words, _set({f"outcome.{key}": value for key, value in keys.items()}))
+            yield name, _with_null(prepared, words, _set({f"outcome.{key}": value for key, value in keys.items()}))
     relied_on = planned > 0.1 and model.analyses[0].controls.lagged  # then less of it leaves more noise
     other = round(max(planned - 0.3, 0.0) if relied_on else min(max(planned, 0.0) + 0.4, (1 + planned) / 2 + 0.2), 1)
     other = min(other, 0.9) if planned < 0.85 or relied_on else 0.5
     words = f"The noise has autocorrelation {other:g}, not {planned:.2g}"
-    yield "wrong_autocorrelation", _with_null(words, _set({"outcome.autocorrelation": other}))
+    yield "wrong_autocorrelation", _with_null(prepared, words, _set({"outcome.autocorrelation": other}))
 
 
 def _model(prepared: Prepared) -> Iterator[tuple[str, Described]]:
@@ -68,7 +68,10 @@ def _model(prepared: Prepared) -> Iterator[tuple[str, Described]]:
     fading = float(np.mean(np.exp(-3 * np.arange(last) / last)))
     swing = population.residual_sd * (0.7 if model.outcome.has_sd else 0.2)
     wave = Scenario(extra_baseline=f"{swing!r} * sin(6 * pi * day / {days})")
-    yield "wrong_baseline", _with_null(f"The baseline also swings by ±{swing:.3g}, three times over the trial", wave)
+    yield (
+        "wrong_baseline",
+        _with_null(prepared, f"The baseline also swings by ±{swing:.3g}, three times over the trial", wave),
+    )
     hidden, about = f"{size!r} * hidden", "up to " * prepared.world().bounded
     yield (
         "missing_moderator",
@@ -83,7 +86,9 @@ def _model(prepared: Prepared) -> Iterator[tuple[str, Described]]:
     spread = float(np.hypot(size, study.effect.between_sd))
     yield (
         "personal_effects",
-        _with_null(f"Each participant's effect differs, with sd {about}{spread:.3g}", Scenario(between_sd=spread)),
+        _with_null(
+            prepared, f"Each participant's effect differs, with sd {about}{spread:.3g}", Scenario(between_sd=spread)
+        ),
     )
 
 
@@ -103,9 +108,19 @@ def _set(changes: dict[str, Any]) -> Scenario:
     return Scenario(set=changes)
 
 
-def _with_null(description: str, truth: Scenario) -> Described:
-    others = truth.model_dump(exclude_none=True, exclude={"effect_scale", "extra_effect"})
-    return Described(description, truth, Scenario(effect_scale=0.0, **others) if others else None)
+def null_of(prepared: Prepared, truth: Scenario) -> Scenario:
+    """The same world with no effect for a test to find.
+
+    Personal effects stay, as they average 0, unless a tested moderator follows from the past. Such a moderator comes to
+    tell who benefits, and so truly has a slope.
+    """
+    kept = truth.model_dump(exclude_none=True, exclude={"effect_scale", "extra_effect"})
+    return Scenario(**kept | {"effect_scale": 0.0} | ({"between_sd": 0.0} if prepared.model.tests_the_past else {}))
+
+
+def _with_null(prepared: Prepared, description: str, truth: Scenario) -> Described:
+    null = null_of(prepared, truth)
+    return Described(description, truth, None if null == null_of(prepared, Scenario()) else null)
 
 
 def find_scenario(prepared: Prepared, name: str) -> Scenario:

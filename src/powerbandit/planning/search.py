@@ -17,12 +17,14 @@ from powerbandit.design.schedule import least_regret
 from powerbandit.design.solvers import EITHER, LOWER, UPPER, Check, Separate
 from powerbandit.errors import InputError
 from powerbandit.planning.prepared import Prepared
+from powerbandit.planning.scenarios import null_of
 from powerbandit.planning.simulate import timed
 from powerbandit.planning.validity import COVERAGE, Validity
 from powerbandit.policies.fixed import Always, Oracle
 from powerbandit.policies.randomizer import Randomizer
 from powerbandit.simulation.result import Simulation, rate_error
 from powerbandit.simulation.workers import Workers
+from powerbandit.study.tables import Scenario
 
 MARGIN = 1.645
 """The search aims this many standard errors above the power asked for."""
@@ -137,7 +139,10 @@ class Search:
             if for_power is narrowest:
                 raise InputError(self._infeasible(runs))
             self._enough.clear()
+            before = dict(self.efficiency)
             self._learn(bounds, runs, complete=False)
+            if attempt < 3:  # a near miss is mostly chance, so the search's own estimate still counts for half
+                self.efficiency = {key: float(np.sqrt(own * before[key])) for key, own in self.efficiency.items()}
             for_power, rough = (attempt < 2 * ROUNDS - 1 and self.solve()) or narrowest, extremes
         raise AssertionError("the last attempt uses the narrowest bounds")
 
@@ -189,7 +194,8 @@ class Search:
         rule: Replanning | None,
         effect_scale: float = 1.0,
     ) -> Simulation:
-        return timed(self.pool, self.prepared.job(bounds, randomizer, seed, None, effect_scale, rule), trials, stage)
+        truth = None if effect_scale else null_of(self.prepared, Scenario())
+        return timed(self.pool, self.prepared.job(bounds, randomizer, seed, truth, effect_scale, rule), trials, stage)
 
     def _extremes(
         self, bounds: Bounds, seed: int, stage: str, in_full: set[str], rule: Replanning | None = None

@@ -22,10 +22,10 @@ from powerbandit.simulation.environment import Environment, OwnEnvironment
 from powerbandit.simulation.job import Job
 from powerbandit.simulation.logs import Logs
 from powerbandit.simulation.result import Simulation
-from powerbandit.simulation.verdicts import least_replays, levels
+from powerbandit.simulation.verdicts import pooled_replays
 from powerbandit.simulation.workers import Progress, Workers, check_size, workers
 from powerbandit.simulation.yardsticks import paired_returns
-from powerbandit.study.load import StudySource, describe, is_protocol, load_study, read_document
+from powerbandit.study.load import StudySource, check_mapping, describe, is_protocol, load_study, read_document
 from powerbandit.study.plausible import declared_ranges
 from powerbandit.study.tables import Scenario
 
@@ -145,6 +145,8 @@ def checked_truth(
 ) -> tuple[Scenario, float]:
     if not (math.isfinite(effect_scale) and abs(effect_scale) < 1e50):
         raise InputError(f"The effect scale must be a finite number, not {effect_scale}.")
+    check_mapping(truth, "truth", '{"trial.dropout": 0.3}')
+    check_mapping(None if isinstance(scenario, str) else scenario, "A scenario without a name", '{"effect_scale": 0.5}')
     try:
         found = find_scenario(prepared, scenario) if isinstance(scenario, str) else Scenario(**(scenario or {}))
         if truth:
@@ -160,7 +162,7 @@ def timed(
     pool: Workers, job: Job, trials: int, stage: str = "Simulating", warnings: tuple[str, ...] = ()
 ) -> Simulation:
     if job.exact and not job.alone:
-        job = replace(job, replays=-(-least_replays(min(levels(job.model).values())) // trials))
+        job = replace(job, replays=pooled_replays(job.model, trials, job.randomizer.built_in))
     pool.get_ready(job)
     start = time.perf_counter()
     tally = pool.run(job, trials, stage)

@@ -20,7 +20,7 @@ from powerbandit.planning.simulate import Execution, checked_truth, choose_bound
 from powerbandit.results import Result, plain
 from powerbandit.simulation.job import Job
 from powerbandit.simulation.workers import check_size, workers
-from powerbandit.study.load import StudySource, load_study
+from powerbandit.study.load import StudySource, check_mapping, load_study
 from powerbandit.tables import table_text
 
 FORMAT = 1
@@ -86,6 +86,8 @@ def sweep(
         >>> len(sweep("examples/mobile.toml", {"trial.participants": [20, 30]}, trials=100).tidy())
         2
     """
+    check_mapping([] if grid is None else grid, "grid", '{"trial.participants": [20, 30]}')
+    grid = {key: [own] if isinstance(own, str) or not hasattr(own, "__len__") else own for key, own in grid.items()}
     count = math.prod(map(len, grid.values()))
     if not grid or not 1 <= count <= MAX_CELLS:
         raise InputError(

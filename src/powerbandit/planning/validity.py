@@ -43,13 +43,16 @@ class Validity:
         rates = run.rejection_rates if fault == TYPE_1 else {next(iter(alphas)): 1 - run.coverage}
         return [(rate, alphas[name]) for name, rate in rates.items()]
 
+    def limit(self, fault: str, alpha: float, multiple: float | None = None) -> float:
+        """The greatest rate that passes: by default, that a valid plan may have."""
+        return max((multiple or WORST[fault]) * alpha, alpha + ERRORS * self._error(alpha, self.trials))
+
     def excess(self, fault: str, run: Simulation, multiple: float | None = None) -> float:
-        """How far the worst rate is above its limit, in the standard errors of this run."""
+        """How far the worst rate is above what the search aims for, in the standard errors of this run."""
         multiple = multiple or self._aims.get(fault, AIM[fault])
+        rates = self._rates(fault, run)
         return max(
-            (rate - max(multiple * alpha, alpha + ERRORS * self._error(alpha, self.trials)))
-            / self._error(alpha, run.trials)
-            for rate, alpha in self._rates(fault, run)
+            (rate - self.limit(fault, alpha, multiple)) / self._error(alpha, run.trials) for rate, alpha in rates
         )
 
     def faults(self, null: Simulation, planned: Simulation) -> list[str]:

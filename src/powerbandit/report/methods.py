@@ -12,7 +12,7 @@ from powerbandit.report.benefit import most_treatments_a_day
 from powerbandit.report.bound_words import every, replanning_words
 from powerbandit.report.prose import counted, listed, number, percent, quoted, significant, stated_percent
 from powerbandit.report.term_words import TermWords
-from powerbandit.simulation.result import pooled_replays
+from powerbandit.simulation.verdicts import pooled_replays
 from powerbandit.study.model import PlannedAnalysis
 
 
@@ -60,9 +60,10 @@ def how_tested(plan: Plan) -> str:
     analysis = plan.protocol.study.analysis
     if not analysis.exact:
         return "Each simulated trial was tested alone, as the real trial will be."
+    replays = pooled_replays(plan.protocol.model, plan.trials, "class" not in plan.protocol.document["policy"])
     return (
         "To save time, the simulated trials of each run shared one critical value, taken from "
-        f"{counted(pooled_replays(plan.trials), 'replay')} of each (Giacomini, Politis and White, 2013), where the "
+        f"{counted(replays, 'replay')} of each (Giacomini, Politis and White, 2013), where the "
         f"real trial will have {analysis.replays:,} replays of its own."
     )
 

@@ -20,6 +20,8 @@ from powerbandit.simulation.job import Job, Tally
 from powerbandit.simulation.world import World
 from powerbandit.study.model import Model, PlannedAnalysis
 
+CHEAP_DECISIONS = 1_000_000
+
 Replayer = Callable[[Any, int, int], Floats]
 """Given trials of the batch, the first replay's number and a count: `exact_statistics` for each trial and replay."""
 
@@ -41,6 +43,15 @@ def levels(model: Model) -> dict[str, float]:
 def least_replays(alpha: float) -> int:
     """The fewest that a simulated critical value rests on: 39 for a test at 5%."""
     return int(np.ceil(2 / alpha - 1e-9)) - 1
+
+
+def pooled_replays(model: Model, trials: int, built_in: bool) -> int:
+    """The replays of each trial that make one critical value for all: one, unless the trials are few.
+
+    Then there are up to 1,000 in all, as far as they are cheap.
+    """
+    cheap = min(1_000, CHEAP_DECISIONS // (model.participants * model.decisions)) if built_in else 0
+    return -(-max(least_replays(min(levels(model).values())), cheap) // trials)
 
 
 def needs_rows(job: Job, analysis: PlannedAnalysis) -> bool:

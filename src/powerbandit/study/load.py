@@ -26,6 +26,7 @@ def load_study(source: StudySource, changes: Mapping[str, Any] | None = None) ->
 
     `changes` maps dotted keys to new values, as in `{"trial.participants": 40}`. None removes a key.
     """
+    check_mapping(changes, "changes", '{"trial.participants": 40}')
     if isinstance(source, Study) and not changes:
         return source
     folder = Path()
@@ -35,6 +36,8 @@ def load_study(source: StudySource, changes: Mapping[str, Any] | None = None) ->
         tables = _study_of(document)
     elif isinstance(source, Mapping):
         tables = copy.deepcopy(dict(source))
+    elif not isinstance(source, str | os.PathLike):
+        raise InputError(f"A study is a file, a protocol or a dictionary of tables, not a {type(source).__name__}.")
     else:
         folder, tables = Path(source).parent, read_document(Path(source))
         if is_protocol(tables):
@@ -48,6 +51,11 @@ def load_study(source: StudySource, changes: Mapping[str, Any] | None = None) ->
         return Study.model_validate(tables)
     except ValidationError as error:
         raise InputError(describe(error, "study")) from None
+
+
+def check_mapping(value: Any, name: str, example: str) -> None:
+    if value is not None and not (isinstance(value, Mapping) and all(isinstance(key, str) for key in value)):
+        raise InputError(f"{name} must be a dictionary by name, such as {example}, not a {type(value).__name__}.")
 
 
 def _study_of(protocol: Mapping[str, Any]) -> dict[str, Any]:

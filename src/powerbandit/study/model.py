@@ -147,6 +147,8 @@ class Model:
         acted = remembered(primary.variables) - {LAG_OUTCOME} | {HABITUATION}
         self._blind = [not column.variables & acted for column in primary.columns] + [True] * primary.marked
         self.blind_width = 1 + sum(self._blind)
+        tested = frozenset().union(*(analysis.moderators.variables for analysis in self.analyses))
+        self.tests_the_past = bool(remembered(tested)) or (HABITUATION in tested and study.habituation is not None)
         self.cost = self.quantity(study.effect.cost, "effect.cost")
         self.learner_variables = self.moderators.variables | self.controls.variables | self.cost.variables
         self.past = Past(self.learner_variables, study.trial)
