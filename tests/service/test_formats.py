@@ -106,6 +106,26 @@ def test_a_migration_keeps_an_edit_in_view(tmp_path):
         assert [finding["table"] for finding in trial.audit().findings] == ["events"]
 
 
+def test_format_2_still_opens_whole(db, tmp_path):
+    restore(DATA / "format_2" / "trial.sql", db, tmp_path)
+    with Trial(DATA / "format_2" / "trial.json", db, resume=True) as trial:
+        audit, log = trial.audit(), trial.export()
+        assert (audit.decisions, audit.outcomes, audit.mismatches) == (67, 68, 0)
+        assert [event["kind"] for event in audit.events] == [
+            "erase",
+            "pause",
+            "resume",
+            "amend",
+            "exclude",
+            "reinstate",
+        ]
+        assert log[["held_back", "paused", "screened", "excluded"]].sum().tolist() == [15, 4, 1, 14]
+        assert trial.decision("0071", 0)["context"]["id"] == 1234567890123456789
+        answers = [trial.decide("Zoë", number, context={"stress": 0.1})["prob"] for number in (14, 15)]
+        assert answers == pytest.approx([0.356488750644836, 0.3525764041160881], abs=1e-9)  # as when it was stored
+        assert trial.audit().mismatches == 0
+
+
 KILLER = """
 import itertools, os, signal, sys
 import psycopg, sqlalchemy as sa, sqlalchemy.dialects.postgresql.psycopg

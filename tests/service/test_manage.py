@@ -244,10 +244,12 @@ def test_one_trial_with_everything(commands, other_commands, protocol, tmp_path)
     run("export", new, "--db", db, "--out", log := tmp_path / "log.csv", "--events", tmp_path / "events.csv")
     assert len(pd.read_csv(tmp_path / "events.csv").query("kind == 'outcome'")) == 242
     with warnings.catch_warnings(action="ignore"):
-        analysis = analyze(log, study=new)
+        analysis = analyze(log, study=new, replays=99)
     assert [event["kind"] for event in analysis.to_dict()["events"]] == [each[0] for each in actions.values()]
     assert all(f"Reason {number}." in str(analysis) for number in actions)
     assert all(word in " ".join(analysis.warnings) for word in ("implausible", "excluded", "erased"))
+    assert not analysis.rerandomization.exact
+    assert "erase" in " ".join([analysis.rerandomization.text, *analysis.rerandomization.warnings])
     assert (analysis.participants, analysis.rows_used) == (10, 200)
 
 

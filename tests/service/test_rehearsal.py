@@ -77,3 +77,4 @@ SHRUNKEN = {
 def test_a_published_design_through_http(name):
     result = rehearsal.rehearse(protocol_for(load_study(EXAMPLES / f"{name}.toml", SHRUNKEN[name])))
     assert result.passed, result
+    assert not [warning for warning in result.warnings if "could not be" in warning]

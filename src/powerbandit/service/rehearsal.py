@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
+from warnings import catch_warnings
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,7 @@ from powerbandit.planning.pilot import calibrate
 from powerbandit.planning.protocol import Protocol, ProtocolSource, load_protocol
 from powerbandit.policies.base import Decision, Feedback, Policy, Setting
 from powerbandit.policies.fixed import Oracle
+from powerbandit.replay.analyze import analyze as analyze_as_planned
 from powerbandit.results import Result, plain
 from powerbandit.service.replay import TOLERANCE
 from powerbandit.service.server import build_server, listen
@@ -43,6 +45,7 @@ class Rehearsal(Result):
     different_actions: int
     mismatches: int
     p_value: float
+    """The Wald test's, which the simulator must match exactly."""
     simulator_p_value: float
     information_fraction: float
     log: str
@@ -95,8 +98,8 @@ def rehearse(
         log = csv_text(trial.export())
         (path := Path(folder) / "log.csv").write_text(log, encoding="utf-8")
         try:
-            analysis = analyze(path, study=load_study(protocol.study, {"analysis.test": "wald"}))
-            p_value, warnings = analysis.joint["p_value"], analysis.warnings
+            analysis = analyze(path, study=protocol.study)
+            p_value, warnings = analysis.joint["p_value"], analysis.warnings + _replay_problems(path, protocol, policy)
         except InputError as error:
             p_value, warnings = np.nan, (f"This trial could not be analysed: {error}",)
         mismatches, fraction = trial.audit().mismatches, trial.status()["information"]["fraction"]
@@ -104,6 +107,15 @@ def rehearse(
     return Rehearsal(
         len(answers), difference, different, mismatches, p_value, float(logs.p_value[0]), fraction, log, warnings
     )
+
+
+def _replay_problems(path: Path, protocol: Protocol, policy: Policy | None) -> tuple[str, ...]:
+    """Whether the planned re-randomization test can be run on the export. One replay shows that."""
+    if not protocol.study.analysis.exact:
+        return ()
+    with catch_warnings(action="ignore"):
+        test = analyze_as_planned(path, protocol=protocol, policy=policy, replays=1).rerandomization
+    return (f"The re-randomization test could not be run: {test.problem}.",) if test and test.problem else ()
 
 
 def _world(protocol: Protocol, study: StudySource | None) -> World:

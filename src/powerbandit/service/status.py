@@ -18,6 +18,8 @@ from powerbandit.service.schema import decisions, enrolments, events, outcomes
 from powerbandit.service.state import TrialState, parsed
 
 OVERDUE_AFTER = timedelta(days=1)
+SHOWN = ("kind", "recorded_at", "operator", "reason", "participant", "text")
+"""Not an event's place, which would count the deliveries before it, and so perhaps the treatments."""
 
 
 def _count(*conditions: Any) -> Any:
@@ -63,7 +65,7 @@ def status(
             "fraction": information / protocol.information_needed,
         },
         "refusals": refusals,
-        "events": reported,
+        "events": [{key: event[key] for key in SHOWN} for event in reported],
         "silent_participants": silent,
         "alerts": [alert.message for alert in alerts],
         "alert_details": [alert._asdict() for alert in alerts],
