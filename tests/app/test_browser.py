@@ -81,7 +81,7 @@ def test_a_log_is_analysed(app, tmp_path):
     field(app, "Outcome").select_option(MARKUP)
     field(app, "What the effect depends on").fill("day + place")
     field(app, "Estimator").select_option("wcls")
-    app.get_by_text("Variance, level, contrasts and arms").click()
+    app.get_by_text("Variance, level, contrasts and more").click()
     field(app, "Contrasts").fill("day 10 = 1, 10, 0, 0")
     press(app, "Analyse the log")
     report = app.frame_locator("#analysis_result iframe")

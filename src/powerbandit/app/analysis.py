@@ -1,5 +1,6 @@
 """The Analyse screen: a trial's log, its protocol if it has one, and the effect of treatment."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,7 +10,7 @@ from htmltools import Tag, TagChild, TagList, tags
 from shiny import Inputs, reactive, render, ui
 
 from powerbandit import load_study
-from powerbandit.app.analysis_fields import arguments, flags, sections
+from powerbandit.app.analysis_fields import OF_A_PROTOCOL, arguments, flags, sections
 from powerbandit.app.columns import FORMATS, follow_columns
 from powerbandit.app.draft import Draft, Fault
 from powerbandit.app.fields import Section, Tables
@@ -20,6 +21,8 @@ from powerbandit.app.study_file import confined
 from powerbandit.app.uploads import LIMIT, file_name
 from powerbandit.app.widgets import button, command, command_line, downloads, file_button, notice, report
 from powerbandit.app.workspace import Log, Workspace
+
+NO_PILOT = "The study file takes values from a pilot's log. Upload its protocol instead, which holds them."
 
 
 @dataclass(frozen=True)
@@ -87,7 +90,8 @@ def connect(input: Inputs, space: Workspace) -> None:
         protocol.set(read_protocol(path) if path else None)
         draft, held = form.draft(), log()
         chosen = guess_columns(held.columns if held else (), hints()) | draft.tables.get("log", {})
-        form.replace(replace(draft, sections=questions(), tables=draft.tables | {"log": chosen}))
+        model = {key: value for key, value in draft.tables.get("model", {}).items() if path or key not in OF_A_PROTOCOL}
+        form.replace(replace(draft, sections=questions(), tables={"log": chosen, "model": model}))
 
     space.on_upload("log_upload", open_log, problem)
     space.on_upload("protocol_upload", open_protocol, problem)
@@ -108,8 +112,9 @@ def connect(input: Inputs, space: Workspace) -> None:
     def faults() -> list[Fault]:
         if fault := unreadable():
             return [fault]
-        failure = runner.failure()
-        return [space.fault(failure[0], form.draft())] if failure and failure[1] == request() else form.draft().faults()
+        if (failure := runner.failure()) is None or failure[1] != request():
+            return form.draft().faults()
+        return [space.fault(re.sub(r"Cannot open .*? Check the path\.", NO_PILOT, failure[0]), form.draft())]
 
     form.show_faults(faults)
 

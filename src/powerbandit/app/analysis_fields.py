@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from powerbandit.app.fields import Condition, Field, Section, Tables, always
-from powerbandit.app.kinds import CONTRASTS, FORMULA, SHARE, WORDS, Kind, or_text, show
+from powerbandit.app.kinds import CONTRASTS, FORMULA, SHARE, WHOLE, WORDS, Kind, or_text, show
 from powerbandit.app.log_fields import log_section
-from powerbandit.app.study_fields import VARIANCES
+from powerbandit.app.study_fields import TESTS, VARIANCES
 
 ESTIMATORS = {
     "centered": "Centred least squares: a difference",
@@ -16,6 +16,8 @@ ESTIMATORS = {
     "dcee": "DCEE: an outcome at the end of the trial",
     "mcee": "MCEE: that outcome, through a mediator",
 }
+OF_A_PROTOCOL = ("test", "replays", "seed")
+"""The options that mean nothing without one."""
 
 
 def _estimator(*names: str) -> Condition:
@@ -35,14 +37,24 @@ def sections(columns: Sequence[str], *, planned: bool) -> tuple[Section, ...]:
         {"": "Choose a column", **{name: name for name in columns}},
     )
     shown = ", ".join(columns[:30]) + ", …" * (len(columns) > 30)
+
+    def with_protocol(tables: Tables, own: Tables) -> bool:
+        return planned
+
+    def may_replay(tables: Tables, own: Tables) -> bool:
+        return planned and own.get("test") != "wald"
+
     # fmt: off
-    model = Section("The question", more="Variance, level, contrasts and arms", fields=(
+    model = Section("The question", more="Variance, level, contrasts and more", fields=(
         Field("model.moderators", "What the effect depends on", FORMULA, default=default("1"),
               hint="The moderators, as in 1 + day. Write 1 for the average effect."),
         Field("model.controls", "What predicts the outcome", FORMULA, default=default("1"),
               hint=f"The controls, from what was known before each decision. The columns are {shown}."),
         Field("model.estimator", "Estimator", default="" if planned else "centered", choices=as_planned | ESTIMATORS),
         Field("model.mediator", "Mediator", choices=menu, applies=_estimator("mcee"), needed=always),
+        Field("model.test", "Test", choices=as_planned | TESTS, applies=with_protocol),
+        Field("model.replays", "Replays", WHOLE, "For re-randomization.", "as planned", applies=may_replay, rare=True),
+        Field("model.seed", "Random seed", WHOLE, "For those replays.", "0", applies=may_replay, rare=True),
         Field("model.numerator", "Numerator probability", Kind(or_text(SHARE.parse), show), "A number or a column.",
               "0.5", applies=_estimator("wcls", "emee"), rare=True),
         Field("model.variance", "Variance", default="" if planned else "cluster", choices=as_planned | VARIANCES,

@@ -28,10 +28,7 @@ def main() -> None:
     warnings.simplefilter("ignore", UserWarning)  # they are in the result
     try:
         function = getattr(powerbandit, request["function"])
-        result = function(
-            **request["arguments"],
-            **({"progress": lambda *progress: _say(progress=progress)} if request["function"] == "plan" else {}),
-        )
+        result = function(**request["arguments"], progress=lambda *progress: _say(progress=progress))
         _say(progress=("Writing the report", 0, 0))
         powerbandit.save(result, request["folder"])
     except powerbandit.InputError as error:
