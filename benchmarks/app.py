@@ -9,6 +9,7 @@ from _common import ROOT
 from playwright.sync_api import sync_playwright
 
 import powerbandit
+from powerbandit.app.workspace import solve
 
 sys.path.insert(0, str(ROOT / "tests"))
 from app_support import open_example, running_app
@@ -33,15 +34,16 @@ def main():
         page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
         page.goto(app.address)
         print(f"Seconds to redraw, with the pause for typing, over {CHANGES} changes.")
-        print(f"{'Example':16}{'Median':>8}{'Slowest':>9}{'closed_form alone':>19}")
+        print(f"{'Example':16}{'Median':>8}{'Slowest':>9}{'CPU to solve and draw':>23}")
         for path in sorted((ROOT / "examples").glob("*.toml")):
-            participants = powerbandit.closed_form(path).participants
-            start = time.perf_counter()
-            powerbandit.closed_form(path)
-            alone = time.perf_counter() - start
+            study = powerbandit.load_study(path).to_dict()
+            participants = solve(study).design.participants
+            start = time.process_time()
+            solve(study)
+            alone = time.process_time() - start
             open_example(page, path.stem)
             times = [page.evaluate(REDRAW, participants + step) for step in range(1, CHANGES + 1)]
-            print(f"{path.stem:16}{statistics.median(times):8.2f}{max(times):9.2f}{alone:19.2f}")
+            print(f"{path.stem:16}{statistics.median(times):8.2f}{max(times):9.2f}{alone:23.2f}")
             slowest = max(slowest, *times)
     print(f"The slowest redraw took {slowest / TARGET:.2f} of the {TARGET:g} s allowed.")
 

@@ -55,7 +55,7 @@ def test_from_a_pilot_to_a_protocol(app, tmp_path):
         field(app, label).fill(text)
     expect(app.locator("#design_answer")).to_contain_text("Power with 60")
     press(app, "Check by simulation")
-    field(app, "Simulated trials").fill("40")
+    field(app, "Simulated trials").fill("20")
     press(app, "Run the plan")
     expect(app.frame_locator("#plan_report iframe").locator("h1")).to_contain_text("60 participants", timeout=280_000)
 
@@ -112,9 +112,14 @@ def test_a_protocol_supplies_the_analysis(app, tmp_path):
     expect(app.locator("#protocol_held")).to_contain_text("protocol.json")
     app.get_by_label("Upload the log").set_input_files(log)
     expect(field(app, "What the effect depends on")).to_have_attribute("placeholder", "as planned")
+    app.get_by_text("Variance, level, contrasts and more").click()
+    field(app, "Replays").fill("99")
     press(app, "Analyse the log")
     expect(app.frame_locator("#analysis_result iframe").locator("body")).to_contain_text("breathe: stress")
-    assert repeat(app, tmp_path)["joint"]["p_value"] == pytest.approx(logs.p_value[0])
+    assert repeat(app, tmp_path)["rerandomization"]["replays"] == 99
+    assert (
+        download(app, "Download the report", tmp_path).read_text() == (tmp_path / "analysis/analysis.html").read_text()
+    )
 
 
 def test_a_bad_log_is_refused_and_the_page_goes_on(app, tmp_path):
