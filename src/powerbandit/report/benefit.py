@@ -35,6 +35,8 @@ def personalization(plan: Plan) -> str:
         if plan.protocol.model.arms == 2:
             alone = f"simply giving everyone {'more' if best.mean_probability > 0.5 else 'fewer'} treatments"
         verdict = f"So this is no gain from personalizing: {alone} does {'as well' if gap > -NEGLIGIBLE else 'better'}."
+    elif plan.protocol.bounds.scheduled or plan.protocol.replanning:
+        verdict = "The policy also has bounds that move, so not all of the difference need be from personalizing."
     elif gap <= 2 * math.hypot(plan.benefit_share_se, plan.best_constant_share_se):
         verdict = "The difference is within Monte Carlo error, so personalizing shows no clear gain."
     elif plan.best_constant_share > own / 2:

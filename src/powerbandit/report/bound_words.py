@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from powerbandit.design.bounds import Bounds
 from powerbandit.planning.plan import Plan
 from powerbandit.planning.validity import COVERAGE, TYPE_1
@@ -25,9 +27,11 @@ def what_sets(plan: Plan) -> list[str]:
     """A sentence for each bound, or one for both, and what power alone would have allowed."""
     work, model = plan._workings, plan.protocol.model
     floor, lower, upper = significant(work.floor), plan.set_by["lower"], plan.set_by["upper"]
-    test = f" of the test “{plan.binding}”" * (len(plan.tests) > 1 and model.arms == 2 and lower == upper)
+    test = f"the test “{plan.binding}”" if len(plan.tests) > 1 else "the test"
+    if len(plan.tests) > 1 and (model.arms > 2 or lower != upper or np.ptp(plan.protocol.bounds.floors[0])):
+        test = "each test"  # different tests may then set different bounds
     reasons = {
-        "power": f"the power{test} that the worst case must keep, with a margin for Monte Carlo error",
+        "power": f"the power that {test} must keep in the worst case, with a margin for Monte Carlo error",
         "limit": "the study's own limit" + "s" * (lower == upper),
         "floor": f"the floor of {floor}, the least probability that the search gives any action",
         TYPE_1: "the Type 1 error, which was too high at wider bounds",

@@ -36,7 +36,7 @@ def direction(plan: Plan, words: TermWords) -> str:
     assumed = "taken to be " * ("better" not in study.outcome.given())
     better = f"{study.outcome.better.capitalize()} outcomes are {assumed}better"
     if not study.effect.cost:
-        return f"{better}, and a treatment is taken to have no cost."
+        return f"{better}, and no cost is counted for a treatment."
     return (
         f"{better}. In the outcome's units, a treatment's cost is {words.quantity(study.effect.cost)}. The policy and "
         "the benefit are net of that cost, and the test is not."
@@ -166,7 +166,7 @@ def _hypothesis(analysis: PlannedAnalysis, words: TermWords) -> str:
     if len(analysis.terms) == len(columns):
         return f"there is no effect, in a model where it may vary with {moderators}"
     tested = list(dict.fromkeys(words.coefficient(columns[at]) for at in analysis.terms))
-    return f"{listed(tested)} {'is' if len(tested) == 1 else 'are'} zero, where the effect may vary with {moderators}"
+    return f"the effect has {listed(f'no {each}' for each in tested)}, in a model where it may vary with {moderators}"
 
 
 def _power(plan: Plan) -> list[str]:

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from powerbandit.arrays import Floats
 from powerbandit.design.bounds import Bounds
@@ -11,6 +11,7 @@ from powerbandit.design.solvers import LOWER, UPPER
 from powerbandit.planning.plan import Plan
 from powerbandit.planning.search import AT_BOUND
 from powerbandit.report.page import COLORS, embed, new_figure
+from powerbandit.report.prose import stated_percent
 
 GREY = COLORS[-1]
 MARKERS = "os^Dv"
@@ -21,7 +22,7 @@ def figures(plan: Plan) -> dict[str, str]:
         "bounds": power_by_probability(plan) if each_bound_alone(plan) else power_by_bounds(plan),
         "participants": power_by_participants(plan),
         "probabilities": probabilities_over_time(plan),
-        "returns": return_by_power(plan),
+        "benefit": benefit_by_power(plan),
     }
     return found | ({"noise": power_by_noise(plan)} if len(plan._workings.evidence.by_noise) else {})
 
@@ -32,12 +33,17 @@ def each_bound_alone(plan: Plan) -> bool:
     return floors.shape[1] == 2 and bool(limits.lowest or limits.highest or np.ptp(floors, axis=1).max() > 1e-9)
 
 
+def _in_percent(axis: Any) -> None:
+    axis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: stated_percent(round(value, 9))))
+
+
 def _power_axis(plan: Plan, axes: Any) -> None:
     asked = sorted(set(plan.tests.target_power.dropna()))
     for at, power in enumerate(asked):
         axes.axhline(power, color=GREY, linestyle=":", label=None if at else "Power asked for")
     axes.set(ylabel="Power", ylim=(None, 1.01))
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    _in_percent(axes.yaxis)
 
 
 def _power_curve(plan: Plan, axes: Any, curve: tuple[Any, Any], table: Any, key: str, planned: float | None) -> None:
@@ -115,7 +121,7 @@ def power_by_noise(plan: Plan) -> str:
             right.errorbar(own[key], own.benefit_share, 1.96 * own.benefit_share_se, fmt=style, color=color)
         _power_axis(plan, left)
         right.set(ylabel="Benefit share", xticks=table[key].unique())
-        right.yaxis.set_major_formatter(PercentFormatter(1))
+        _in_percent(right.yaxis)
         truth = "noise sd" if plan.protocol.model.outcome.has_sd else "availability"
         figure.supxlabel(f"The true {truth}, as a multiple of the planned one", fontsize=10.5)
         figure.legend(loc="outside upper center", ncols=3)
@@ -155,27 +161,25 @@ def probabilities_over_time(plan: Plan) -> str:
         return embed(figure)
 
 
-def return_by_power(plan: Plan) -> str:
+def benefit_by_power(plan: Plan) -> str:
     policies = plan._workings.evidence.policies
     names, wrappers = list(dict.fromkeys(policies.policy)), list(dict.fromkeys(policies.wrapper))
     with new_figure(height=4.0) as figure:
         axes = figure.subplots()
         axes.axvline(plan.tests.target_power.min(), color=GREY, linestyle=":", label="power asked for")
-        constant = plan._workings.evidence.constants.average_return[0]
-        axes.axhline(constant, color=GREY, linestyle="--", linewidth=1, label="best constant probability")
+        axes.axhline(plan.best_constant_share, color=GREY, linestyle="--", linewidth=1, label="the best constant")
         for row in policies.itertuples():
             axes.plot(
                 row.power,
-                row.average_return,
+                row.benefit_share,
                 MARKERS[wrappers.index(row.wrapper) % len(MARKERS)],
                 label=f" {row.policy}, {row.wrapper}{' (this plan)' * bool(row.chosen)}",
                 color=COLORS[names.index(row.policy) % len(COLORS)],
                 markersize=10 if row.chosen else 7,
                 markeredgecolor="black" if row.chosen else "white",
             )
-        axes.set(xlabel="Power", ylabel="Return for each participant")
-        axes.xaxis.set_major_formatter(PercentFormatter(1))
-        axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-        axes.ticklabel_format(axis="y", useOffset=False)
+        axes.set(xlabel="Power", ylabel="Benefit share")
+        _in_percent(axes.xaxis)
+        _in_percent(axes.yaxis)
         figure.legend(loc="outside right center", fontsize=9)
         return embed(figure)

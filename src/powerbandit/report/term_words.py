@@ -112,13 +112,13 @@ class TermWords:
         return listed(dict.fromkeys(found)) if found else ""
 
     def coefficient(self, column: Column) -> str:
-        """The name of one column's coefficient."""
+        """The name of one column's coefficient. It completes "the effect has no …"."""
         if not column.parts:
-            return "the constant term"
+            return "constant term"
         pieces = [self._piece(factor, part) for factor, part in column.parts]
         numbers = [piece.words for piece in pieces if not piece.is_condition]
         conditions = " and ".join(piece.words for piece in pieces if piece.is_condition)
-        return f"{f'the slope in {self._product(numbers)}' if numbers else 'the difference'} {conditions}".strip()
+        return f"{f'slope in {self._product(numbers)}' if numbers else 'change'} {conditions}".strip()
 
     def quantity(self, source: float | str) -> str:
         """A number or an expression. It completes "… is"."""
