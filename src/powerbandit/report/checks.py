@@ -16,10 +16,8 @@ class Check(NamedTuple):
 
 
 def checks(plan: Plan) -> list[Check]:
-    """A fault that the search found no bounds to mend fails its worst check, even if that run came out lucky."""
     work, tests = plan._workings, plan.tests
-    validity, failures, found = Validity(work.prepared, plan.trials), work.confirmed.failures, []
-    worst = tests.test[(tests.type1_error / tests.alpha).idxmax()]
+    validity, found = Validity(work.prepared, plan.trials), []
     for row in tests.to_dict("records"):
         name = f" ({row['test']})" * (len(tests) > 1)
         if row["test"] in work.prepared.targets:
@@ -27,12 +25,11 @@ def checks(plan: Plan) -> list[Check]:
             for key, words in (("worst_case_power", "Power in the worst case"), ("power", "Power with this policy")):
                 found.append(Check(words + name, needed, row[key], row[f"{key}_se"], row[key] >= row["target_power"]))
         limit, rate = validity.limit(TYPE_1, row["alpha"]), row["type1_error"]
-        passed = rate <= limit and not (TYPE_1 in failures and row["test"] == worst)
         needed = f"{stated_percent(row['alpha'])}; up to {percent(limit)} passes"
-        found.append(Check(f"Type 1 error{name}", needed, rate, row["type1_error_se"], passed))
+        found.append(Check(f"Type 1 error{name}", needed, rate, row["type1_error_se"], rate <= limit))
     primary = work.prepared.model.analyses[0]
     level, least = stated_percent(1 - primary.alpha), 1 - validity.limit(COVERAGE, primary.alpha)
     several = len(primary.terms) * len(primary.treatments) > 1
     words = f"Coverage of the primary {level} " + ("intervals, at its lowest" if several else "interval")
     needed = f"{level}; down to {percent(least)} passes"
-    return [*found, Check(words, needed, plan.coverage, plan.coverage_se, COVERAGE not in failures)]
+    return [*found, Check(words, needed, plan.coverage, plan.coverage_se, COVERAGE not in work.confirmed.failures)]

@@ -172,12 +172,15 @@ def _hypothesis(analysis: PlannedAnalysis, words: TermWords) -> str:
 def _power(plan: Plan) -> list[str]:
     several, primary = len(plan.tests) > 1, plan.protocol.model.analyses[0]
     least, intervals = "at least " * several, len(primary.terms) * len(primary.treatments) > 1
+    null = "no effect on anyone" if plan.protocol.model.tests_the_past else "no mean effect"
+    asked = listed(map(stated_percent, dict.fromkeys(each.power for each in plan.protocol.model.analyses)), "or")
     found = [
+        f"The design must give {'each planned test' if several else 'the test'} a power of at least {asked}.",
         f"In {plan.trials:,} simulated trials, power{' for each test' * several} was {least}{percent(plan.power)} "
         f"under this policy (Monte Carlo standard error {percent(plan.power_se)}).",
         f"It was {least}{percent(plan.worst_case_power)} (standard error {percent(plan.worst_case_power_se)}) under "
         f"the worst of {len(plan._workings.confirmed.extremes)} policies that hold the probability on a bound.",
-        f"With no mean effect, the Type 1 error was {'at most ' * several}{percent(plan.type1_error)} (standard error "
+        f"With {null}, the Type 1 error was {'at most ' * several}{percent(plan.type1_error)} (standard error "
         f"{percent(plan.type1_error_se)}).",
         f"The primary {stated_percent(1 - primary.alpha)} confidence interval{'s each' * intervals} held the true "
         f"effect in {'at least ' * intervals}{percent(plan.coverage)} of trials.",
