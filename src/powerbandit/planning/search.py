@@ -6,6 +6,7 @@ then confirmed on fresh draws, and narrowed further if the test is not valid the
 """
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -113,38 +114,40 @@ class Search:
 
     def run(self, own: Randomizer) -> Confirmed:
         narrowest, validity = self.prepared.solver.narrowest, Validity(self.prepared, self.trials)
-        for_power, rough = self._settle()
+        for_power, extremes = self._settle()
         for attempt in range(1, 2 * ROUNDS + 1):
             bounds, seed = self.valid(for_power), self.seed + attempt * FRESH
             rule = self.prepared.replanning(bounds, self.needs(), may_widen=not np.any(self.least))
-            mine = self._run(bounds, own, seed, self.trials, "Confirming the study's policy", rule)
-            null = self._run(bounds, own, seed, self.trials, "Checking the Type 1 error", rule, effect_scale=0.0)
-            faults = validity.faults(null, mine)
-            if faults and attempt < ROUNDS:
-
-                def simulate(bounds: Bounds, trials: int, fault: str, seed: int = seed) -> Simulation:
-                    rule = self.prepared.replanning(bounds, self.needs(), may_widen=False)
-                    return self._run(
-                        bounds, own, seed, trials, f"Narrowing for {fault}", rule, float(fault == COVERAGE)
-                    )
-
-                if (narrower := validity.narrowed(bounds, narrowest, faults, simulate)) is not None:
-                    self.least, self.narrowed_for = narrower.floors.min(axis=0), validity.binding
-                    continue
-            extremes = self._extremes(bounds, seed, "Confirming the worst case", self._near_worst(rough), rule)
-            runs = extremes | {"": mine}
-            if all(least_power(runs, name) >= target.power for name, target in self.prepared.targets.items()):
-                failures = validity.failures(null, mine)
-                return Confirmed(bounds, rule, extremes, mine, null, for_power, self.narrowed_for, failures)
+            runs = extremes = self._extremes(
+                bounds, seed, "Confirming the worst case", self._near_worst(extremes), rule
+            )
+            if self._powerful(runs):
+                runs = extremes | {"": self._run(bounds, own, seed, self.trials, "Confirming the study's policy", rule)}
+            if self._powerful(runs):
+                null = self._run(bounds, own, seed, self.trials, "Checking the Type 1 error", rule, effect_scale=0.0)
+                faults = validity.faults(null, runs[""]) if attempt < ROUNDS else []
+                narrower = validity.narrowed(bounds, narrowest, faults, partial(self._for_validity, own, seed))
+                if narrower is None:
+                    failures = validity.failures(null, runs[""])
+                    return Confirmed(bounds, rule, extremes, runs[""], null, for_power, self.narrowed_for, failures)
+                self.least, self.narrowed_for = narrower.floors.min(axis=0), validity.binding
+                continue
             if for_power is narrowest:
                 raise InputError(self._infeasible(runs))
             self._enough.clear()
             before = dict(self.efficiency)
             self._learn(bounds, runs, complete=False)
             if attempt < 3:  # a near miss is mostly chance, so the search's own estimate still counts for half
-                self.efficiency = {key: float(np.sqrt(own * before[key])) for key, own in self.efficiency.items()}
-            for_power, rough = (attempt < 2 * ROUNDS - 1 and self.solve()) or narrowest, extremes
+                self.efficiency = {key: float(np.sqrt(now * before[key])) for key, now in self.efficiency.items()}
+            for_power = (attempt < 2 * ROUNDS - 1 and self.solve()) or narrowest
         raise AssertionError("the last attempt uses the narrowest bounds")
+
+    def _powerful(self, runs: dict[str, Simulation]) -> bool:
+        return all(least_power(runs, name) >= target.power for name, target in self.prepared.targets.items())
+
+    def _for_validity(self, own: Randomizer, seed: int, bounds: Bounds, trials: int, fault: str) -> Simulation:
+        rule = self.prepared.replanning(bounds, self.needs(), may_widen=False)
+        return self._run(bounds, own, seed, trials, f"Narrowing for {fault}", rule, float(fault == COVERAGE))
 
     def _settle(self) -> tuple[Bounds, dict[str, Simulation]]:
         """The bounds that power alone allows, and the last runs of the extreme policies."""
