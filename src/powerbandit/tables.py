@@ -62,7 +62,7 @@ def _heading(key: str) -> str:
 
 def _cell(row: dict[Any, Any], key: str) -> str:
     value = row[key]
-    if key == "measure":
+    if key in ("measure", "estimator"):
         return _heading(value)
     if "." in key and isinstance(value, float):
         return f"{value:.12g}"

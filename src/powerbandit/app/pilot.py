@@ -25,18 +25,28 @@ class Supply:
     shown: Callable[[Any], str]
     keys: tuple[str, ...]
     """If the study gives any of these, it does not take the pilot's."""
-    by_length: bool = False
-    """Whether it is a mean over the planned trial, and so unknown until that is described."""
+    needs_design: bool = False
+    """Whether it depends on the planned trial, and so is unknown until that is described."""
+    outcome: str | None = None
+    """The one type of outcome that has it."""
+
+
+def _of_counts(key: str) -> Callable[[Any], str]:
+    return lambda pilot: f"{pilot.shape.get(key, 0):.3g}"
 
 
 SUPPLIES = {
     "availability": Supply("Availability", lambda pilot: percent(pilot.availability), ("trial.availability",)),
     "baseline": Supply(
-        "Mean without treatment", lambda pilot: f"{pilot.baseline:.4g}", ("outcome.baseline",), by_length=True
+        "Mean without treatment", lambda pilot: f"{pilot.baseline:.4g}", ("outcome.baseline",), needs_design=True
     ),
-    "sd": Supply("Standard deviation", lambda pilot: f"{pilot.sd:.4g}", ("outcome.sd",)),
+    "sd": Supply("Standard deviation", lambda pilot: f"{pilot.sd:.4g}", ("outcome.sd",), outcome="continuous"),
+    "dispersion": Supply("Overdispersion", _of_counts("dispersion"), ("outcome.dispersion",), True, "count"),
+    "zeros": Supply("Share of extra zeros", _of_counts("zeros"), ("outcome.zeros",), True, "count"),
     "serial": Supply("Serial correlation", lambda pilot: f"{pilot.autocorrelation:.2f}", ("outcome.autocorrelation",)),
-    "missing": Supply("Outcomes missing", lambda pilot: percent(pilot.missing), ("outcome.missing",), by_length=True),
+    "missing": Supply(
+        "Outcomes missing", lambda pilot: percent(pilot.missing), ("outcome.missing",), needs_design=True
+    ),
     "effect": Supply("Effect", lambda pilot: "See below", ("effect.shape", "effect.coefficients")),
 }
 
@@ -151,13 +161,11 @@ def _onward(words: str) -> Tag:
 
 def _summary(design: Any, study: Tables, *, finished: bool) -> TagList:
     pilot = design.pilot
+    kind = lookup(study, "outcome", "type") or "continuous"
     supplies = [
-        (
-            each.label,
-            each.shown(pilot) if finished or not each.by_length else "Depends on the trial's length",
-            _source(name, study),
-        )
+        (each.label, _value(each, pilot, study, finished), _source(name, study))
         for name, each in SUPPLIES.items()
+        if each.outcome in (None, kind)
     ]
     contexts = ("Contexts", ", ".join(pilot.contexts) or "None", "Any column that a formula names")
     effects = (
@@ -171,17 +179,29 @@ def _summary(design: Any, study: Tables, *, finished: bool) -> TagList:
             class_="cards",
         ),
         table(("", "In the pilot", "Your design uses"), [*supplies, contexts]),
-        tags.h3("The pilot's effect"),
+        tags.h3(
+            "The pilot's effect" + ", as a log ratio" * (finished and lookup(study, "effect", "scale") == "log_ratio")
+        ),
         table(("Term", "Estimate", "95% interval"), effects, "numbers"),
         warnings(warning for warning in design.warnings if "pilot" in warning.lower()),
     )
+
+
+def _left_blank(supply: Supply, study: Tables) -> bool:
+    return all(lookup(study, *key.split(".")) is None for key in supply.keys)
+
+
+def _value(supply: Supply, pilot: Any, study: Tables, finished: bool) -> str:
+    if supply.outcome == "count" and not _left_blank(supply, study):
+        return "Not estimated"  # the summary only repeats the study's own value
+    return supply.shown(pilot) if finished or not supply.needs_design else "Once the design is finished"
 
 
 def _source(name: str, study: Tables) -> TagChild:
     supply = SUPPLIES[name]
     if name == "effect" and study.get("arm"):
         return "Each arm's own"
-    if all(lookup(study, *key.split(".")) is None for key in supply.keys):
+    if _left_blank(supply, study):
         return "The pilot's"
     label = f"Use the pilot's {supply.label.lower()}"
     use = button("Use the pilot's", "use_pilot", name, "link", aria_label=label, data_then="pilot-onward")

@@ -6,6 +6,7 @@ from powerbandit.app.fields import Condition, Field, Group, Section, Tables, alw
 from powerbandit.app.kinds import CHANCE, CHANGES, FORMULA, NUMBER, NUMBERS, QUANTITY, SHARE, WHOLE, WORDS
 
 BLANK = {"format": 2, "trial": {}, "effect": {"shape": "constant"}, "analysis": {"test": "rerandomization"}}
+PILOTS = "0, or the pilot's"
 VARIANCES = {
     "cluster": "By participant, corrected for few of them",
     "martingale": "By decision, if the effect model is exact",
@@ -78,17 +79,17 @@ OUTCOME = Section("The proximal outcome", more="Correlation, delay and missing",
     Field("outcome.type", "Kind of outcome", default="continuous",
           choices={"continuous": "Continuous", "binary": "Yes or no", "count": "Count or score"}),
     Field("outcome.better", "Better values are", default="higher", choices={"higher": "Higher", "lower": "Lower"}),
-    Field("outcome.baseline", "Mean without treatment", QUANTITY, default="0, or the pilot's",
+    Field("outcome.baseline", "Mean without treatment", QUANTITY, default=PILOTS,
           hint="A number, or an expression such as 5 - 0.01 * day. For yes or no, it is a probability.",
           needed=lambda tables, own: _no_pilot(tables, own) and _not_continuous(tables, own)),
     Field("outcome.sd", "Standard deviation", QUANTITY, "Of one outcome around that mean.", applies=_continuous,
           needed=_no_pilot),
     Field("outcome.out_of", "Highest score", WHOLE, "Blank for an open count.", applies=_count),
-    Field("outcome.dispersion", "Overdispersion", NUMBER, "Variance is μ + this × μ².", "0", applies=_count),
-    Field("outcome.zeros", "Share of extra zeros", SHARE, default="0", applies=_count),
-    Field("outcome.autocorrelation", "Serial correlation", NUMBER, "From one decision to the next.", "0", rare=True),
+    Field("outcome.dispersion", "Overdispersion", NUMBER, "Variance is μ + this × μ².", PILOTS, applies=_count),
+    Field("outcome.zeros", "Share of extra zeros", SHARE, default=PILOTS, applies=_count),
+    Field("outcome.autocorrelation", "Serial correlation", NUMBER, "From one decision to the next.", PILOTS, rare=True),
     Field("outcome.delay", "Delay", WHOLE, "Decisions until it is known.", "0", rare=True),
-    Field("outcome.missing", "Chance that an outcome is never recorded", CHANCE, default="0", rare=True),
+    Field("outcome.missing", "Chance that an outcome is never recorded", CHANCE, default=PILOTS, rare=True),
     Field("outcome.baseline_sd", "SD between participants", NUMBER, "Of their own means.", "0", rare=True),
     Field("outcome.skew", "Skewness", NUMBER, default="0", applies=_continuous, rare=True),
     *_range("outcome.", always),

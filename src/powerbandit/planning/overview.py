@@ -28,6 +28,8 @@ class PilotSummary:
     sd: float
     """Of what the controls, other than lags, leave of the outcome."""
     autocorrelation: float
+    shape: dict[str, float]
+    """The keys of `[outcome]` that are its type's own, such as `dispersion`. Any that the study gives are repeated."""
     contexts: tuple[str, ...]
     effects: pd.DataFrame
     """On the study's scale, with 95% intervals, in the columns of an analysis's `tidy()`."""
@@ -45,6 +47,7 @@ def pilot_summary(prepared: Prepared) -> PilotSummary | None:
         baseline=float(np.average(sample.baseline, weights=sample.available + 1e-300)),
         sd=sample.sd,
         autocorrelation=pilot.autocorrelation,
+        shape={key: value for key, value in pilot.shape.items() if value is not None},
         contexts=tuple(sample.context),
         effects=pilot.effects,
     )
