@@ -42,6 +42,7 @@ CENTERED = Estimator(
     DIFFERENCE,
     _fit,
     _design,
+    from_sums=True,
     several_arms=True,
     words="least squares with centred actions and inverse-probability weights (Boruvka et al., 2018; Yao et al., 2021)",
 )

@@ -95,6 +95,8 @@ class Estimator:
 
     An estimator for a distal outcome, one for each participant at the end of the trial, has none.
     """
+    from_sums: bool = False
+    """Whether it is least squares on the rows of `inference.sums`, which a simulation or a replay keeps as it goes."""
     several_arms: bool = False
     takes_numerator: bool = False
     takes_mediator: bool = False

@@ -101,7 +101,9 @@ class Plan(Result):
         words = {"limit": "the study's limit", "floor": "the floor"}
         lower, upper = (words.get(own, f"the {own}") for own in self.set_by.values())
         return (
-            f"They are set by {lower}." if lower == upper else f"The lower is set by {lower}, and the upper by {upper}."
+            f"These bounds are set by {lower}."
+            if lower == upper
+            else f"The lower is set by {lower}, and the upper by {upper}."
         )
 
     def tidy(self) -> pd.DataFrame:

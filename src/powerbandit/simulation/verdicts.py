@@ -8,7 +8,6 @@ import numpy as np
 from scipy import special
 
 from powerbandit.arrays import Floats
-from powerbandit.inference.centered import CENTERED
 from powerbandit.inference.cholesky import diagonal, positions
 from powerbandit.inference.collinear import solve_scaled
 from powerbandit.inference.estimands import log_linear
@@ -56,11 +55,11 @@ def pooled_replays(model: Model, trials: int, built_in: bool) -> int:
 
 def needs_rows(job: Job, analysis: PlannedAnalysis) -> bool:
     """Whether the analysis reads each decision again, and not only their sums."""
-    return _needs_wald(job, analysis) and (job.model.estimator is not CENTERED or analysis.variance.by_decision)
+    return _needs_wald(job, analysis) and (not job.model.estimator.from_sums or analysis.variance.by_decision)
 
 
 def _needs_wald(job: Job, analysis: PlannedAnalysis) -> bool:
-    asked = job.collect is not None or job.model.estimator is not CENTERED
+    asked = job.collect is not None or not job.model.estimator.from_sums
     return not job.exact or (analysis is job.model.analyses[0] and asked)
 
 
@@ -95,7 +94,7 @@ def judge(job: Job, state: Any, recorded: Mapping[str, Floats], trials: int, rep
 
     observed, pivots = exact_statistics(model, state.sums, trials)
     tests = len(levels(model))
-    kept = {"pivots": pivots if model.estimator is CENTERED else kept["pivots"]}
+    kept = {"pivots": pivots if model.estimator.from_sums else kept["pivots"]}
     untestable = int((observed[:tests] == 0).any(axis=0).sum())
     if not job.alone:
         replayed = replay(np.arange(trials), 0, job.replays).reshape(len(observed), -1)
@@ -136,7 +135,7 @@ def conclude(job: Job, tally: Tally) -> tuple[dict[str, float], float, int]:
 
 
 def _for_intervals(model: Model, critical: Floats) -> Floats:
-    return critical if model.estimator is CENTERED else squared_t(critical, model.participants)
+    return critical if model.estimator.from_sums else squared_t(critical, model.participants)
 
 
 def _test_alone(job: Job, observed: Floats, replay: Replayer) -> tuple[Any, Floats]:
@@ -175,7 +174,7 @@ def _fit(
         own = usable(trial)[0]
         return own[1 : k + 2], own[0]
 
-    if model.estimator is CENTERED:
+    if model.estimator.from_sums:
         fit = LeastSquares(sums, k, q, trials, weighted_rows)
         return fit.effects, analysis.variance.covariance(fit), df
     effects, covariance = np.full((trials, k - q), np.nan), np.full((trials, k - q, k - q), np.nan)

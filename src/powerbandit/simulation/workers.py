@@ -13,7 +13,6 @@ import numpy as np
 
 from powerbandit.compiler.loading import can_compile, compiled_kernel
 from powerbandit.errors import InputError, require
-from powerbandit.inference.centered import CENTERED
 from powerbandit.simulation.job import Job, Tally
 from powerbandit.simulation.runner import run_chunk
 from powerbandit.simulation.step import Step
@@ -36,7 +35,7 @@ Progress = Callable[[str, int, int], None]
 def _numbers_held(model: Model, logged: bool, exact: bool) -> int:
     """About how many numbers one participant needs in memory."""
     study, contexts = model.study, len(model.supports)
-    again = [each for each in model.analyses if each.variance.by_decision or model.estimator is not CENTERED]
+    again = [each for each in model.analyses if each.variance.by_decision or not model.estimator.from_sums]
     each_step = (
         sum(2 * each.k + 6 for each in again)
         + 2 * (5 + model.arms + contexts) * logged

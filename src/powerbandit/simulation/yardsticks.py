@@ -7,6 +7,7 @@ the one with the best simulated return. That is a good rule, and not always the 
 
 from dataclasses import replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -22,6 +23,8 @@ PRICES = (0.0, 0.15, 0.3, 0.5, 0.75, 1.0, 1.4, -0.3, -0.8)
 """In units of the planned gain's root mean square."""
 DECISIONS = 500_000
 """About the least number of decisions that a comparison rests on."""
+
+_compared: WeakKeyDictionary[Any, dict[Any, list[Floats]]] = WeakKeyDictionary()
 
 
 def yardstick(job: Job, policy: Any, wrapper: str) -> Job:
@@ -48,12 +51,14 @@ def best_price(job: Job) -> float:
 
 
 def paired_returns(pool: Workers, job: Job, tally: Tally) -> Returns:
-    """The return, gain, regret and clipped regret of the job's policy, on its first trials."""
+    """The return, gain, regret and clipped regret of the job's policy: on its first trials, or all a yardstick's."""
     own = tally.each("returns")
-    own = own[: max(len(own) // 20, 8, -(-DECISIONS // (job.model.participants * job.model.decisions)))]
-
-    def returns(policy: Any, wrapper: str) -> Floats:
-        return replace(pool, progress=None).run(yardstick(job, policy, wrapper), len(own)).each("returns")
-
-    even, best, clipped = returns(Fixed(), "none"), returns(Oracle(), "none"), returns(Oracle(), "clip")
+    if job.tested:
+        own = own[: max(len(own) // 20, 8, -(-DECISIONS // (job.model.participants * job.model.decisions)))]
+    if (key := (job.seed, len(own), job.bounds)) not in (known := _compared.setdefault(job.environment, {})):
+        rules = (Fixed(), "none"), (Oracle(), "none"), (Oracle(), "clip")
+        known[key] = [
+            replace(pool, progress=None).run(yardstick(job, *rule), len(own)).each("returns") for rule in rules
+        ]
+    even, best, clipped = known[key]
     return Returns.of(np.array([own, own - even, best - own, clipped - own]))
