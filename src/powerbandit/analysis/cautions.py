@@ -50,10 +50,10 @@ def wald_cautions(sample: Sample) -> list[str]:
 
 def _few_events(sample: Sample) -> list[str]:
     log, outcome = sample.log, sample.outcome
-    low, high, arm = outcome.min(), outcome.max(), sample.action.astype(np.intp)
+    low, high = outcome.min(), outcome.max()
     binary = not ((outcome > low) & (outcome < high)).any()
     for value in (low, high) if binary else (low,) if low == 0 else ():
-        events = np.bincount(arm[outcome != value], minlength=log.arms)
+        events = np.bincount(sample.action[outcome != value].astype(np.intp), minlength=log.arms)
         if events.min() < FEW_EVENTS:
             where = ("untreated", "treated")[np.argmin(events)] if log.arms == 2 else f"arm {np.argmin(events)}"
             return [

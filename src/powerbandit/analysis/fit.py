@@ -1,6 +1,6 @@
 """An estimator, fitted to a checked sample."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -82,9 +82,9 @@ def _check_design(
     sample: Sample, estimator: Estimator, rows: Rows, controls: list[str], effects: list[str], variance: Variance
 ) -> None:
     assert estimator.design is not None
-    stack, weights = estimator.design(rows)
-    marked = len(rows.controls) > len(controls)  # the marker of missing lags may be empty
-    x: Floats = np.delete(stack[:-1], len(controls), axis=0) if marked else stack[:-1]
+    named = rows.controls[: len(controls)]  # without the marker of missing lags, which may be empty
+    stack, weights = estimator.design(replace(rows, controls=named))
+    x = stack[:-1]
     gram = identify.check_terms(x, weights, controls + effects)
     if not variance.by_decision:
         identify.check_leverage(sample, x, weights, gram, controls + effects)

@@ -13,10 +13,18 @@ from powerbandit.errors import InputError
 from powerbandit.inference.collinear import redundancy, solve_scaled
 from powerbandit.study.formula import Column
 
+BLOCK = 8_192
+
+
+def _blocks(size: int) -> list[slice]:
+    """Rows in blocks that stay in the cache, so that no check needs a copy of the whole matrix."""
+    return [slice(start, start + BLOCK) for start in range(0, size, BLOCK)]
+
 
 def check_variation(sample: Sample) -> None:
     log = sample.log
-    given = np.bincount(sample.action[log.available[sample.rows]].astype(np.intp), minlength=log.arms)
+    action = sample.action if log.available[sample.used].all() else sample.action[log.available[sample.rows]]
+    given = np.array([(action == arm).any() for arm in range(log.arms)])
     if not given.all():
         raise InputError(
             f"No usable row has the action {np.argmin(given)}, so there is nothing to compare. Check --action."
@@ -37,10 +45,10 @@ def check_participants(sample: Sample, k: int) -> None:
 
 def check_terms(x: Floats, weights: Floats, names: Sequence[str]) -> Floats:
     """Refuse collinear columns. Gives X'WX."""
-    gram = (x * weights) @ x.T
-    if fault := redundancy(gram, names):
+    gram = sum((x[:, rows] * weights[rows]) @ x[:, rows].T for rows in _blocks(len(weights)))
+    if fault := redundancy(np.asarray(gram), names):
         raise InputError(f"In the usable rows, {fault}. Remove one term.")
-    return gram
+    return np.asarray(gram)
 
 
 def check_levels(sample: Sample, columns: Iterable[Column]) -> None:
@@ -79,7 +87,9 @@ def check_errors(covariance: Floats, z: Floats, names: Sequence[str], unit: floa
 def check_leverage(sample: Sample, x: Floats, weights: Floats, gram: Floats, names: Sequence[str]) -> None:
     """No direction of the fit may rest on one participant. Only those whose leverage sums to 1 can carry one."""
     starts = np.cumsum(sample.counts) - sample.counts
-    leverage = np.add.reduceat(weights * np.einsum("ir,ir->r", solve_scaled(gram, x), x), starts)
+    inverse = solve_scaled(gram, np.eye(len(gram)))
+    by_row = [np.einsum("ir,ir->r", inverse @ x[:, rows], x[:, rows]) for rows in _blocks(len(weights))]
+    leverage = np.add.reduceat(weights * np.concatenate(by_row), starts)
     for at in np.flatnonzero(leverage > 0.999):
         others = weights.copy()
         others[starts[at] : starts[at] + sample.counts[at]] = 0.0

@@ -259,6 +259,8 @@ def _check_two_values(log: Log) -> None:
     """Warn where the higher of an outcome's or action's two values may not be the one that means yes."""
     for role, values in (("outcome", log.outcome), ("action", log.action)):
         name, labels = log.names[role], log.table.labels_of(log.names[role])
+        if not labels and not (values == 2).any():
+            continue
         low, high = np.fmin.reduce(values), np.fmax.reduce(values)
         meaning = {FLAGS.get(str(label).strip().lower()): value for value, label in labels.items()}
         reversed_answer = meaning.get(1.0, np.inf) < meaning.get(0.0, -np.inf)

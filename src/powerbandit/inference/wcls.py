@@ -18,7 +18,8 @@ from powerbandit.inference.variances import Variance
 
 def numerator_weights(rows: Rows) -> Floats:
     """W, which makes the trial look as if it had treated with probability p̃."""
-    return np.where(rows.action == 1, rows.numerator / rows.prob, (1 - rows.numerator) / (1 - rows.prob))
+    untreated = 1 - rows.action
+    return np.asarray((untreated - rows.numerator) / (untreated - rows.prob))
 
 
 def weighted_design(rows: Rows) -> tuple[Floats, Floats]:
