@@ -1,5 +1,6 @@
 import ast
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -11,31 +12,20 @@ from support import DATA, ROOT, refusal, run, run_json
 
 import powerbandit
 
-LAYERS = [
-    {"cli"},
-    {"app"},
-    {"service"},
-    {"report"},
-    {"replication"},
-    {"replay"},
-    {"planning"},
-    {"analysis", "simulation"},
-    {"design", "policies"},
-    {"inference"},
-    {"study"},
-    {"data"},
-]
+LAYER_ROWS = re.findall(r"^\| (`.*`) \|", (ROOT / "docs" / "api.md").read_text().split("## The source")[1], re.M)
+LAYERS = [set(re.findall(r"\w+", row)) for row in LAYER_ROWS]
 SOURCE = ROOT / "src" / "powerbandit"
 
 
 def test_imports_point_down():
     depth = {name: at for at, names in enumerate(LAYERS) for name in names}
+    assert depth.keys() == {path.parent.name for path in SOURCE.glob("*/__init__.py")}
     for path in SOURCE.glob("*/**/*.py"):
         own = path.relative_to(SOURCE).parts[0]
         modules = [node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
         used = {module.split(".")[1] for module in modules if module.startswith("powerbandit.")} & depth.keys() - {own}
         assert all(depth[name] > depth[own] for name in used), path
-        assert own != "replication" or not used, path
+        assert own not in ("app", "replication") or not used, path
 
 
 def test_every_public_name_exists_and_is_documented():

@@ -65,9 +65,20 @@ def evaluate(
     alpha: float = 0.05,
     **columns: Unpack[LogOptions],
 ) -> Evaluation:
-    """Estimate the mean outcome under `rule`: a probability of treatment, a column, or an expression of columns.
+    """Estimate the mean outcome that an available decision would have had under another rule.
 
-    `moderators` and `controls` make the doubly robust estimate's outcome model. The rest is as in `analyze`.
+    Args:
+        data: A file's path, a pandas or Polars frame, or a mapping of columns. One row is one decision.
+        rule: The probability of treatment: a number, a column, or an expression of columns.
+        study: A study or a protocol, which supplies the formulas that are not given.
+        moderators, controls: The doubly robust estimate's outcome model: each a formula as in R, or a list of terms.
+        alpha: One minus the intervals' coverage.
+        columns: Which column is which, and how to read the file, as for `analyze`.
+
+    Example:
+        >>> result = evaluate("adaptive.csv", "ifelse(stress < 0, 0.8, 0.2)", id="id", time="day")
+        >>> result.tidy().estimator.tolist()
+        ['logged', 'self_normalized', 'doubly_robust', 'doubly_robust_minus_logged']
     """
     if not 0 < alpha < 1:
         raise InputError(f"alpha must be above 0 and below 1, not {alpha}.")

@@ -17,7 +17,17 @@ from powerbandit.report.sweep import sweep_figure
 
 
 def save(result: Plan | Analysis | Sweep | Reproduction, folder: str | os.PathLike[str]) -> list[Path]:
-    """Write what the command's `--out` writes, and give the paths. On any failure, earlier files stay as they were."""
+    """Write what the command's `--out` writes, and give the paths. On any failure, earlier files stay as they were.
+
+    Args:
+        result: What `plan`, `analyze`, `sweep` or `reproduce` gave.
+        folder: Where the files go. It is made if need be.
+
+    Example:
+        >>> from powerbandit import analyze
+        >>> [path.name for path in save(analyze("adaptive.csv", id="id", time="day"), "results")]
+        ['analysis.html', 'effects.csv']
+    """
     contents: dict[str, str | bytes]
     if isinstance(result, Plan):
         contents = {"report.html": plan_report(result), "protocol.json": result.protocol.text()}

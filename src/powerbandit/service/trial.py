@@ -62,10 +62,14 @@ class Trial:
 
     Examples
     --------
-    >>> with Trial("plan/protocol.json") as trial:  # doctest: +SKIP
-    ...     trial.enroll("0071")
-    ...     action = trial.decide("0071", 0, context={"stress": 0.4})["action"]
-    ...     trial.record_outcome("0071", 0, 5.2)
+    >>> from powerbandit import plan
+    >>> study = {"trial": {"participants": 20, "days": 10}, "effect": {"coefficients": [0.8]}, "outcome": {"sd": 1}}
+    >>> with Trial(plan(study, trials=20).protocol, "trial.db") as trial:
+    ...     enrolment = trial.enroll("0071")
+    ...     answer = trial.decide("0071", 0)
+    ...     stored = trial.record_outcome("0071", 0, 1.2)
+    >>> answer["prob"], stored["revision"]
+    (0.5, 1)
     """
 
     def __init__(

@@ -20,9 +20,11 @@ class Draws(Protocol):
 
     size: int
 
-    def uniform(self, stream: str) -> Floats: ...
+    def uniform(self, stream: str) -> Floats:
+        """Uniform between 0 and 1, from the stream of this name."""
 
-    def normal(self, stream: str) -> Floats: ...
+    def normal(self, stream: str) -> Floats:
+        """Standard normal, from the stream of this name."""
 
 
 @lru_cache(maxsize=1024)

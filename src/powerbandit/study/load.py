@@ -22,9 +22,15 @@ StudySource = str | os.PathLike[str] | Mapping[str, Any] | Study
 
 
 def load_study(source: StudySource, changes: Mapping[str, Any] | None = None) -> Study:
-    """Read and check a study: a TOML file, a protocol, a dictionary of tables, or another study.
+    """Read and check a study.
 
-    `changes` maps dotted keys to new values, as in `{"trial.participants": 40}`. None removes a key.
+    Args:
+        source: A TOML file, a protocol, a dictionary of tables, or another study.
+        changes: New values by dotted key. None removes a key.
+
+    Example:
+        >>> load_study("examples/mobile.toml", {"trial.participants": 40}).trial.participants
+        40
     """
     check_mapping(changes, "changes", '{"trial.participants": 40}')
     if isinstance(source, Study) and not changes:
