@@ -9,7 +9,8 @@ from pathlib import Path
 from _common import ROOT
 
 sys.path.insert(0, str(ROOT / "tests"))
-from service.harness import Commands, Postgres, kills_under_load, pooled
+sys.path.insert(0, str(ROOT / "tests" / "service"))
+from harness import Commands, Postgres, kills_under_load, pooled
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
