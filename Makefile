@@ -5,7 +5,7 @@ LOWEST := .venv/lowest
 .PHONY: demo app install test test-lowest lint benchmark
 
 demo: .venv/.core
-	$(BIN)/powerbandit plan examples/mobile.toml --out out/demo
+	$(BIN)/powerbandit plan src/powerbandit/study/starter.toml --trials 2000 --out out/demo
 
 app: .venv/.app
 	$(BIN)/powerbandit app

@@ -113,6 +113,13 @@ def test_stored_studies_and_protocols_of_format_2_open():
     assert run.rejection_rate == pytest.approx(stored.document["evidence"]["power"], abs=6 * run.rejection_rate_se)
 
 
+def test_a_new_plan_does_not_lose_a_running_trials_protocol(tmp_path):
+    (tmp_path / "protocol.json").write_text("earlier")
+    (tmp_path / "trial.db").touch()
+    *_, kept = save(plan(small_study(), trials=20), tmp_path)
+    assert (kept.name.startswith("earlier-protocol"), kept.read_text()) == (True, "earlier")
+
+
 def test_an_edited_protocol_is_refused(tmp_path):
     document = json.loads((DATA / "format_1" / "protocol.json").read_text())
     (path := tmp_path / "protocol.json").write_text(json.dumps(document, sort_keys=True))

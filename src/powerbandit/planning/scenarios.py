@@ -115,7 +115,8 @@ def null_of(prepared: Prepared, truth: Scenario) -> Scenario:
     tell who benefits, and so truly has a slope.
     """
     kept = truth.model_dump(exclude_none=True, exclude={"effect_scale", "extra_effect"})
-    return Scenario(**kept | {"effect_scale": 0.0} | ({"between_sd": 0.0} if prepared.model.tests_the_past else {}))
+    kept |= {"effect_scale": 0.0} | ({"between_sd": 0.0} if prepared.model.tests_the_past else {})
+    return Scenario.model_validate(kept)
 
 
 def _with_null(prepared: Prepared, description: str, truth: Scenario) -> Described:

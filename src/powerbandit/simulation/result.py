@@ -121,8 +121,9 @@ class Simulation(Result):
     def headline(self) -> str:
         test = "re-randomization test" if self.test == "rerandomization" else "test"
         return (
-            f"In {self.trials:,} simulated trial{'s' * (self.trials > 1)} with bounds {self.pi_min:.4g} to {self.pi_max:.4g}, the {test} "
-            f"rejected {self.rejection_rate:.1%} of the time (SE {self.rejection_rate_se:.1%})."
+            f"In {self.trials:,} simulated trial{'s' * (self.trials > 1)} with bounds {self.pi_min:.4g} to "
+            f"{self.pi_max:.4g}, the {test} rejected {self.rejection_rate:.1%} of the time "
+            f"(SE {self.rejection_rate_se:.1%})."
         )
 
     def tidy(self) -> pd.DataFrame:
