@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from replay.plainly import DOSE, PAST, POOLED, RULES, analyze, replays_of, study_of
 from replay.scripted import action, script, serve
+from scipy import stats
 from service.test_formats import restore
 from support import ARMS, DATA, protocol_for, run, run_json
 
@@ -167,3 +168,13 @@ def test_a_trial_of_the_first_format_can_be_tested(tmp_path):
     options = {"study": protocol, "moderators": "1", "controls": "1"}
     assert analyze(export, **options).rerandomization is None
     assert analyze(export, test="rerandomization", **options).rerandomization.exact
+
+
+def test_p_values_of_served_trials_are_uniform_under_the_null(tmp_path):
+    study = study_of(POOLED, {"trial": {"participants": 6, "days": 3}, "analysis": {"controls": "1"}})
+    protocol, random, p_values = protocol_for(study, 0.1), np.random.default_rng(0), []
+    for seed in range(24):
+        calls = script(study, seed, corrected=0.3)
+        export = serve(protocol, tmp_path / f"{seed}.db", calls, cache(lambda *_: random.random()))
+        p_values.append(analyze(export, study=protocol, moderators="1", replays=99, seed=seed).joint["p_value"])
+    assert stats.kstest(p_values, "uniform").pvalue > 0.001

@@ -212,6 +212,6 @@ class Runner:
         history, records, review = self.history, self.records, self.history.reviews[number]
         floors = tape[records.first_floor : records.height].reshape(len(history.reviews), -1, tape.shape[1])
         prob = records.view(tape, "prob")
-        randomized = (prob if prob.ndim == 2 else prob[0])[review.rows] > 0
-        set_by = history.reviewed_by[review.rows]
-        floors[number] = review.solve(randomized, set_by, history.floors[:, review.rows], floors)
+        differing = slice(None if history.scheme.model.past.has_rules else 1)  # without rules all replays agree
+        prob = (prob if prob.ndim == 2 else prob[0])[:, differing]
+        floors[number] = review.solve(prob, history.reviewed_by, history.floors, floors[..., differing])
