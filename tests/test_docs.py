@@ -72,6 +72,9 @@ def test_examples_run_and_give_the_output_shown(page, only, reader):
         begin_a_trial()
     wrong = [f"$ {step.command}{real}" for step, real in reader.read(page, only) if not agrees(step.shown, real)]
     assert not wrong, "\n".join(["The real output differs. tests/docs_support.py can refresh the page.", *wrong])
+    if page.name == "tutorial.md":
+        _, _, *sections = re.findall(r"^\| (.+?) \|", text_of(page).split("Read the report")[1].split("\n#")[0], re.M)
+        assert sections == re.findall(r"<h2>(.*?)</h2>", text_of(Path("plan/report.html")))
 
 
 @pytest.mark.parametrize(
