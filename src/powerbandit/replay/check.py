@@ -158,7 +158,7 @@ def _checked(history: History, bounds: str) -> Reproduction:
     differs = ~(abs(np.atleast_2d(prob) - logged) <= TOLERANCE).all(axis=0)
     if not (wrong := np.flatnonzero(differs | (action != log.action))).size:
         return Reproduction(runner, tape, bounds)
-    row = wrong[np.argmin(history.place[wrong])]
+    row = wrong[np.lexsort((log.table.rows[log.order[wrong]], history.place[wrong]))[0]]
     found = f"the action {log.action[row]:g}, where its draw gives {action[row]:g}"
     if differs[row]:
         found = f"{_chances(logged[:, row])}, where the earlier actions give {_chances(prob[..., row])}"
