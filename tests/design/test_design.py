@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import optimize
+from scipy import optimize, stats
 from support import DATA, EXAMPLES, small_study, within
 
 from powerbandit import closed_form, load_study, simulate
@@ -79,7 +79,7 @@ def test_limits_with_several_arms():
 def test_the_average_effect_is_tested_apart_from_the_planned_one():
     varying = {"context.x.distribution": "bernoulli", "effect.moderators": "x", "effect.coefficients": [0.1, 0.2]}
     average = closed_form(load_study(constant_effect(), varying | {"analysis.moderators": "1"}))
-    assert average.pi_min == pytest.approx(closed_form(constant_effect()).pi_min)
+    assert average.pi_min == pytest.approx(theorem_2((1 + 0.01 * 0.5) * C1 / 80), rel=2e-2)
 
 
 @pytest.mark.parametrize("prob", [0.1, 0.5, 0.85])
@@ -176,3 +176,34 @@ def test_a_schedule_is_as_good_as_a_general_optimiser():
     assert found.worst_case(target) == pytest.approx(each)
     assert stakes @ found.floors[:, 1] == pytest.approx(general.fun, rel=1e-3)
     assert general.fun < stakes.sum() * prepared.closed_form_bounds().pi_min
+
+
+PERSONAL = {"distribution": "normal", "per": "participant"}
+
+
+def test_an_effect_that_the_test_averages_over_lasting_contexts_is_a_personal_effect():
+    changes = {
+        "context.x": PERSONAL,
+        "effect.moderators": "x",
+        "effect.coefficients": [0.2, 0.4],
+        "analysis.moderators": "1",
+    }
+    study = load_study(constant_effect(analysis={}), changes)
+    result = simulate(study, pi_min=0.5, policy="fixed", trials=3000)
+    assert closed_form(study).power == pytest.approx(result.rejection_rate, abs=0.015 + 4 * result.rejection_rate_se)
+
+
+def test_personal_effects_weigh_on_a_moderator_that_is_personal():
+    changes = {"context.x": PERSONAL, "effect.moderators": "0 + x", "effect.between_sd": 0.4}
+    expected = stats.ncx2.sf(stats.chi2.isf(0.05, 1), 1, 40 * 0.04 / (0.16 + 4 / 50))
+    assert closed_form(load_study(constant_effect(), changes)).power == pytest.approx(expected, abs=0.005)
+
+
+def test_several_arms_under_a_rule_have_the_power_of_their_own_rate():
+    trial = {"participants": 60, "days": 10, "decisions_per_day": 4, "max_per_day": 1}
+    arms = {"effect.coefficients": None, "arm": {name: {"coefficients": [0.3]} for name in "ab"}}
+    study = load_study(constant_effect(trial=trial, policy={"name": "fixed", "prob": 0.2}), arms)
+    simulated = simulate(study, pi_min=0.05, trials=3000).rejection_rates["primary: a"]
+    assert within(simulated, closed_form(study, prob=0.1).power, 3000)
+    floors = closed_form(load_study(study, {"trial.participants": 200})).floors
+    assert closed_form(load_study(study, {"trial.participants": 200}), prob=(1 - floors["control"]) / 2).power > 0.8

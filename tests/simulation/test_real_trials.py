@@ -194,3 +194,11 @@ def test_coverage_is_of_the_average_effect_when_that_is_what_is_tested(estimator
         analysis={"moderators": "1", "controls": "x", "estimator": estimator},
     )
     assert within(simulate(study, policy="fixed", pi_min=0.5, trials=800).coverage, 0.95, 800)
+
+
+def test_a_lagged_action_costs_what_the_same_dose_does():
+    lagged, dosed = (
+        simulate(small_study(outcome={"baseline": f"-2 * {term}"}), policy="pooled_thompson", pi_min=0.2, trials=200)
+        for term in ("lag(action)", "dose(0)")
+    )
+    assert lagged.benefit_share == dosed.benefit_share < 0

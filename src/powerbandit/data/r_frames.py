@@ -67,6 +67,12 @@ def _series(column: RValue, name: str, notes: list[str]) -> pd.Series:
         return pd.Series(pd.arrays.BooleanArray(values == 1, np.isnan(values)))
     if "factor" in classes:
         levels = np.array([*column.attribute("levels"), None], dtype=object)
+        if "ordered" in classes or "contrasts" in column.attributes:
+            notes.append(
+                f"'{name}' is an ordered factor, or has contrasts of its own. As a term it is coded like a plain "
+                f"factor, against its first level, '{levels[0]}'. R's own contrasts give other coefficients for the "
+                "same fit."
+            )
         categories = pd.unique(levels[pd.notna(levels)])
         return pd.Series(pd.Categorical(levels[np.nan_to_num(values).astype(np.intp) - 1], categories))
     if "Date" in classes or "POSIXct" in classes:

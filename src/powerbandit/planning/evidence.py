@@ -74,7 +74,9 @@ class Gatherer:
             scenarios=pd.DataFrame(self._scenarios()),
             policies=pd.DataFrame(self._policies()),
             options=pd.DataFrame(self._options()),
-            constants=pd.DataFrame(self._constants()).sort_values("average_return", ascending=False, ignore_index=True),
+            constants=pd.DataFrame(self._constants()).sort_values(
+                ["benefit_share", "average_return"], ascending=False, ignore_index=True
+            ),
             by_noise=pd.DataFrame(self._by_noise()),
             exact=None
             if self.custom

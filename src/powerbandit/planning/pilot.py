@@ -17,6 +17,7 @@ from powerbandit.arrays import Floats, Ints
 from powerbandit.data.categorical import Categorical
 from powerbandit.errors import InputError
 from powerbandit.inference.collinear import solve_scaled
+from powerbandit.planning.pilot_checks import HELD_BACK_COLUMN, availability_before_rules, personal_effects_warning
 from powerbandit.simulation.world import PilotSample
 from powerbandit.study.expression import Expression
 from powerbandit.study.formula import Formula
@@ -69,7 +70,7 @@ def _calibrate(study: Study, path: Path) -> Calibration:
         )
     moderators = Formula(moderator_formula(study)).without(() if supplies_effect else declared)
     controls = Formula(study.analysis.controls).without(declared)
-    source = Source(path, pilot_options(study), formulas, contexts, study)
+    source = Source(path, pilot_options(study), formulas, [*contexts, HELD_BACK_COLUMN], study)
     warnings = _align_time(source, study)
     sample = Sample(source, moderators, controls, contexts)
     kind, outcome = study.outcome.distribution(), source.log.outcome
@@ -80,7 +81,9 @@ def _calibrate(study: Study, path: Path) -> Calibration:
     values = {
         name: _filled(source.variable(name), sample) for name in {*contexts, *moderators.variables, "day", "decision"}
     }
-    tables, autocorrelation, shape = _resample(study, source, sample, fitted, values, contexts, controls)
+    available, notes = availability_before_rules(source, study)
+    warnings += [*notes, *personal_effects_warning(sample, fitted.effects, study)]
+    tables, autocorrelation, shape = _resample(study, source, sample, fitted, values, contexts, controls, available)
     factors = {
         name for f in formulas for term in f.terms for x in term if x.categorical for name in x.expression.variables
     }
@@ -100,7 +103,7 @@ def _calibrate(study: Study, path: Path) -> Calibration:
         supplies_effect=supplies_effect,
         participants=len(sample.ids),
         rows=len(sample.rows),
-        availability=float(source.log.available.mean()),
+        availability=float(available.mean()),
         autocorrelation=autocorrelation,
         shape=shape,
         sha256=digest,
@@ -176,6 +179,7 @@ def _resample(
     values: dict[str, Any],
     contexts: list[str],
     controls: Formula,
+    available: Floats,
 ) -> tuple[PilotSample, float, dict[str, Any]]:
     """Take the estimated effect out of each outcome, and split what is left into a fitted baseline and noise."""
     log, size, trial = source.log, len(source.log.first), study.trial
@@ -218,11 +222,11 @@ def _resample(
         shape = {key: value for key, value in asdict(kind.fitted(*seen, study.outcome.given())).items() if value}
     context = {name: np.asarray(getattr(planned[name], "codes", planned[name]), dtype=float) for name in contexts}
     incomplete = np.isnan(log.outcome) | (log.available & ~sample.used)
-    if study.outcome.missing is not None and kind.has_sd:  # the study's own rate applies, so every row needs real noise
+    unseen = ~log.available & np.isnan(log.outcome)  # it says nothing of whether an available one would be missing
+    if_available = np.where(unseen, incomplete[log.available].mean(), incomplete)
+    missing = np.where(available > 0, if_available, incomplete)
+    if kind.has_sd:  # the study's own rates may apply, so every row needs real noise
         stand_ins = np.random.default_rng(0).choice(residual[sample.rows] / sd, rows.shape)
         noise = np.where(np.isnan(log.outcome[rows]), stand_ins, noise)
-    return (
-        PilotSample(context, 1.0 * log.available[rows], 1.0 * incomplete[rows], baseline, noise, sd),
-        autocorrelation,
-        shape,
-    )
+    tables = PilotSample(context, available[rows], missing[rows], if_available[rows], baseline, noise, sd)
+    return tables, autocorrelation, shape

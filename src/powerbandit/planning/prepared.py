@@ -79,8 +79,8 @@ class Prepared:
         return {target.name: target for target in self.population.targets}
 
     def targets_at(self, prob: float) -> tuple[Target, ...]:
-        """The tests' expected sums when treatment is given at this rate."""
-        return sums_at(self.model, self.sample, self.population, [prob])[0]
+        """The tests' expected sums when each treatment is given at this rate."""
+        return sums_at(self.model, self.sample, self.population, [prob * (self.model.arms - 1)])[0]
 
     def needs(self) -> dict[Check, float]:
         """The noncentrality that each participant must add to each check, by the closed form."""

@@ -36,7 +36,7 @@ def replanning_rule(
     floors, each, staying = bounds.floors[0], solver.noncentralities(bounds), retention(model)
     targets = solver.targets(bounds)
     checks = {name: min((own for own in each if own.test == name), key=each.__getitem__) for name, _ in each}
-    rate = {LOWER: bounds.pi_min, UPPER: bounds.pi_max}.get(next(iter(checks.values())).side, 0.5)
+    rate = {LOWER: bounds.pi_min, UPPER: bounds.pi_max}.get(next(iter(checks.values())).side, 1 - 1 / model.arms)
     usable, mean, variance = _outcomes(Walk(planned_world(model, pilot), [rate], population.stand_in, 2**18), floors)
     tables, personal = [], []
     for check in checks.values():

@@ -34,9 +34,10 @@ def needs_of(targets: Sequence[Target], participants: int) -> dict[Check, float]
 def sums_at(
     model: Model, pilot: PilotSample | None, population: Population, rates: Sequence[float], most: int = 2**21
 ) -> list[tuple[Target, ...]]:
-    """The tests' expected sums at each rate of treatment. Most studies have the same at any rate."""
+    """The tests' expected sums at each rate of any treatment. Most studies have the same at any rate."""
     world = planned_world(model, pilot)
-    if model.arms > 2 or list(rates) == [0.5] or (not world.steerable and model.estimator.scale.additive):
+    varies = world.rationed if model.arms > 2 else world.steerable or not model.estimator.scale.additive
+    if not varies or list(rates) == [1 - 1 / model.arms]:
         return [population.targets] * len(rates)
     return targets_at(Walk(world, rates if world.steerable else [0.5], population.stand_in, most), rates)
 
@@ -63,8 +64,12 @@ def solver_for(model: Model, pilot: PilotSample | None, population: Population) 
         needs_of(population.targets, model.participants),
     )
     if model.arms > 2:
-        return Symmetric(population.targets, model.arms, limits)
-    if limits.any() or world.carries_over or model.ratio or not model.estimator.scale.additive:
+        return (
+            _rationed_arms(model, pilot, population)
+            if world.rationed
+            else Symmetric(population.targets, model.arms, limits)
+        )
+    if limits.any() or world.rationed or model.ratio or not model.estimator.scale.additive:
         lowest, highest = model.study.bounds.lowest or 0.0, model.study.bounds.highest or 1.0
         low, high = max(lowest, min(0.01, highest)), min(highest, max(0.99, lowest))
         curve = curve_between(model, pilot, population, low, high)
@@ -72,6 +77,34 @@ def solver_for(model: Model, pilot: PilotSample | None, population: Population) 
     if not world.steerable or model.participants <= max(each.k for each in model.analyses):
         return Symmetric(population.targets, 2, limits)
     return (_on_a_curve if model.study.format >= 2 else _by_repeated_walks)(model, pilot, population)
+
+
+def _rationed_arms(model: Model, pilot: PilotSample | None, population: Population) -> Symmetric:
+    """Several arms under a rule or a dose, where the sums depend on how often any treatment is given.
+
+    Each candidate keeps that rate within a range, and must have its power with the sums at both ends. The one whose
+    floors are least is taken; or, if none has the power, the single rate that comes nearest.
+    """
+    limits, treatments = limits_of(model), model.arms - 1
+    needs = needs_of(population.targets, model.participants)
+    high = min(1 - limits[0], 0.99)
+    low = min(max(limits[1:].sum(), 0.01), high)
+    curve = curve_between(model, pilot, population, low, high)
+
+    def worth(rate: float) -> float:
+        return min(
+            each.noncentrality(rate / treatments, 1 - rate) / min(needs[Check(each.name, EITHER)], 1e300)
+            for each in curve(rate)
+        )
+
+    def within(lowest: float, highest: float) -> Symmetric:
+        floors = np.array([1 - highest, *[lowest / treatments] * treatments])
+        return Symmetric((*curve(lowest), *curve(highest)), model.arms, np.maximum(floors, limits))
+
+    best = max(np.linspace(low, high, 50).tolist(), key=worth)
+    candidates = [within(low + share * (best - low), high + share * (best - high)) for share in np.linspace(0, 0.9, 7)]
+    solved = [(bounds.floors.sum(), at) for at, each in enumerate(candidates) if (bounds := each.widest(needs, 1e-9))]
+    return candidates[min(solved)[1]] if solved else within(best, best)
 
 
 def _on_a_curve(model: Model, pilot: PilotSample | None, population: Population) -> Symmetric:

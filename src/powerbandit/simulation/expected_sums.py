@@ -11,7 +11,8 @@ from powerbandit.errors import InputError
 from powerbandit.inference.collinear import redundancy, solve_scaled
 from powerbandit.inference.estimands import log_linear
 from powerbandit.simulation.walk import Block
-from powerbandit.study.model import Model, PlannedAnalysis
+from powerbandit.simulation.world import World
+from powerbandit.study.model import PlannedAnalysis
 from powerbandit.study.past import NO_LAG
 from powerbandit.study.terms import Terms
 
@@ -31,14 +32,18 @@ def finite_matrix(terms: Terms, block: Block) -> Any:
 class ExpectedSums:
     """For a difference in means. `project` sees every block first, and after `solve`, `remainder` does.
 
-    The tested effect is the planned one projected on the moderators. σ² is what the controls leave in each arm.
+    The tested effect is the planned one projected on the moderators. σ² is what the controls leave in each arm. If
+    `analysis.moderators` leaves a part of the effect untested, that part is noise too.
     """
 
-    def __init__(self, model: Model, analysis: PlannedAnalysis, rate: float) -> None:
-        self.analysis, self.model, self.rate = analysis, model, rate
+    def __init__(self, world: World, analysis: PlannedAnalysis, rate: float) -> None:
+        model = self.model = world.model
+        self.analysis, self.rate, self._by_person = analysis, rate, world.personal_terms
         q, p = analysis.controls.width, analysis.moderators.width
         self.bb, self.by, self.zz = np.zeros((q, q)), np.zeros(q), np.zeros((p, p))
-        self.ze, self.personal = np.zeros((p, model.arms - 1)), np.zeros(p)
+        self.ze, self.be, self.bz = np.zeros((p, model.arms - 1)), np.zeros((q, model.arms - 1)), np.zeros((q, p))
+        self.personal: Any = 0.0
+        """Each point's Σ τ Z, weighted as a personal effect is, and then as each treatment's untested part is."""
         self.information, self.usable = np.zeros((model.decisions, p, p)), np.zeros(model.decisions)
         self.left = np.zeros((model.arms, model.decisions, p, p))
         self.weight = self.left_untreated = 0.0
@@ -53,6 +58,8 @@ class ExpectedSums:
         self.by += b @ (weight * (block.baseline + block.foreseen[0]))
         self.zz += (z * weight) @ z.T
         self.ze += (z * weight) @ block.effects.T
+        self.be += (b * weight) @ block.effects.T
+        self.bz += (b * weight) @ z.T
         self.usable[block.decisions] = block.by_decision(weight).sum(axis=-1)
         self.weight += weight.sum()
 
@@ -70,21 +77,30 @@ class ExpectedSums:
 
     def remainder(self, block: Block) -> None:
         b, z, weight = self._features(block)
-        squares = weight * ((block.baseline - self.gamma @ b + block.foreseen) ** 2 + block.variance)
-        self.left_untreated += squares[0].sum()
-        self._keep(
-            block, z, weight, squares, weight * (block.baseline + block.effects[0]) if self.model.ratio else weight
-        )
+        misfit, untested = block.baseline - self.gamma @ b + block.foreseen, block.effects - self.effects @ z
+        self.left_untreated += weight @ (misfit[0] ** 2 + block.variance[0])
+        if self.model.study.analysis.moderators is not None:
+            absorbed = solve_scaled(self.bb, self.be - self.bz @ self.effects.T).mean(axis=1) * self.rate
+            misfit = misfit + np.vstack([np.zeros(len(weight)), untested]) - absorbed @ b
+        squares = weight * (misfit**2 + block.variance)
+        personal = block.baseline + block.effects[0] if self.model.ratio else np.ones(len(weight))
+        self._keep(block, z, weight, squares, weight * np.vstack([personal, untested]))
 
     def _keep(self, block: Block, z: Floats, information: Floats, squares: Floats, personal: Floats) -> None:
         own = block.by_decision(z).transpose(1, 0, 2)
         for table, weight in zip((self.information, *self.left), (information, *squares), strict=True):
             table[block.decisions] = (own * block.by_decision(weight)[:, None]) @ own.mT
-        self.personal += z @ personal
+        self.personal += np.einsum("itn,jtn->jin", block.by_decision(z), block.by_decision(personal))
+
+    def _between_people(self, arm: int) -> Floats:
+        """What personal effects, and the untested part of the effect where it lasts, add to a score's variance."""
+        own, untested, variance = self.personal[0], self.personal[arm], self.model.study.effect.between_sd**2
+        if not self._by_person:  # a point is then not one participant throughout
+            return np.asarray(variance * np.outer(own.sum(axis=1), own.sum(axis=1)))
+        return np.asarray(own.shape[1] * (variance * own @ own.T + untested @ untested.T))
 
     def targets(self) -> Iterator[Target]:
         analysis = self.analysis
-        personal = self.model.study.effect.between_sd**2 * np.outer(self.personal, self.personal)
         names = list(analysis.tests())
         for arm, name in enumerate(names[-len(analysis.treatments) :], start=1):
             effects, terms = self.effects[arm - 1], list(analysis.terms)
@@ -104,7 +120,7 @@ class ExpectedSums:
                 moments=self.information,
                 treated=self.left[arm],
                 control=self.left[0],
-                personal=personal,
+                personal=self._between_people(arm),
                 k=analysis.k,
                 variance=analysis.variance,
                 alpha=analysis.alpha,
@@ -120,8 +136,8 @@ class ExpectedRatioSums(ExpectedSums):
     For a binary outcome that is the formula of Cohn, Qian and Murphy (2023), Statistics in Medicine 42.
     """
 
-    def __init__(self, model: Model, analysis: PlannedAnalysis, rate: float) -> None:
-        super().__init__(model, analysis, rate)
+    def __init__(self, world: World, analysis: PlannedAnalysis, rate: float) -> None:
+        super().__init__(world, analysis, rate)
         self._points: list[Floats] = []
 
     def project(self, block: Block) -> None:
@@ -149,9 +165,11 @@ class ExpectedRatioSums(ExpectedSums):
         control = (untreated - fitted) ** 2 + block.variance[0]
         given = ((treated + block.foreseen[1]) * undone - fitted) ** 2 + block.variance[1] * undone**2
         self.left_untreated += weight @ ((untreated - self._linear @ b) ** 2 + block.variance[0])
-        personal = weight * h * undone * (treated if self.model.ratio else 1.0)
+        personal = (
+            weight * h * np.array([undone * (treated if self.model.ratio else 1.0), treated * undone - block.baseline])
+        )
         self._keep(block, z, weight * h * undone * treated, weight * h * h * np.array([control, given]), personal)
 
 
-def sums_for(model: Model, analysis: PlannedAnalysis, rate: float) -> ExpectedSums:
-    return (ExpectedSums if model.estimator.scale.additive else ExpectedRatioSums)(model, analysis, rate)
+def sums_for(world: World, analysis: PlannedAnalysis, rate: float) -> ExpectedSums:
+    return (ExpectedSums if world.model.estimator.scale.additive else ExpectedRatioSums)(world, analysis, rate)

@@ -66,7 +66,7 @@ def stand_in_of(world: World) -> float:
 def targets_at(walk: Walk, rates: Sequence[float]) -> list[tuple[Target, ...]]:
     """The tests' expected sums at each rate of treatment. The walk has the same rates, or one that serves for all."""
     model = walk.world.model
-    sums = [[sums_for(model, analysis, rate) for analysis in model.analyses] for rate in rates]
+    sums = [[sums_for(walk.world, analysis, rate) for analysis in model.analyses] for rate in rates]
     _accumulate(walk, sums)
     return [tuple(target for each in own for target in each.targets()) for own in sums]
 
@@ -87,8 +87,8 @@ def _accumulate(walk: Walk, sums: list[list[ExpectedSums]]) -> None:
 def survey(model: Model, pilot: PilotSample | None) -> Population:
     world = planned_world(model, pilot)
     stand_in = stand_in_of(world)
-    walk = Walk(world, [0.5], stand_in)
-    sums = [sums_for(model, analysis, 0.5) for analysis in model.analyses]
+    walk = Walk(world, [1 - 1 / model.arms], stand_in)
+    sums = [sums_for(world, analysis, 1 - 1 / model.arms) for analysis in model.analyses]
     _accumulate(walk, [sums])
     seen = _Overview(model, stand_in, (block for (block,) in walk))
     setting = seen.setting()

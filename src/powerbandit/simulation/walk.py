@@ -93,7 +93,7 @@ class Block:
 
 
 class Walk:
-    """The points when treatment is given at each of `rates`. Iterating gives, for some decisions, a block for each."""
+    """The points when some treatment is given at each of `rates`. Iterating gives, for some decisions, a block for each."""
 
     def __init__(self, world: World, rates: Sequence[float], stand_in: float, most: int = 2**21) -> None:
         self.world, self.rates, self.stand_in, self._most = world, rates, stand_in, most
@@ -159,7 +159,9 @@ class Walk:
             )
             if world.past.memories:
                 uniform = draws.uniform("action")
-                action = 1.0 * (uniform < rates) if model.arms == 2 else np.floor(uniform * model.arms)
+                action = 1.0 * (uniform < rates)
+                if model.arms > 2:
+                    action = np.maximum(np.floor(1 + (uniform - (1 - rates)) / rates * (model.arms - 1)), 0.0)
                 action = action * (draws.uniform("available") < available)
                 chance = draws.uniform("habituation") if HABITUATION in past else None
                 outcome = world.respond(state, situation, action, draws) if world.needs_outcomes else 0.0

@@ -16,7 +16,7 @@ from powerbandit.simulation.environment import Situation
 from powerbandit.study.model import Model
 from powerbandit.study.past import HABITUATION, LAG_ACTION, LAG_OUTCOME, Past, remembered
 from powerbandit.study.tables import ContextTable, Scenario
-from powerbandit.study.terms import INDEX
+from powerbandit.study.terms import INDEX, Terms
 
 TOLERATED_SHARE = 0.02
 """A probability or a mean that depends on a context may leave its range this often, and is then clipped."""
@@ -29,6 +29,8 @@ class PilotSample:
     context: dict[str, Floats]
     available: Floats
     missing: Floats
+    missing_if_available: Floats
+    """For a study that gives its own availability, and so may use a row that the pilot did not."""
     baseline: Floats
     noise: Floats
     """In units of `sd`. For an outcome without an sd, a latent normal that gives back the outcome seen."""
@@ -81,15 +83,28 @@ class World:
 
         parts: list[Any] = [*self.given.values(), *self.changes.values(), model.effect, model.cost]
         self.variables: frozenset[str] = frozenset().union(*(part.variables for part in parts))
-        self.carries_over = model.past.has_rules or bool(remembered(self.variables) - {LAG_OUTCOME, LAG_ACTION})
-        """Whether treating now changes what there is to gain later, through a rule or a dose."""
+        self.rationed = model.past.has_rules or bool(remembered(self.variables) - {LAG_OUTCOME, LAG_ACTION})
+        """Whether it has a rule or a dose."""
+        self.carries_over = self.rationed or LAG_ACTION in self.variables
+        """Whether treating now changes later rewards in a way that one decision's gain does not show."""
         steering = self.variables.union(*(analysis.moderators.variables for analysis in model.analyses))
         self.steerable = bool(remembered(steering)) or model.past.has_rules or study.habituation is not None
         """Whether earlier actions change what later decisions can show."""
         read = steering.union(model.learner_variables, *(analysis.controls.variables for analysis in model.analyses))
         self.past = Past(read, study.trial, study.habituation)
         self.needs_outcomes = LAG_OUTCOME in read or bool(self.persistence)
-        self.remembers = bool(self.past.memories) or any(table.autocorrelation for table in study.context.values())
+        lasting = {name for name, table in study.context.items() if table.per == "participant" or table.autocorrelation}
+        lasting |= set(pilot.context if pilot else ())
+        self.personal_terms = any(self._differ(analysis.moderators, lasting) for analysis in model.analyses)
+        """Whether a test's score has a part that differs between participants because their contexts last."""
+        persistent = any(table.autocorrelation for table in study.context.values())
+        self.remembers = bool(self.past.memories) or persistent or self.personal_terms
+
+    def _differ(self, tested: Terms, lasting: set[str]) -> bool:
+        effect = self.model.effect
+        untested = [column for column in effect.columns if column.name not in tested.names]
+        personal = bool(self.model.study.effect.between_sd and tested.variables & lasting)
+        return personal or any(column.variables & lasting for column in untested)
 
     def start(self, draws: Draws) -> WorldState:
         study, traits, latents = self.model.study, dict[str, Any](), dict[str, Any]()
@@ -116,7 +131,8 @@ class World:
         baseline = self._baseline(state, values)
         effects = [self._effect(own, baseline, state, values) for own in self.model.coefficients * self.effect_scale]
         availability = self._value("trial.availability", values, state, "available", 1.0)
-        missing = self._value("outcome.missing", values, state, "missing", 0.0)
+        table = "missing_if_available" if "trial.availability" in self.given else "missing"
+        missing = self._value("outcome.missing", values, state, table, 0.0)
         if self.strict:
             availability = self._within("trial.availability", "a probability", (0, 1), availability, values)
             missing = self._within("outcome.missing", "a probability", (0, 1), missing, values)

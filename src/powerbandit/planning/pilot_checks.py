@@ -1,0 +1,48 @@
+"""Two things in a pilot's log that resampling it would get wrong: its rules, and its participants' own effects."""
+
+import numpy as np
+from scipy import special
+
+from powerbandit.analysis.sample import Sample
+from powerbandit.analysis.source import Source
+from powerbandit.arrays import Floats
+from powerbandit.study.past import HELD_BACK, Past
+from powerbandit.study.spec import Study
+
+HELD_BACK_COLUMN = "held_back"
+
+
+def availability_before_rules(source: Source, study: Study) -> tuple[Floats, list[str]]:
+    """Each row's chance of being available but for a cooldown or a daily maximum, which the study applies itself."""
+    log = source.log
+    if log.table.find(HELD_BACK_COLUMN) is not None:
+        return np.maximum(log.available, np.nan_to_num(source.variable(HELD_BACK_COLUMN)) > 0) * 1.0, []
+    rules = Past((), study.trial).along(log.first, source.variable("decision"), log.action, log.outcome, 0)
+    barred = np.broadcast_to(rules[HELD_BACK], len(log.first))
+    if not barred.any() or log.available[barred].mean() > 0.25 * (rate := float(log.available[~barred].mean())):
+        return 1.0 * log.available, []
+    return np.where(barred, rate, log.available), [
+        "It seems to have run under the study's cooldown or daily maximum. Where those held a decision back, "
+        f"participants are taken to have been available as often as elsewhere, {rate:.0%} of the time."
+    ]
+
+
+def personal_effects_warning(sample: Sample, effects: Floats, study: Study) -> list[str]:
+    """Whether participants' mean scores differ by more than chance, by an analysis of variance."""
+    if "between_sd" in study.effect.given() or sample.prob.ndim > 1 or len(sample.ids) < 3:
+        return []
+    effect, ratio = sample.action * (effects @ sample.z), study.effect.scale != "difference"
+    untreated = sample.outcome * np.exp(-effect) if ratio else sample.outcome - effect
+    who = np.repeat(np.arange(len(sample.ids)), sample.counts)
+    residual = untreated - (np.bincount(who, untreated) / sample.counts)[who]
+    scores = (sample.action - sample.prob) / (sample.prob * (1 - sample.prob)) * residual
+    means, people, rows = np.bincount(who, scores) / sample.counts, len(sample.ids), len(scores)
+    within = np.sum((scores - means[who]) ** 2) / max(rows - people, 1)
+    between = np.sum(sample.counts * (means - scores.mean()) ** 2) / (people - 1)
+    if not within > 0 or not special.fdtrc(people - 1, rows - people, between / within) < 0.002:
+        return []
+    sd = np.sqrt((between - within) * people / rows) / (untreated.mean() if ratio else 1.0)
+    return [
+        f"Its participants' effects differ, with an sd of about {sd:.2g}. The plan takes them to be the same, and so "
+        "overstates the power. Set effect.between_sd."
+    ]
