@@ -55,3 +55,21 @@ def test_hopeless_noise_gives_the_narrowest_bounds_and_a_quiet_trial_stays_withi
         late = logs.prob[0, :, -4:]
         assert (late if late.ndim == 2 else late[..., 1:]).min() == pytest.approx(ladder[rung, 1])
     assert ladder[0, 1] == 0.15
+
+
+@pytest.mark.parametrize(
+    "tables",
+    [
+        {"trial": {"max_per_day": 1}},
+        {"trial": {"cooldown": 3}},
+        {"effect": {"moderators": "dose(0.8)", "coefficients": [0.5, -0.6]}},
+    ],
+    ids=["maximum", "cooldown", "dose"],
+)
+def test_right_guesses_leave_the_bounds_about_alone_under_a_rule_or_a_dose(tables):
+    study = {"trial": {"participants": 40, "days": 20, "decisions_per_day": 4}, "effect": {"coefficients": [0.25]}}
+    study = {name: keys | tables.get(name, {}) for name, keys in study.items()}
+    study |= {"outcome": {"sd": 1}, "analysis": {"moderators": "1"}, "policy": {"name": "fixed", "prob": 0.99}}
+    fixed, reviewed = (simulate(study | {"bounds": own}, trials=200) for own in ({}, {"replan_days": 4}))
+    assert fixed.mean_probability == pytest.approx(fixed.pi_max)
+    assert reviewed.mean_probability == pytest.approx(fixed.pi_max, abs=0.05)

@@ -56,7 +56,9 @@ def test_a_replay_is_the_server_with_other_draws(tmp_path, name):
     assert runner.compiled
     assert export.fallback.notna().any()
     if name == "solved again with rules":
-        assert (export.pi_min != again.pi_min).any()
+        assert (export.held_back != again.held_back).any()
+        assert export.pi_min.nunique() > 1
+        assert (export.pi_min == again.pi_min).all()
 
 
 def test_an_amendment_teaches_every_learner_again(tmp_path):

@@ -198,7 +198,17 @@ def test_coverage_is_of_the_average_effect_when_that_is_what_is_tested(estimator
 
 def test_a_lagged_action_costs_what_the_same_dose_does():
     lagged, dosed = (
-        simulate(small_study(outcome={"baseline": f"-2 * {term}"}), policy="pooled_thompson", pi_min=0.2, trials=200)
+        simulate(
+            small_study(outcome={"baseline": f"-2 * {term}"}) | {"format": 2},
+            policy="pooled_thompson",
+            pi_min=0.2,
+            trials=200,
+        )
         for term in ("lag(action)", "dose(0)")
     )
     assert lagged.benefit_share == dosed.benefit_share < 0
+
+
+def test_a_truth_that_is_cut_off_or_implausible_is_warned_of():
+    assert "cut off" in simulate(DATA / "rare_event.toml", effect_scale=-1, trials=2).warnings[0]
+    assert "plausible range" in simulate(small_study(), truth={"outcome.baseline": 100}, trials=2).warnings[0]

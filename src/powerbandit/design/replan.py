@@ -1,10 +1,12 @@
 """Solving the bounds again during the trial, from sums that read no action and no estimate of the effect.
 
-For each test, with s the planned signal of a usable decision and c its variance at the bounds in force,
+A decision *counts* if it was available, whether or not a rule then held it back, and has a plausible outcome. For each
+test, with s the planned signal of such a decision, c its variance at the planned bounds, and e the worst case's
+information at the bounds in force as a multiple of that at the planned ones,
 
-    noncentrality = (Σ s)² / (noise × Σ c + personal effects)
+    noncentrality = (Σ s)² / (noise × Σ c / e + personal effects)
 
-The sums run over the usable decisions so far, and those still expected. `noise` is the variance that the controls
+The sums run over the decisions that count so far, and those still expected. `noise` is the variance that the controls
 leave, over the variance that was planned. A review takes the widest bounds for the future at which every test keeps
 the noncentrality that the plan confirmed.
 """
@@ -16,12 +18,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from powerbandit.arrays import Flags, Floats, Ints
-from powerbandit.compiler.batch import lookup, stack
+from powerbandit.arrays import Flags, Floats
+from powerbandit.compiler.batch import interpolate, lookup, stack
 from powerbandit.inference.cholesky import diagonal, factor
 from powerbandit.inference.least_squares import PIVOT_TOLERANCE
 from powerbandit.inference.sums import products
 
+_FLOOR_SUMS = np.linspace(0, 1, 4001)
 PRIOR_ROWS = 10.0
 """The plan's guesses count for this many decisions, so that a review with few outcomes changes little."""
 _COUNTS = _USED, _EXPECTED, _OUTCOMES, _MEANS, _VARIANCES, _SQUARES = range(6)
@@ -44,22 +47,22 @@ class Review(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Replanning:
-    """The rule, as a protocol fixes it. Tables by decision are for one decision that is usable."""
+    """The rule, as a protocol fixes it. Tables by decision are for one decision that counts."""
 
     days: int
     ladder: Floats
     """The floors to choose from, (rungs, arms), from the widest to the narrowest."""
-    arms: Ints
-    """The treatment that each test compares with control."""
+    efficiency: Floats
+    """e, (tests, rungs)."""
     needed: Floats
     signal: Floats
-    """(tests, decisions), as are the next two."""
-    treated: Floats
-    control: Floats
+    """s, (tests, decisions)."""
+    charge: Floats
+    """c, (tests, decisions)."""
     personal: Floats
     """What one participant's own effect adds to each test's variance."""
     usable: Floats
-    """The chance that each decision of a participant who is still in the trial is usable."""
+    """The chance that each decision of a participant who is still in the trial counts."""
     mean: Floats
     variance: Floats
     """The outcome's, around its fit on the controls that read no action."""
@@ -74,24 +77,25 @@ class Replanning:
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> "Replanning":
         arrays: Any = {key: np.array(value, dtype=float) for key, value in values.items() if isinstance(value, list)}
-        return cls(**values | arrays | {"arms": np.array(values["arms"], dtype=np.int64), "days": int(values["days"])})
+        return cls(**values | arrays | {"days": int(values["days"])})
 
     def height(self, controls: int) -> int:
         """How many numbers `sums` gives, with this many controls."""
-        return len(_COUNTS) + 2 * len(self.arms) + controls * (controls + 3) // 2
+        return len(_COUNTS) + 2 * len(self.needed) + controls * (controls + 3) // 2
 
     def sums(self, index: Any, made: Any, used: Any, controls: Any, outcome: Any, floors: Any) -> Any:
         """What each of a batch of decisions adds to the trial's totals, (m, batch).
 
-        A decision is `used` if it was randomized and has a plausible outcome; otherwise its numbers need only be
+        A decision is `used` if it counts; otherwise its numbers need only be
         finite. `controls` is `Model.blind_controls`, and `floors`, (arms, batch), were in force when it was made.
         """
         size, centred = controls.shape[-1], used * (outcome - float(self.mean[0]))
         rows = [used, made * lookup(self.usable, index), used * outcome]
         rows += [used * lookup(self.mean, index), used * lookup(self.variance, index), centred * centred]
         rows += [used * lookup(table, index) for table in self.signal]
-        for arm, *tables in zip(self.arms, self.treated, self.control, strict=True):
-            rows.append(used * _price(lookup(tables[0], index), lookup(tables[1], index), floors, arm))
+        for charge, efficiency in zip(self.charge, self.efficiency, strict=True):
+            prices = np.interp(_FLOOR_SUMS, self.ladder.sum(axis=1), 1 / efficiency)  # the floors' sum tells the rung
+            rows.append(used * lookup(charge, index) * interpolate(sum(floors), 0.0, 1.0, prices))
         return np.concatenate([stack(rows, size), products(stack([*controls, centred], size), used)])
 
     def review(self, totals: Floats, reached: Any, made: Any, left: Any, delay: int) -> Review:
@@ -114,18 +118,23 @@ class Replanning:
         starting = np.bincount(places, minlength=len(start) * (length + 1)).reshape(len(start), -1)[:, :-1]
         usable = np.minimum(share[:, None] * self.usable, 1.0) * staying
         ahead = np.cumsum(starting / staying, axis=1) * usable
-        got = self.noncentrality(ahead, self.ladder, prior, noise, signal.T, charge.T)
+        got = self.noncentrality(ahead, self.efficiency, prior, noise, signal.T, charge.T)
         enough: Any = (got >= self.needed[:, None] * (1 - 1e-9)).all(axis=1)
         rung = np.where(enough.any(axis=1), enough.argmax(axis=1), len(self.ladder) - 1)
-        newcomer = self.noncentrality(usable, self.ladder[-1:], 1.0, noise)[..., 0] / self.needed
+        newcomer = self.noncentrality(usable, self.efficiency[:, -1:], 1.0, noise)[..., 0] / self.needed
         return Review(self.ladder[rung], enough.any(axis=1), got[np.arange(len(rung)), :, rung], noise, newcomer)
 
     def noncentrality(
-        self, ahead: Floats, floors: Floats, participants: float, noise: Any = 1.0, signal: Any = 0.0, charge: Any = 0.0
+        self,
+        ahead: Floats,
+        efficiency: Floats,
+        participants: float,
+        noise: Any = 1.0,
+        signal: Any = 0.0,
+        charge: Any = 0.0,
     ) -> Floats:
-        """(trials, tests, rungs), with `ahead` (trials, decisions) usable decisions still to come at these floors."""
-        future = zip(self.arms, self.treated @ ahead.T, self.control @ ahead.T, strict=True)
-        prices = np.stack([_price(c1[:, None], c0[:, None], floors.T, arm) for arm, c1, c0 in future], axis=1)
+        """(trials, tests, rungs), with `ahead` (trials, decisions) decisions still to count, at each `efficiency`."""
+        prices = (ahead @ self.charge.T)[..., None] / efficiency
         variance = np.reshape(noise, (-1, 1, 1)) * (np.asarray(charge)[..., None] + prices)
         total = signal + ahead @ self.signal.T
         return np.asarray(total[..., None] ** 2 / np.maximum(variance + participants * self.personal[:, None], 1e-300))
@@ -141,13 +150,6 @@ class Replanning:
             prior = PRIOR_ROWS * self.variance.mean() / self.mean.mean()  # for a rare outcome, that many events
             noise = noise * ((counts[_MEANS] + prior) / (counts[_OUTCOMES] + prior)) ** 2
         return np.asarray(noise)
-
-
-def _price(treated: Any, control: Any, floors: Any, arm: int) -> Any:
-    """The variance of a contrast with every probability on the worse bound."""
-    if len(floors) > 2:
-        return treated / floors[arm] + control / floors[0]
-    return np.maximum(treated / floors[1] + control / (1 - floors[1]), treated / (1 - floors[0]) + control / floors[0])
 
 
 def ladder(stops: Sequence[Floats], rungs: int = 30) -> Floats:

@@ -69,7 +69,8 @@ def exact_alternative(search: Search, confirmed: Confirmed, own: Randomizer, tri
     exact = wald.changed({"analysis.test": "rerandomization", "analysis.replays": None}, same_population=True)
 
     def run(prepared: Prepared, at: Bounds, randomizer: Randomizer, count: int = trials) -> Simulation:
-        return timed(search.pool, prepared.job(at, randomizer, seed), count, "Trying the re-randomization test")
+        job = prepared.job(at, randomizer, seed, replanning=prepared.replanning(at) if randomizer is own else None)
+        return timed(search.pool, job, count, "Trying the re-randomization test")
 
     worst = min(confirmed.extremes, key=lambda name: min(confirmed.extremes[name].rejection_rates.values()))
     policy, count = wald.randomizer(extreme_policies(wald)[worst], "clip"), wald.model.participants

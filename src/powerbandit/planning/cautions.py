@@ -1,8 +1,12 @@
 """What a study's author should be told before anything is simulated."""
 
+import numpy as np
+
 from powerbandit.simulation.population import Population
+from powerbandit.simulation.walk import Walk
+from powerbandit.simulation.world import World
 from powerbandit.study.model import Model
-from powerbandit.study.plausible import OUTCOME
+from powerbandit.study.plausible import OUTCOME, within
 
 
 def serious_warnings(model: Model, population: Population) -> list[str]:
@@ -45,5 +49,24 @@ def routine_warnings(model: Model, population: Population) -> list[str]:
     if study.effect.cost and population.one_sign and (population.average_gains <= 0).all():
         found.append(
             "Net of its cost, the planned treatment never helps, so the learner will give as little as it may."
+        )
+    return found
+
+
+def truth_warnings(world: World, population: Population) -> list[str]:
+    """Where a simulated truth is not quite what was asked for, or is far from anything that the plan expects."""
+    (low, high), counts, found = world.outcome.range, np.zeros(3), []
+    for (block,) in Walk(world, [0.5], population.stand_in, most=2**14):
+        means = np.vstack([block.baseline, block.baseline + block.effects])
+        cut = ((means < low + 1e-12) | (means > high - 1e-12)).any(axis=0)
+        strange = 1 - within(population.plausible, OUTCOME, block.baseline)
+        counts += [np.sum(block.weight * own) for own in (1, cut, strange)]
+    clipped, implausible = counts[1:] / max(counts[0], 1e-300)
+    if clipped > 0.25:
+        found.append(f"At {clipped:.0%} of decisions the true mean is cut off at an end of the outcome's range.")
+    if implausible > 0.01:
+        found.append(
+            f"At {implausible:.0%} of decisions the true mean is outside the plan's plausible range, so the learner "
+            "does not see the outcome. Set outcome.min and outcome.max to widen it."
         )
     return found

@@ -8,6 +8,7 @@ from powerbandit.planning.search import Confirmed
 from powerbandit.planning.solving import limits_of
 from powerbandit.planning.validity import COVERAGE, TYPE_1
 from powerbandit.simulation.verdicts import levels
+from powerbandit.study.past import LAG_ACTION
 
 
 def what_binds(prepared: Prepared, confirmed: Confirmed, floor: float) -> dict[str, str]:
@@ -52,6 +53,11 @@ def serious_findings(prepared: Prepared, confirmed: Confirmed, evidence: Evidenc
     for row in evidence.scenarios.itertuples():
         if row.type1_error * trials > allowed + 0.5:
             found.append(f"Type 1 error rises to {row.type1_error:.1%} in one scenario. {row.description}.")
+    if LAG_ACTION in (world := prepared.world()).variables and not world.carries_over:
+        found.append(
+            "The benefit here ignores what a treatment does to the next decision through lag(action), so it can be far "
+            "off. Put format = 2 at the top of the study to count that."
+        )
     prob, bounds = prepared.study.policy.parameters().get("prob"), confirmed.bounds
     if prob is not None and not custom and abs(confirmed.own.mean_probability - prob) > 1e-3:
         found.append(

@@ -17,7 +17,12 @@ from powerbandit.arrays import Floats, Ints
 from powerbandit.data.categorical import Categorical
 from powerbandit.errors import InputError
 from powerbandit.inference.collinear import solve_scaled
-from powerbandit.planning.pilot_checks import HELD_BACK_COLUMN, availability_before_rules, personal_effects_warning
+from powerbandit.planning.pilot_checks import (
+    HELD_BACK_COLUMN,
+    availability_before_rules,
+    personal_effects_warning,
+    replaced_warnings,
+)
 from powerbandit.simulation.world import PilotSample
 from powerbandit.study.expression import Expression
 from powerbandit.study.formula import Formula
@@ -82,7 +87,7 @@ def _calibrate(study: Study, path: Path) -> Calibration:
         name: _filled(source.variable(name), sample) for name in {*contexts, *moderators.variables, "day", "decision"}
     }
     available, notes = availability_before_rules(source, study)
-    warnings += [*notes, *personal_effects_warning(sample, fitted.effects, study)]
+    warnings += [*notes, *replaced_warnings(source, study), *personal_effects_warning(sample, fitted.effects, study)]
     tables, autocorrelation, shape = _resample(study, source, sample, fitted, values, contexts, controls, available)
     factors = {
         name for f in formulas for term in f.terms for x in term if x.categorical for name in x.expression.variables

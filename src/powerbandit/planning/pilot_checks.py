@@ -1,4 +1,4 @@
-"""Two things in a pilot's log that resampling it would get wrong: its rules, and its participants' own effects."""
+"""What resampling a pilot's log would get wrong or lose, unless it is mended or pointed out."""
 
 import numpy as np
 from scipy import special
@@ -25,6 +25,23 @@ def availability_before_rules(source: Source, study: Study) -> tuple[Floats, lis
         "It seems to have run under the study's cooldown or daily maximum. Where those held a decision back, "
         f"participants are taken to have been available as often as elsewhere, {rate:.0%} of the time."
     ]
+
+
+def replaced_warnings(source: Source, study: Study) -> list[str]:
+    """What the pilot shows, but the study's own keys set aside."""
+    found = [
+        f"[context.{name}] replaces its column of that name, so '{name}' no longer predicts the outcome. To keep what "
+        "it explains, remove that table, or give outcome.baseline and outcome.sd."
+        for name in study.context
+        if source.log.table.find(name) is not None and study.outcome.baseline is None
+    ]
+    kind = study.outcome.distribution()
+    if kind.has_sd and (keys := study.outcome.given() & kind.keys.keys()) and study.outcome.autocorrelation is None:
+        found.append(
+            f"With outcome.{min(keys)} given, its noise is not resampled, and the noise has no autocorrelation. Give "
+            "outcome.autocorrelation and baseline_sd too, if they matter."
+        )
+    return found
 
 
 def personal_effects_warning(sample: Sample, effects: Floats, study: Study) -> list[str]:

@@ -12,7 +12,7 @@ from powerbandit.design.power import Target
 from powerbandit.design.replan import Replanning
 from powerbandit.design.solvers import Check, Solver
 from powerbandit.errors import InputError
-from powerbandit.planning.cautions import routine_warnings, serious_warnings
+from powerbandit.planning.cautions import routine_warnings, serious_warnings, truth_warnings
 from powerbandit.planning.pilot import Calibration, calibrate
 from powerbandit.planning.replanning import replanning_rule
 from powerbandit.planning.solving import limits_of, needs_of, solver_for, sums_at
@@ -189,6 +189,11 @@ class Prepared:
                 list(map(len, Walk(planned_world(model, self.sample), [0.5], self.population.stand_in, most=2**14)))
             except InputError as error:
                 raise InputError(f"In the truth: {error}") from None
+
+    def truth_warnings(self, scenario: Scenario, effect_scale: float) -> list[str]:
+        if (scenario, effect_scale) in ((Scenario(), 1), (Scenario(), 0)):
+            return []
+        return truth_warnings(self.world(scenario, effect_scale), self.population)
 
     def job(
         self,

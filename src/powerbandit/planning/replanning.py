@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -38,25 +39,30 @@ def replanning_rule(
     checks = {name: min((own for own in each if own.test == name), key=each.__getitem__) for name, _ in each}
     rate = {LOWER: bounds.pi_min, UPPER: bounds.pi_max}.get(next(iter(checks.values())).side, 1 - 1 / model.arms)
     usable, mean, variance = _outcomes(Walk(planned_world(model, pilot), [rate], population.stand_in, 2**18), floors)
+    widest = np.maximum(np.minimum(floors, np.maximum(floors / 2, LEAST_FLOOR).round(3)), limits_of(model))
+    rungs = ladder([widest if may_widen else floors, floors, solver.narrowest.floors[0]])
     tables, personal = [], []
     for check in checks.values():
         target = targets[check]
-        treated = floors[target.arm] if check.side != UPPER else bounds.pi_max
-        control = floors[0] if model.arms > 2 else 1 - treated
+        treated, control = floors[target.arm], floors[0]
+        if model.arms == 2:  # the bound that this check is at, or else the worse
+            ends = {LOWER: [bounds.pi_min], UPPER: [bounds.pi_max]}.get(check.side, [bounds.pi_min, bounds.pi_max])
+            treated = min((target.noncentrality(end, 1 - end), end) for end in ends)[1]
+            control = 1 - treated
         v = solve_scaled(target.information, target.direction(treated, control))
-        own = np.array([target.moments @ target.effects @ v, target.treated @ v @ v, target.control @ v @ v])
+        own = np.array(
+            [target.moments @ target.effects @ v, (target.treated / treated + target.control / control) @ v @ v]
+        )
         tables.append(np.divide(own, usable, out=np.zeros_like(own), where=usable > 1e-12))
         personal.append(v @ target.personal @ v)
-    widest = np.maximum(np.minimum(floors, np.maximum(floors / 2, LEAST_FLOOR).round(3)), limits_of(model))
-    signal, treated_table, control_table = np.transpose(tables, (1, 0, 2))
+    signal, charge = np.transpose(tables, (1, 0, 2))
     rule = Replanning(
         days=model.study.bounds.replan_days or 0,
-        ladder=ladder([widest if may_widen else floors, floors, np.maximum(solver.narrowest.floors[0], 0.0)]),
-        arms=np.array([targets[check].arm for check in checks.values()]),
+        ladder=rungs,
+        efficiency=np.transpose([_worst_case(solver, rung) for rung in rungs] / _worst_case(solver, floors)),
         needed=np.zeros(0),
         signal=signal,
-        treated=treated_table,
-        control=control_table,
+        charge=charge,
         personal=np.array(personal),
         usable=usable / staying,
         mean=mean,
@@ -70,11 +76,24 @@ def replanning_rule(
         wanted = {own: targets[own].needed(count) / each[own] for own in each}
         wanted = {own: share / max(wanted.values()) for own, share in wanted.items()}
     shares = [min(1.0, max(share for own, share in wanted.items() if own.test == name)) for name in checks]
-    return replace(rule, needed=shares * rule.noncentrality(count * usable[None], floors[None], count)[0, :, 0])
+    return replace(
+        rule, needed=shares * rule.noncentrality(count * usable[None], np.ones((len(checks), 1)), count)[0, :, 0]
+    )
+
+
+def _worst_case(solver: Solver, floors: Floats) -> Any:
+    """Each test's noncentrality with every probability on the worse bound, were there no personal effects."""
+    bounds, found = Bounds(floors[None]), dict[str, float]()
+    for check, target in solver.targets(bounds).items():
+        rate = {LOWER: bounds.pi_min, UPPER: bounds.pi_max}.get(check.side)
+        plain = replace(target, personal=0 * target.personal)
+        each = bounds.worst_case(plain) if rate is None else plain.noncentrality(rate, 1 - rate)
+        found[check.test] = min(found.get(check.test, np.inf), max(each, 1e-12))
+    return np.array(list(found.values()))
 
 
 def _outcomes(walk: Walk, floors: Floats) -> tuple[Floats, Floats, Floats]:
-    """At each decision, the chance that it is usable, and the outcome's mean and residual variance if it is.
+    """At each decision, the chance that it counts, and the outcome's mean and residual variance if it does.
 
     Treatment is the clipped oracle's, which is what a learner tends to.
     """
@@ -84,6 +103,8 @@ def _outcomes(walk: Walk, floors: Floats) -> tuple[Floats, Floats, Floats]:
         size = len(block.weight)
         gains = np.vstack([np.zeros(size), model.sign * block.effects - model.cost(block.values)])
         chances = floors[:, None] + (1 - floors.sum()) * (gains.argmax(axis=0) == np.arange(model.arms)[:, None])
+        randomized = block.weight / (block.offered + 1e-300)
+        chances = randomized * chances + (1 - randomized) * np.eye(model.arms)[:, :1]
         means = block.baseline + block.foreseen + np.vstack([np.zeros(size), block.effects])
         mean = (chances * means).sum(axis=0)
         return (
@@ -95,10 +116,10 @@ def _outcomes(walk: Walk, floors: Floats) -> tuple[Floats, Floats, Floats]:
     gram, right = np.zeros((model.blind_width,) * 2), np.zeros(model.blind_width)
     for (block,) in walk:
         b, mean, _ = moments(block)
-        gram, right = gram + (b * block.weight) @ b.T, right + b @ (block.weight * mean)
+        gram, right = gram + (b * block.offered) @ b.T, right + b @ (block.offered * mean)
     gamma, sums = solve_scaled(gram, right), np.zeros((3, model.decisions))
     for (block,) in walk:
         b, mean, variance = moments(block)
         rows = np.array([np.ones(len(mean)), mean, (mean - gamma @ b) ** 2 + variance])
-        sums[:, block.decisions] = block.by_decision((block.weight + 1e-300) * rows).sum(axis=-1)
+        sums[:, block.decisions] = block.by_decision((block.offered + 1e-300) * rows).sum(axis=-1)
     return sums[0], sums[1] / sums[0], sums[2] / sums[0]

@@ -86,13 +86,8 @@ def simulate(
         study, lambda model: check_size(model, trials, logged=collect is not None, runs=1 + (replays or 0))
     )
     bounds, rule, warnings = choose_bounds(prepared, pi_min, protocol or own_protocol(study))
-    job = prepared.job(
-        bounds,
-        prepared.randomizer(policy, wrapper),
-        seed,
-        *checked_truth(prepared, scenario, effect_scale, truth),
-        rule,
-    )
+    world = checked_truth(prepared, scenario, effect_scale, truth)
+    job = prepared.job(bounds, prepared.randomizer(policy, wrapper), seed, *world, rule)
     if environment is not None:
         if scenario is not None or truth or effect_scale != 1:
             raise InputError(
@@ -102,7 +97,7 @@ def simulate(
         job = replace(job, environment=own, carryover=None, price=None, plausible=declared_ranges(prepared.study))
     with workers(**execution) as pool:
         job = replace(job, collect=collect, alone=replays is not None, replays=replays or 1)
-        return timed(pool, job, trials, warnings=(*prepared.warnings, *warnings))
+        return timed(pool, job, trials, warnings=(*prepared.warnings, *warnings, *prepared.truth_warnings(*world)))
 
 
 def own_protocol(study: StudySource) -> Any:

@@ -18,8 +18,7 @@ from powerbandit.files import check_writable, write_files
 from powerbandit.planning.prepared import Prepared, prepare
 from powerbandit.planning.simulate import Execution, checked_truth, choose_bounds, timed
 from powerbandit.results import Result, plain
-from powerbandit.simulation.job import Job
-from powerbandit.simulation.workers import check_size, workers
+from powerbandit.simulation.workers import Workers, check_size, workers
 from powerbandit.study.load import StudySource, check_mapping, load_study
 from powerbandit.tables import table_text
 
@@ -111,15 +110,14 @@ def sweep(
             measured = _stored(path)
             resumed += measured is not None
             if measured is None:
-                job = _job(prepared, settings, seed)
-                run = job and timed(pool, job, trials, f"Cell {number} of {count}").to_dict()
+                run = _run(pool, prepared, settings, trials, seed, f"Cell {number} of {count}")
                 measured = {"feasible": run is not None} | {key: run[key] if run else None for key in MEASURES}
+                measured["warnings"] = run["warnings"] if run else []
                 if path is not None:
                     write_files({path: json.dumps({"format": FORMAT, "cell": cell, "measured": measured})})
-            rows.append(
-                {key: str(value) if isinstance(value, list | dict) else value for key, value in cell.items()} | measured
-            )
-            warnings += prepared.warnings
+            warnings += [*prepared.warnings, *measured.pop("warnings")]
+            keys = {key: str(value) if isinstance(value, list | dict) else value for key, value in cell.items()}
+            rows.append(keys | measured | keys)
     table = pd.DataFrame(rows).astype(dict.fromkeys(MEASURES, float))
     if infeasible := int((~table.feasible).sum()):
         warnings.append(
@@ -128,14 +126,15 @@ def sweep(
     return Sweep(tuple(grid), table, trials, resumed, tuple(dict.fromkeys(warnings)))
 
 
-def _job(prepared: Prepared, settings: dict[str, Any], seed: int) -> Job | None:
+def _run(pool: Workers, prepared: Prepared, settings: dict[str, Any], trials: int, seed: int, stage: str) -> Any:
     if not all(isinstance(settings[key], int | float | None) for key in ("pi_min", "effect_scale")):
         raise InputError("pi_min and effect_scale take numbers.")
     if settings["pi_min"] is None and prepared.closed_form_bounds() is None:
         return None
-    bounds, rule, _ = choose_bounds(prepared, settings["pi_min"], None)
+    bounds, rule, moved = choose_bounds(prepared, settings["pi_min"], None)
     truth = checked_truth(prepared, settings["scenario"], settings["effect_scale"])
-    return prepared.job(bounds, prepared.randomizer(), seed, *truth, rule)
+    job = prepared.job(bounds, prepared.randomizer(), seed, *truth, rule)
+    return timed(pool, job, trials, stage, (*moved, *prepared.truth_warnings(*truth))).to_dict()
 
 
 def _identity(prepared: Prepared, settings: dict[str, Any], trials: int, seed: int) -> str:
@@ -152,4 +151,4 @@ def _stored(path: Path | None) -> dict[str, Any] | None:
         measured = json.loads(path.read_text())["measured"] if path else {}
     except (OSError, ValueError, KeyError, TypeError):
         return None
-    return measured if measured.keys() == {"feasible", *MEASURES} else None
+    return measured if measured.keys() == {"feasible", "warnings", *MEASURES} else None

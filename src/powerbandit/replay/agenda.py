@@ -47,8 +47,6 @@ class Kind(IntEnum):
     """Take `past` through `row` and `value` decisions on, to make `target`."""
     count = auto()
     """If `row` was treated, count `value` against the next decision. At 1 it is held back."""
-    review = auto()
-    """Make the review numbered `row`."""
 
 
 TEACHING = (Kind.teach, Kind.teach_and_add, Kind.teach_and_replace)
@@ -123,7 +121,7 @@ class _Writer:
 
     def write(self) -> list[Event]:
         history = self.history
-        news, reviews = self._news()[::-1], [(each.place, at) for at, each in enumerate(history.reviews)][::-1]
+        news = self._news()[::-1]
         even = history.fallback | self.model.warming_up({"day": history.number // self._per_day})
         for row in np.argsort(history.place, kind="stable").tolist():
             if (place := history.place[row]) > self.until:
@@ -134,9 +132,6 @@ class _Writer:
             del person.pasts[position:]
             if place < self.since or not history.offered[row]:
                 continue
-            while reviews and reviews[-1][0] < place:
-                if (review := reviews.pop())[0] > self.since:
-                    self.events.append(Event(Kind.review, review[1]))
             while news and news[-1][0].place <= history.learned_until[row]:
                 self._note(*news.pop())
             if not even[row]:

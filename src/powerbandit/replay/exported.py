@@ -4,7 +4,6 @@ import json
 from bisect import bisect_left, insort
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,6 @@ from powerbandit.planning.protocol import Protocol
 from powerbandit.policies.base import Policy
 from powerbandit.replay import history
 from powerbandit.replay.history import Arrival, Exclusion, History, NotReplayableError, Phase
-from powerbandit.replay.reviews import Cohort, Review, blind_controls, review_of
 from powerbandit.replay.scheme import Scheme
 from powerbandit.study.spec import probability_columns
 
@@ -78,9 +76,7 @@ def exported(record: TrialRecord, log: Log, phases: list[Phase], floors: Floats 
         caveats=caveats(record),
     )
     replans = [event for event in record.events if event["kind"] == "replan"]
-    if model.past.has_rules:
-        found.reviews = [_review(found, event, revisions) for event in replans]
-    elif replans:  # they would have been the same under any actions
+    if replans:  # they would have been the same under any actions
         if (logged := history.read_floors(log, model)) is None:
             raise NotReplayableError("the bounds were solved again, and the export has lost the columns that give them")
         found.floors = np.where(place > replans[0]["sequence"], logged, found.floors)
@@ -145,26 +141,3 @@ def _exclusions(record: TrialRecord, log: Log) -> Iterator[Exclusion]:
             name = cells.label(event["participant"])
             if (who := positions.get(name, positions.get(f"'{name}"))) is not None:  # a spreadsheet's mark of text
                 yield Exclusion(event["sequence"], who, event["kind"] == "exclude")
-
-
-def _review(found: History, event: dict[str, Any], revisions: list[Any]) -> Review:
-    log, place = found.log, event["sequence"]
-    scheme = found.phases[bisect_left([phase.since for phase in found.phases], place) - 1].scheme
-    if scheme.replanning is None:
-        raise NotReplayableError("the trial solved its bounds again, which the study does not provide for")
-    if "progress" not in event["details"]:
-        raise NotReplayableError("the export does not say how far each participant had got at a review of the bounds")
-    firsts, *cohort = zip(*event["details"]["progress"], strict=True)
-    whose, reached = dict(zip(found.place.tolist(), log.participant.tolist(), strict=True)), np.zeros(len(log.ids))
-    for first, own in zip(firsts, cohort[0], strict=True):
-        if first in whose:
-            reached[whose[first]] = own
-    for who, excluded in {each.participant: each.excluded for each in found.exclusions if each.place < place}.items():
-        reached[who] *= not excluded
-    outcome, usable = np.full((2, len(found.place)), np.nan)
-    for _, row, value, screened, _ in revisions[: bisect_left(revisions, (place,))]:
-        outcome[row], usable[row] = value, np.nan if screened or not found.sound[row] else value
-    due = (found.place < place) & (found.number < reached[log.participant] - scheme.model.study.outcome.delay)
-    number = np.minimum(found.number, scheme.model.decisions - 1)  # a later amendment may have added days
-    controls, made = blind_controls(scheme, log.first, number, outcome, found.contexts), _numbers(log, "paused") == 0
-    return review_of(place, scheme, Cohort(*map(np.array, cohort)), due, number, made, usable, controls)

@@ -13,7 +13,6 @@ from powerbandit.analysis.events import column_in
 from powerbandit.arrays import Flags, Floats, Ints
 from powerbandit.data import cells
 from powerbandit.data.log import Log
-from powerbandit.replay.reviews import Review
 from powerbandit.replay.scheme import Scheme
 from powerbandit.simulation.logs import tells_truth
 from powerbandit.study.model import Model
@@ -69,12 +68,10 @@ class History:
     lag: Floats
     """The learner's `lag(outcome)`, NaN where there was none."""
     floors: Floats
-    """(arms, rows), except where a review sets them."""
+    """(arms, rows)."""
     arrivals: list[Arrival]
     seeds: Floats | None
     exclusions: list[Exclusion] = field(default_factory=list)
-    reviews: list[Review] = field(default_factory=list)
-    """Those that each replay makes again."""
     caveats: list[str] = field(default_factory=list)
     """Why the test is not exact, though the log can be replayed."""
 
@@ -82,14 +79,6 @@ class History:
     def scheme(self) -> Scheme:
         """The first. An amendment changes neither the arms, the rules, the policy's kind nor its wrapper."""
         return self.phases[0].scheme
-
-    @property
-    def reviewed_by(self) -> Ints:
-        """The review that sets each row's bounds, or −1. An amendment puts its own bounds in force."""
-        places, starts = [review.place for review in self.reviews], [phase.since for phase in self.phases]
-        latest = np.searchsorted(places, self.place) - 1
-        overruled = np.append(places, -np.inf)[latest] < np.array(starts)[np.searchsorted(starts, self.place) - 1]
-        return np.where(overruled, -1, latest)
 
     def logged_draws(self) -> Floats:
         """For each row, a uniform draw that leads to the logged action."""

@@ -16,7 +16,7 @@ from powerbandit.compiler.loading import can_compile
 from powerbandit.compiler.loop import Loop, Tracer
 from powerbandit.compiler.trees import leaves, mapped
 from powerbandit.policies.base import Decision, Feedback
-from powerbandit.replay.agenda import FRESH, Event, Kind, agenda_of
+from powerbandit.replay.agenda import FRESH, Event, agenda_of
 from powerbandit.replay.history import History
 from powerbandit.replay.scheme import Scheme
 from powerbandit.replay.step import Records, Step
@@ -132,13 +132,11 @@ class _PhaseRun:
             with suppress(UntraceableError):
                 self.loop, self._fresh = Loop(self._trace, {}, 1), _rows_of(example)
                 self.height += self.agenda.learners * len(self._fresh)
-        events = self.agenda.events
-        reviews = [at for at, event in enumerate(events) if event.kind is Kind.review]
-        self.starts = sorted({*range(0, len(events), LONGEST_RUN), *reviews, len(events)})
+        self.starts = [*range(0, len(self.agenda.events), LONGEST_RUN), len(self.agenda.events)]
 
     def _trace(self, state: Any, tracer: Tracer) -> None:
         columns = np.array(self.agenda.events, dtype=float).T.copy()
-        for kind in sorted(self.step.kinds - {Kind.review}):
+        for kind in sorted(self.step.kinds):
             with tracer.when(lookup(columns[0] == kind, tracer.step)):
                 event = Event(*(lookup(column, tracer.step) for column in columns))
                 self.step.handler(kind)(event, _Traced(self.scheme, tracer, self.step.height))
@@ -154,8 +152,7 @@ class _PhaseRun:
         def advance(first: int, stop: int) -> None:
             with np.errstate(all="ignore"):
                 for event in self.agenda.events[first:stop]:
-                    if event.kind is not Kind.review:
-                        self.step.handler(event.kind)(event, memory)
+                    self.step.handler(event.kind)(event, memory)
 
         return advance
 
@@ -204,14 +201,4 @@ class Runner:
             for first, following in zip(phase.starts, phase.starts[1:], strict=False):
                 if stop is not None and stop.is_set():
                     raise InterruptedError
-                if (event := phase.agenda.events[first]).kind is Kind.review:
-                    self._review(tape, event.row)
                 advance(first, following)
-
-    def _review(self, tape: Floats, number: int) -> None:
-        history, records, review = self.history, self.records, self.history.reviews[number]
-        floors = tape[records.first_floor : records.height].reshape(len(history.reviews), -1, tape.shape[1])
-        prob = records.view(tape, "prob")
-        differing = slice(None if history.scheme.model.past.has_rules else 1)  # without rules all replays agree
-        prob = (prob if prob.ndim == 2 else prob[0])[:, differing]
-        floors[number] = review.solve(prob, history.reviewed_by, history.floors, floors[..., differing])

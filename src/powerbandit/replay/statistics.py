@@ -20,7 +20,7 @@ from powerbandit.inference.sums import centered_row
 from powerbandit.replay.history import History, NotReplayableError
 from powerbandit.study.formula import INTERCEPT, Formula
 from powerbandit.study.past import LAG_ACTION, LAG_OUTCOME, Event, Past, remembered
-from powerbandit.study.spec import bound_columns, probability_columns
+from powerbandit.study.spec import probability_columns
 
 Factor = tuple[int, int]
 """The part of a regressor that differs between replays: its treatment, or 0; and its term, or −1 if that is fixed."""
@@ -117,7 +117,7 @@ def _check_recomputable(variables: frozenset[str], source: Source, history: Hist
     model, table = history.scheme.model, source.log.table
     exported = ["delivered", "draw"]
     if model.past.has_rules:
-        exported += ["held_back", *bound_columns(model.arms) * bool(history.reviews)]
+        exported += ["held_back"]
     columns = [*probability_columns(model.arms), *exported, *(PREFIX + name for name in exported)]
     columns += [source.log.names.get("available", "available")] * model.past.has_rules
     changed = {table.find(name) for name in columns if name not in model.supports} - {None}

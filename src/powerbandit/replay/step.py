@@ -56,9 +56,7 @@ class Records:
         self.widths = widths if tells_truth(randomizer) else widths | {"told_action": 1, "told_prob": probs}
         self.offsets = dict(zip(self.widths, accumulate(self.widths.values(), initial=0), strict=False))
         self.width, self.rows = sum(self.widths.values()), len(history.number)
-        self.first_floor = self.rows * self.width
-        self.height = self.first_floor + len(history.reviews) * model.arms
-        """The records are followed by each review's floors."""
+        self.height = self.rows * self.width
 
     def address(self, row: Any, name: str) -> Any:
         return row * self.width + self.offsets[name]
@@ -75,7 +73,7 @@ class Records:
 
     def view(self, tape: Any, name: str) -> Any:
         """(rows of the log, replays), or for several arms' probabilities (arms, rows, replays)."""
-        own = tape[: self.first_floor].reshape(self.rows, self.width, -1)[:, self.offsets[name] :]
+        own = tape[: self.height].reshape(self.rows, self.width, -1)[:, self.offsets[name] :]
         return own[:, 0] if self.widths[name] == 1 else own[:, : self.widths[name]].transpose(1, 0, 2)
 
 
@@ -90,8 +88,8 @@ class Step:
         self.first_past = self.pool + pool_rows
         self.height = self.first_past + agenda.pasts * len(self.past.memories)
         self.kinds = {event.kind for event in agenda.events}
-        tables = history.number, history.fallback, history.reviewed_by, np.isnan(history.lag)
-        self._number, self._fallback, self._reviewed_by, self._no_lag = np.array(tables, dtype=float)
+        tables = history.number, history.fallback, np.isnan(history.lag)
+        self._number, self._fallback, self._no_lag = np.array(tables, dtype=float)
         self._lag = np.where(np.isnan(history.lag), self.scheme.stand_in, history.lag)
 
     def start(self, tape: Any) -> None:
@@ -154,10 +152,6 @@ class Step:
             sound = sound * (defined.sum(axis=0) == len(matrix))
             terms.append(np.where(defined, matrix, 0.0).T if len(matrix) else matrix.T)
         floors = stack([lookup(table, row) for table in history.floors], size)
-        if history.reviews:
-            review = memory.whole(lookup(self._reviewed_by, row))
-            solved = memory.load(self.records.first_floor + model.arms * np.maximum(review, 0), model.arms)
-            floors = np.where(review >= 0, solved, floors)
         bounds = self.scheme.bounds.ends(floors)
         seed = None if history.seeds is None or self.randomizer.built_in else memory.whole(spread(history.seeds))
         apparent = self.randomizer.apparent_bounds(*bounds)

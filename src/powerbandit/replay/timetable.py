@@ -14,7 +14,6 @@ from powerbandit.data import cells
 from powerbandit.data.log import Log
 from powerbandit.replay import history
 from powerbandit.replay.history import Arrival, History, Phase
-from powerbandit.replay.reviews import Cohort, Review, blind_controls, review_of
 from powerbandit.replay.scheme import Scheme
 from powerbandit.simulation.cohort import entry_steps
 from powerbandit.study.model import Model
@@ -73,8 +72,8 @@ def timetabled(source: Source, scheme: Scheme, outcome: Floats, floors: Floats |
         ),
         seeds=np.zeros(len(number)) if seeds is None else np.nan_to_num(seeds),
     )
-    if scheme.replanning is not None and (floors is None or model.past.has_rules):
-        found.reviews = _reviews(found, entry, outcome, np.where(sound, learned, np.nan))
+    if scheme.replanning is not None and floors is None:
+        found.floors = _reviewed_floors(found, entry, outcome, sound & found.offered & ~np.isnan(learned))
     return found
 
 
@@ -85,18 +84,27 @@ def _fell_back(log: Log, model: Model) -> Any:
     return cells.text(log.table, "fallback").codes[log.order] >= 0
 
 
-def _reviews(found: History, entry: Ints, outcome: Floats, usable: Floats) -> list[Review]:
-    log, scheme, model = found.log, found.scheme, found.scheme.model
-    assert scheme.replanning is not None
-    controls = blind_controls(scheme, log.first, found.number, outcome, found.contexts)
+def _reviewed_floors(found: History, entry: Ints, outcome: Floats, usable: Any) -> Floats:
+    """The floors that the reviews set. They read no action, so every replay has the same."""
+    log, number, scheme, model = found.log, found.number, found.scheme, found.scheme.model
+    rule, delay, floors = scheme.replanning, model.study.outcome.delay, found.floors.copy()
+    assert rule is not None
+    past = Past(model.analyses[0].controls.variables)
+    values = past.along(log.first, number, np.zeros(len(number)), outcome, delay, scheme.stand_in)
+    with np.errstate(all="ignore"):
+        controls = model.blind_controls(values | model.clock(number) | model.typed(found.contexts), len(number))
+    used = usable & np.isfinite(controls).all(axis=0)
+    numbers = 1.0 * used, np.where(used, controls, 0.0), np.where(used, outcome, 0.0)
     stayed, unenrolled = np.zeros(len(entry), dtype=np.int64), max(0, model.participants - len(entry))
-    np.maximum.at(stayed, log.participant, found.number + 1)
-    between, reviews = scheme.replanning.days * model.study.trial.decisions_per_day, []
+    np.maximum.at(stayed, log.participant, number + 1)
+    between = rule.days * model.study.trial.decisions_per_day
     for now in range(between, int(found.place.max()) + 1, between):
         reached = np.maximum(now - entry, 0)
         made = np.minimum(reached, stayed)
-        people = reached, made, made < np.minimum(reached, model.decisions)
-        cohort, due = Cohort(*(np.pad(each, (0, unenrolled)) for each in people)), found.place < now
-        due &= found.number < reached[log.participant] - model.study.outcome.delay
-        reviews.append(review_of(now - 0.25, scheme, cohort, due, found.number, np.ones_like(due), usable, controls))
-    return reviews
+        people = (
+            np.pad(each, (0, unenrolled))[None] for each in (reached, made, made < np.minimum(reached, model.decisions))
+        )
+        due = (found.place < now) & (number < reached[log.participant] - delay)
+        totals = rule.sums(number, 1.0, *numbers, floors) @ due
+        floors[:, found.place >= now] = rule.review(totals[:, None], *people, delay).floors.T  # type: ignore[call-arg]
+    return floors

@@ -3,7 +3,6 @@
 import json
 import math
 from collections.abc import Sequence
-from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from powerbandit.arrays import Floats
 from powerbandit.design.replan import Replanning, Review
 from powerbandit.service.export import with_latest
 from powerbandit.service.learners import coded_contexts
-from powerbandit.service.randomize import PAUSED
+from powerbandit.service.randomize import EXCLUDED, PAUSED
 from powerbandit.service.schema import decisions, enrolments, outcomes
 from powerbandit.service.state import TrialState
 from powerbandit.study.model import Model
@@ -44,11 +43,7 @@ def review(connection: sa.Connection, trial: TrialState, until: int) -> dict[str
     people += [(0, 0, False)] * (model.participants - len(people))
     reached, made, left = (np.array([column]) for column in zip(*people, strict=True))
     found = rule.review(_totals(trial, rule, due)[:, None], reached, made, left, delay)
-    details = {"day": trial.now.day, "floors": found.floors[0].tolist(), **_projection(model, rule, found, len(people))}
-    if model.past.has_rules:  # other actions would hold other decisions back, so a replay must make the review again
-        firsts = {row.participant: row.sequence for row in sorted(rows, key=lambda row: -row.sequence)}
-        details["progress"] = [[firsts.get(who), *own] for who, own in zip_longest(progress, people)]
-    return details
+    return {"day": trial.now.day, "floors": found.floors[0].tolist(), **_projection(model, rule, found, len(people))}
 
 
 def _progress(trial: TrialState, enrolled: Sequence[str], rows: Sequence[Any]) -> dict[str, tuple[int, int, bool]]:
@@ -85,7 +80,8 @@ def _totals(trial: TrialState, rule: Replanning, rows: Sequence[Any]) -> Floats:
     used = np.isfinite(controls).all(axis=0) & [
         row.available
         and row.value is not None
-        and not (row.withheld or row.screened or row.implausible)
+        and row.withheld not in (PAUSED, EXCLUDED)
+        and not (row.screened or row.implausible)
         and context.keys() >= model.supports.keys()
         for row, context in zip(rows, contexts, strict=True)
     ]

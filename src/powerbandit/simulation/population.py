@@ -95,7 +95,10 @@ def survey(model: Model, pilot: PilotSample | None) -> Population:
     if not sums[0].left_untreated > 1e-20 * sums[0].weight * (
         setting.outcome_sd**2 + (setting.outcome_mean - model.sign * stand_in) ** 2
     ):
-        raise InputError("The controls leave no noise in the outcome, so there is nothing to test. Check them.")
+        raise InputError(
+            "The controls leave no noise in the untreated outcome, so there is nothing to test. Check them, and that "
+            "outcome.baseline is not at an end of its range."
+        )
     return Population(
         targets=tuple(target for each in sums for target in each.targets()),
         setting=setting,

@@ -132,7 +132,7 @@ class Step:
         news = {"lesson": (decision, Feedback(given.told_action, given.told_prob, reward, seen))}
         news |= {"outcome": stack([outcome, scene.recorded, plausible * outcome, plausible], size)}
         if job.replanning is not None:
-            controls, usable = model.blind_controls(values, size), available * plausible * sound
+            controls, usable = model.blind_controls(values, size), scene.available * plausible * sound
             news["review"] = job.replanning.sums(index, present, usable, controls, outcome, floors)
         self._take_in(state, engine, index, action, *engine.delayed(news, model.study.outcome.delay))
 

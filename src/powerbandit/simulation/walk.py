@@ -79,6 +79,8 @@ class Block:
     weight: Floats
     """The chance that the decision is made, randomized and recorded, over the number of points."""
     baseline: Floats
+    offered: Floats
+    """The weight if no rule held a decision back."""
     sd: Floats
     effects: Floats
     """(treatments, points), in the outcome's units."""
@@ -93,7 +95,7 @@ class Block:
 
 
 class Walk:
-    """The points when some treatment is given at each of `rates`. Iterating gives, for some decisions, a block for each."""
+    """The points when any treatment is given at each of `rates`. Iterating gives a block for each, in time order."""
 
     def __init__(self, world: World, rates: Sequence[float], stand_in: float, most: int = 2**21) -> None:
         self.world, self.rates, self.stand_in, self._most = world, rates, stand_in, most
@@ -130,7 +132,7 @@ class Walk:
     def _block(self, span: slice, table: Floats, names: list[str], clock: dict[str, Any]) -> Block:
         model = self.world.model
         first, effects, foreseen, variance, others = np.split(
-            table, np.cumsum([3, model.arms - 1, model.arms, model.arms])
+            table, np.cumsum([4, model.arms - 1, model.arms, model.arms])
         )
         if not (finite := np.isfinite(first[1])).all():
             index = clock[INDEX][np.argmin(finite)]
@@ -152,10 +154,12 @@ class Walk:
             available = situation.availability * (1.0 - remembered.pop(HELD_BACK))
             effects = [situation.effect] if model.arms == 2 else situation.effect.T
             foreseen, variance = zip(*world.spread(state, situation, draws), strict=True)
-            weight = staying * available * (1 - situation.missing) / draws.points
+            weight, offered = (
+                staying * own * (1 - situation.missing) / draws.points for own in (available, situation.availability)
+            )
             yield (
                 remembered | dict(situation.context),
-                [weight, situation.baseline, situation.sd, *effects, *foreseen, *variance],
+                [weight, situation.baseline, offered, situation.sd, *effects, *foreseen, *variance],
             )
             if world.past.memories:
                 uniform = draws.uniform("action")

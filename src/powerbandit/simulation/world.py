@@ -20,6 +20,7 @@ from powerbandit.study.terms import INDEX, Terms
 
 TOLERATED_SHARE = 0.02
 """A probability or a mean that depends on a context may leave its range this often, and is then clipped."""
+_ATTENDANCE = {"trial.availability", "outcome.missing"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,8 +86,8 @@ class World:
         self.variables: frozenset[str] = frozenset().union(*(part.variables for part in parts))
         self.rationed = model.past.has_rules or bool(remembered(self.variables) - {LAG_OUTCOME, LAG_ACTION})
         """Whether it has a rule or a dose."""
-        self.carries_over = self.rationed or LAG_ACTION in self.variables
-        """Whether treating now changes later rewards in a way that one decision's gain does not show."""
+        self.carries_over = self.rationed or (LAG_ACTION in self.variables and study.format >= 2)
+        """Whether the benefit counts what treating now does to later rewards. Format 1's ignores `lag(action)`."""
         steering = self.variables.union(*(analysis.moderators.variables for analysis in model.analyses))
         self.steerable = bool(remembered(steering)) or model.past.has_rules or study.habituation is not None
         """Whether earlier actions change what later decisions can show."""
@@ -103,7 +104,8 @@ class World:
     def _differ(self, tested: Terms, lasting: set[str]) -> bool:
         effect = self.model.effect
         untested = [column for column in effect.columns if column.name not in tested.names]
-        personal = bool(self.model.study.effect.between_sd and tested.variables & lasting)
+        read = tested.variables.union(*(self.given[key].variables for key in self.given.keys() & _ATTENDANCE))
+        personal = bool(self.model.study.effect.between_sd and read & lasting)
         return personal or any(column.variables & lasting for column in untested)
 
     def start(self, draws: Draws) -> WorldState:
@@ -256,9 +258,8 @@ class World:
             if outside.mean() > TOLERATED_SHARE:
                 remedy = f"Keep it between {low:g} and {high:g}" if high < np.inf else f"It cannot be below {low:g}"
                 if name.startswith("The") and self.model.study.outcome.baseline_sd:
-                    remedy += (
-                        ', also for those whose own baseline is extreme; effect.scale = "log_ratio" may suit better'
-                    )
+                    remedy += ", also for those whose own baseline is extreme"
+                    remedy += '; effect.scale = "log_ratio" may suit better' * (not self.model.ratio)
                 raise InputError(
                     f"{name} is {kind}, but comes to {np.asarray(value)[outside].flat[0]:.4g} at decision "
                     f"{values[INDEX]}. {remedy}."

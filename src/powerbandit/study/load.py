@@ -110,7 +110,7 @@ def parse_value(text: str) -> Any:
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):
-        return text.strip()
+        return float(text) if re.fullmatch(r"\s*[+-]?(\.\d+|\d+\.)\s*", text) else text.strip()
 
 
 def parse_changes(assignments: Iterable[str] | None, option: str = "--set") -> dict[str, Any]:
