@@ -191,7 +191,7 @@ def kills_under_load(servers, protocol, db, kills, patience=60):
                 client = random.choice(servers).client
                 return client.put(f"/v1/participants/{path}", json=body).raise_for_status().json()
             retries.append(path)
-            time.sleep(0.05)
+            time.sleep(0.1)
         raise TimeoutError
 
     def send(name):
@@ -212,9 +212,10 @@ def kills_under_load(servers, protocol, db, kills, patience=60):
         clients = [pool.submit(send, name) for name in "aabbcd"]
         try:
             for kill in range(kills):
-                answered_one.clear()
-                answered_one.wait(patience)
-                time.sleep(random.uniform(0, 0.05))
+                for _ in range(random.randint(2, 6)):  # so that it dies at work, however slow the machine
+                    answered_one.clear()
+                    answered_one.wait(patience)
+                time.sleep(random.uniform(0, 0.02))
                 (server := servers[kill % len(servers)]).kill()
                 server.serve(protocol, db, "--resume")
         finally:

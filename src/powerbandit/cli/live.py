@@ -87,6 +87,7 @@ def serve(
             address = f"http://{host}:{socket.getsockname()[1]}"
             lines = [f"Serving on {address}. The status page is /status. {opening_words(trial)}"]
             lines += [f"Warning: {warning}" for warning in trial._store.backend.warnings()]
+            socket.listen()  # whoever waits for these lines may connect at once
             print(*lines, sep="\n", file=sys.stderr, flush=True)
             server.run([socket])
             trial.close()
