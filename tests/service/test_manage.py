@@ -62,7 +62,13 @@ def test_a_withdrawal_can_be_undone_and_made_again(trial):
     assert trial.decide("a", 6, **X)["prob"] > 0
     trial.withdraw("a")
     trial.exclude("a", "By mistake.")
-    trial.reinstate("a", "That leaves the withdrawal.")
+    with pytest.raises(ConflictError, match="both"):
+        trial.reinstate("a", "Which?")
+    event = trial.reinstate("a", "That leaves the withdrawal.", undo="exclusion")
+    assert "undoing their exclusion; their withdrawal stands" in event["text"]
+    assert trial.reinstate("a", "That leaves the withdrawal.", undo="exclusion") == event
+    with pytest.raises(ConflictError, match="already undone"):
+        trial.reinstate("a", "That leaves the withdrawal.")
     with pytest.raises(ConflictError):
         trial.decide("a", 7, **X)
     assert trial.audit().mismatches == 0
@@ -131,7 +137,7 @@ def files_of(db, request):
 
 
 def test_an_erased_participant_is_in_no_file(protocol, db, request):
-    who, traces = "zelda-4471", (b"zelda-4471", b"12 Acacia Avenue")
+    who, traces = "zelda-4471", (b"zelda-4471", b"Zelda-4471", b"12 Acacia Avenue")
     with Trial(protocol, db) as server, Trial(protocol, db) as console:
         fill(server, decisions=range(2))
         fill(server, ["a", who], range(2, 5))
@@ -139,7 +145,7 @@ def test_an_erased_participant_is_in_no_file(protocol, db, request):
         server.record_delivery(who, 5, True)
         server.withdraw(who)
         console.reinstate(who, f"{who} was withdrawn by mistake.")
-        console.pause(f"A complaint from {who}.")
+        console.pause(f"A complaint from {who.title()}.")
         console.resume("Settled.")
         sql(db, "ANALYZE")
         assert all(any(trace in path.read_bytes() for path in files_of(db, request)) for trace in traces)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from powerbandit.data import cells
-from powerbandit.data.table import Table, listed, loose
+from powerbandit.data.table import Table, counted, listed, loose
 from powerbandit.errors import InputError
 from powerbandit.study.spec import bound_columns as bound_columns
 
@@ -33,6 +33,8 @@ WORDS = {
     "erase": "erased",
     "rollback": "noticed lost rows",
 }
+UNDONE = {"withdraw": "withdrawal", "exclude": "exclusion"}
+"""What a reinstatement can undo."""
 
 
 def export_name(name: str, contexts: Collection[str]) -> str:
@@ -61,12 +63,15 @@ def describe(event: Mapping[str, Any]) -> str:
     """An event in a sentence."""
     details, what = event["details"], ""
     if event["kind"] == "erase":
-        what = f" a participant with {details['decisions']:,} decisions"
+        what = f" a participant with {counted(details['decisions'], 'decision')}"
     elif event["kind"] == "amend":
         changed = (f"{key} from {_shown(old)} to {_shown(new)}" for key, (old, new) in details["changes"].items())
         what = f" the protocol ({'; '.join(changed) or 'planned again'})"
     elif event["kind"] in ("withdraw", "exclude", "reinstate"):
         what = f" {event['participant'] or 'a participant who was later erased'}"
+        if event["kind"] == "reinstate":
+            what += f", undoing their {UNDONE[details['undoes']]}"
+            what += f"; their {UNDONE[details['remains']]} stands" if "remains" in details else ""
     elif event["kind"] in ("pause", "resume"):
         what = " the trial"
     when = event["recorded_at"][:16].replace("T", " ")

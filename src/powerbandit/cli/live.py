@@ -3,9 +3,10 @@
 import importlib
 import json
 import os
+import re
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -60,6 +61,26 @@ def database_errors() -> Iterator[None]:
         raise InputError(f"The database failed: {fault(error)}. It is safe to repeat the command.") from None
 
 
+def _check_destination(path: Path, protocol: Path) -> None:
+    """A log must not replace a protocol, a database, its write-ahead log or a backup, whatever they are named."""
+    check_writable(path)
+    start = b""
+    database = Path(re.sub("-(wal|shm|journal)$", "", str(path)))
+    with suppress(OSError):
+        if database.is_file():
+            with database.open("rb") as file:
+                start = file.read(16)
+    if (
+        path.suffix.lower() in (".db", ".db-wal", ".db-shm", ".sqlite", ".sqlite3", ".json")
+        or start.startswith((b"SQLite format 3\0", b"PGDMP"))
+        or (path.exists() and protocol.exists() and path.samefile(protocol))
+    ):
+        raise InputError(
+            f"The log is CSV, and writing it to '{path}' could destroy the trial's files. Give it a name of its own, "
+            "ending in .csv."
+        )
+
+
 def serve(
     protocol: ProtocolFile,
     db: Database = None,
@@ -78,7 +99,7 @@ def serve(
         raise InputError("POWERBANDIT_MONITOR_TOKEN must differ from POWERBANDIT_TOKEN, or it would open every route.")
     for name in (name for name, value in tokens.items() if 0 < len(value) < 16):
         print(f"Warning: {name} is short enough to guess. Use 16 characters or more.", file=sys.stderr)
-    from powerbandit.service.server import build_server, listen, opening_words, stopping_in_order
+    from powerbandit.service.server import build_server, listen, opening_words, start_listening, stopping_in_order
 
     options = {"policy": load_policy(policy), "resume": resume, "policy_timeout": policy_timeout}
     with database_errors(), listen(host, port) as socket, powerbandit.Trial(protocol, db, **options) as trial:
@@ -88,6 +109,7 @@ def serve(
             lines = [f"Serving on {address}. The status page is /status. {opening_words(trial)}"]
             lines += [f"Warning: {warning}" for warning in trial._store.backend.warnings()]
             socket.listen()  # whoever waits for these lines may connect at once
+            start_listening(socket)
             print(*lines, sep="\n", file=sys.stderr, flush=True)
             server.run([socket])
             trial.close()
@@ -103,16 +125,13 @@ def export(
     as_json: Json = False,
 ) -> None:
     """Write the trial's log, for analyze --study."""
+    from powerbandit.data.table import counted
     from powerbandit.data.write import csv_text
 
-    if out == events:
+    if (out and out.resolve()) == (events and events.resolve()):
         raise InputError("Give --out for the log, --events for every event and revision, or a file for each.")
     for path in filter(None, (out, events)):
-        check_writable(path)
-        if path.suffix.lower() in (".db", ".db-wal", ".db-shm", ".sqlite", ".sqlite3", ".json"):
-            raise InputError(
-                f"The log is CSV, and writing it to '{path}' could destroy the trial's files. End the name in .csv."
-            )
+        _check_destination(path, protocol)
     with database_errors(), powerbandit.Trial(protocol, db, policy=load_policy(policy), read_only=True) as trial:
         wanted = {"decisions": (out, "file", trial.export), "events": (events, "events_file", trial.export_events)}
         made = [(noun, path, key, make()) for noun, (path, key, make) in wanted.items() if path]
@@ -120,7 +139,7 @@ def export(
     if as_json:
         print(json.dumps({k: v for noun, path, key, frame in made for k, v in ((noun, len(frame)), (key, str(path)))}))
     else:
-        print(*(f"Wrote {len(frame):,} {noun} to {path}." for noun, path, _, frame in made), sep="\n")
+        print(*(f"Wrote {counted(len(frame), noun[:-1])} to {path}." for noun, path, _, frame in made), sep="\n")
 
 
 def audit(protocol: ProtocolFile, db: Database = None, policy: OwnPolicy = None, as_json: Json = False) -> None:
@@ -144,7 +163,7 @@ def rehearse(
     from powerbandit.service.rehearsal import rehearse as run
 
     if out:
-        check_writable(out)
+        _check_destination(out, protocol)
     with progress_bar() as progress:
         result = run(protocol, study=study, seed=seed, policy=load_policy(policy), progress=progress)
     if out:

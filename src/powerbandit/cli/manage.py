@@ -33,6 +33,9 @@ def manage(
         Path | None,
         typer.Option("--from", metavar="CSV", help="For reapply: a later export --events, or a list of withdrawals."),
     ] = None,
+    undo: Annotated[
+        str | None, typer.Option(metavar="WHAT", help="For reinstate: withdrawal or exclusion, if they have both.")
+    ] = None,
     operator: Annotated[str | None, typer.Option(metavar="NAME", help="Who is acting [the logged-in user].")] = None,
     policy: OwnPolicy = None,
     as_json: Json = False,
@@ -44,13 +47,15 @@ def manage(
     for option, value in options.items():
         if (value is None) == (option == NEEDS[action]):
             raise InputError(f"{action} {'needs' if value is None else 'does not take'} {option}.")
+    if undo is not None and action != "reinstate":
+        raise InputError(f"{action} does not take --undo.")
     from powerbandit.service.store import timestamp
     from powerbandit.service.trial import Console
 
     started = timestamp()
     with database_errors(), Console(protocol, db, policy=load_policy(policy), resume=True) as trial:
         given = [value for value in options.values() if value is not None]
-        done = getattr(trial, action)(*given, reason, operator=operator)
+        done = getattr(trial, action)(*given, reason, operator=operator, **({} if undo is None else {"undo": undo}))
     events = done if isinstance(done, list) else [done]
     if as_json:
         print(json.dumps({"events": events} if isinstance(done, list) else events[0]))

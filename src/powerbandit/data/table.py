@@ -107,6 +107,10 @@ def find_header(records: Iterable[Sequence[Any]], wanted: Collection[str]) -> tu
     return best, position
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def listed(rows: Any) -> str:
     """Words for a count of rows, with the first few of their numbers."""
     shown = ", ".join(map(str, np.sort(rows)[:5]))

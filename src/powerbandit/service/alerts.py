@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 from scipy.special import bdtr
 
+from powerbandit.data.table import counted
 from powerbandit.service.erasure import unscrubbed
 from powerbandit.service.export import with_latest
 from powerbandit.service.fallbacks import Fallback
 from powerbandit.service.randomize import implausible_contexts
+from powerbandit.service.review import DAYS_BEHIND
 from powerbandit.service.schema import decisions, deliveries, enrolments, outcomes
 from powerbandit.service.state import TrialState
 from powerbandit.study.plausible import OUTCOME
@@ -20,7 +22,7 @@ from powerbandit.study.plausible import OUTCOME
 SEVERITIES = CRITICAL, WARNING, INFO = "critical", "warning", "info"
 KINDS = (
     *("rollback", "erasure", "fallback", "refusal", "implausible_outcome", "implausible_context", "dose", "delivery"),
-    *("power", "unavailable", "silent", "overdue", "enrolment", "out_of_order", "gap", "paused"),
+    *("power", "unavailable", "silent", "overdue", "enrolment", "out_of_order", "gap", "paused", "calendar"),
 )
 FRESH = timedelta(days=1)
 """An alert about something that happened, and cannot be put right, sinks to `info` after this."""
@@ -38,10 +40,6 @@ class Alert(NamedTuple):
     time: str
     """When its cause last occurred."""
     message: str
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def _named(items: Sequence[str]) -> str:
@@ -64,6 +62,7 @@ class Watch:
         found = [
             *self._events(events),
             *self._power(),
+            *self._calendar(),
             *self._fallbacks(),
             *self._refusals(refusals),
             *self._implausible_outcomes(),
@@ -104,22 +103,42 @@ class Watch:
             )
             yield Alert("power", WARNING, review["recorded_at"], message)
 
+    def _calendar(self) -> Iterator[Alert]:
+        """Whether most of those who have asked for a decision since the calendar last moved are far behind it."""
+        study, today = self.protocol.study, self.trial.now.day
+        timed = {"update of the learner": study.policy.update_days, "review of the bounds": study.bounds.replan_days}
+        if not (waiting := " or ".join(name for name, every in timed.items() if every)):
+            return
+        furthest = sa.func.max(decisions.c.calendar_day)
+        query = sa.select(decisions.c.participant, furthest, sa.func.max(decisions.c.recorded_at))
+        query = query.where(self.included, decisions.c.calendar_day.is_not(None)).group_by(decisions.c.participant)
+        recent = self._all(query.where(decisions.c.sequence > self.trial.day_moved))
+        behind = [(day, time) for _, day, time in recent if day < today - DAYS_BEHIND]
+        if 2 * len(behind) > len(recent):
+            ahead = sorted(row.participant for row in self._all(query.having(furthest >= today - DAYS_BEHIND)))
+            message = (
+                f"The calendar is at day {today:,}, but the decisions of {counted(len(behind), 'participant')} have "
+                f"reached only day {max(behind)[0]:,}. There is no {waiting} until they pass it. If those who took it "
+                f"there ({_named(ahead)}) were a test or a mistake, exclude or erase them, which takes it back."
+            )
+            yield Alert("calendar", WARNING, max(time for _, time in behind), message)
+
     def _fallbacks(self) -> Iterator[Alert]:
         reasons = sa.select(decisions.c.fallback, sa.func.count(), sa.func.max(decisions.c.recorded_at))
         for reason, count, time in self._all(reasons.where(decisions.c.fallback != "").group_by(decisions.c.fallback)):
-            message = f"The fallback was used for {_counted(count, 'decision')}, as {reason}."
+            message = f"The fallback was used for {counted(count, 'decision')}, as {reason}."
             if Fallback.of(reason) is not Fallback.implausible_context:  # that has an alert of its own
                 severity = CRITICAL if Fallback.of(reason).blames_learner else WARNING
                 yield self._passing("fallback", severity, time, message)
         unshared = sa.select(sa.func.count(), sa.func.max(outcomes.c.recorded_at)).where(outcomes.c.unshared)
         for count, time in self._all(unshared.having(sa.func.count() > 0)):
-            message = f"The learner failed to take in {_counted(count, 'outcome')} on arrival."
+            message = f"The learner failed to take in {counted(count, 'outcome')} on arrival."
             yield self._passing("fallback", CRITICAL, time, message)
 
     def _refusals(self, refusals: list[dict[str, Any]]) -> Iterator[Alert]:
         for each in refusals:
             count = each["requests"]
-            message = f"{_counted(count, 'request')} {'were' if count > 1 else 'was'} refused, as {each['cause']}."
+            message = f"{counted(count, 'request')} {'were' if count > 1 else 'was'} refused, as {each['cause']}."
             yield self._passing("refusal", WARNING, each["last_at"], message)
 
     def _implausible_outcomes(self) -> Iterator[Alert]:
@@ -135,7 +154,7 @@ class Watch:
             if own := [row for row in reversed(rows) if bool(row.screened) == screened]:
                 fate = "The learner has not been told" if screened else "This trial's learner has been told"
                 message = (
-                    f"The outcome is implausible, outside {low:.4g} to {high:.4g}, for {_counted(len(own), 'decision')}"
+                    f"The outcome is implausible, outside {low:.4g} to {high:.4g}, for {counted(len(own), 'decision')}"
                     f" ({_rows(own)}). {fate}. If it is wrong, send the right value, or null."
                 )
                 yield Alert("implausible_outcome", WARNING if screened else CRITICAL, own[0].recorded_at, message)
@@ -152,7 +171,7 @@ class Watch:
         fate = "The fallback is used for such a decision" if screens else "This trial's learner has been told"
         for names, rows in by_name.items():
             message = (
-                f"The context {names} is implausible for {_counted(len(rows), 'decision')} ({_rows(rows)}). {fate}."
+                f"The context {names} is implausible for {counted(len(rows), 'decision')} ({_rows(rows)}). {fate}."
             )
             yield self._passing("implausible_context", WARNING if screens else CRITICAL, rows[0].recorded_at, message)
 
@@ -177,7 +196,7 @@ class Watch:
         ]
         if odd:
             message = (
-                f"{_counted(len(odd), 'participant')} had too many or too few treatments for the bounds "
+                f"{counted(len(odd), 'participant')} had too many or too few treatments for the bounds "
                 f"({_named(sorted(who for _, who in odd))}). Have someone who need not be blind read back their record."
             )
             yield self._passing("dose", WARNING, max(odd)[0], message)
@@ -204,7 +223,7 @@ class Watch:
         )
         if rows := [row for row in self._all(query) if row.participant not in self.trial.withdrawn]:
             message = (
-                f"{_counted(len(rows), 'participant')} had no treatment, as they were never available in their last "
+                f"{counted(len(rows), 'participant')} had no treatment, as they were never available in their last "
                 f"{UNAVAILABLE_DAYS} days ({_named([who for who, _ in rows])})."
             )
             yield self._passing("unavailable", WARNING, max(time for _, time in rows), message)
@@ -245,7 +264,7 @@ class Watch:
             yield self._passing("out_of_order", WARNING, late[0].recorded_at, message)
         if leaps := [row for row in found if row.leaps]:
             message = (
-                f"The decision's number jumped, skipping more than a day, for {_counted(len(leaps), 'decision')} "
+                f"The decision's number jumped, skipping more than a day, for {counted(len(leaps), 'decision')} "
                 f"({_rows(leaps)}). Check how the back end counts them."
             )
             yield self._passing("gap", WARNING, leaps[0].recorded_at, message)

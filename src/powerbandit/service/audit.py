@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import sqlalchemy as sa
 
+from powerbandit.data.table import counted
 from powerbandit.errors import InputError
 from powerbandit.policies.base import Policy
 from powerbandit.results import Result, plain
@@ -42,7 +43,7 @@ class Audit(Result):
             if self.mismatches
             else "All agree."
         )
-        counts = f"{self.decisions:,} decisions and {self.outcomes:,} outcomes"
+        counts = f"{counted(self.decisions, 'decision')} and {counted(self.outcomes, 'outcome')}"
         if events := len(self.events):
             counts = f"{counts.replace(' and', ',')} and {events:,} event{'s' * (events > 1)}"
         if partly := sum(len(each["decisions"]) for each in self.seal_and_draw_only):

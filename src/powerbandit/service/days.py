@@ -5,6 +5,7 @@ a rehearsal can run a trial in a minute. Each move is an event, so the audit and
 """
 
 from datetime import UTC, datetime
+from typing import Any
 
 import sqlalchemy as sa
 
@@ -20,6 +21,7 @@ _FURTHEST = sa.select(
 def _days_at_rest(connection: sa.Connection, state: TrialState) -> int:
     """Whole days, by the clock, since the calendar last moved or else since the first decision on it."""
     first = sa.select(decisions.c.recorded_at).where(decisions.c.calendar_day.is_not(None))
+    first = first.where(decisions.c.participant.not_in(list(state.excluded)))
     began = state.day_began or connection.scalar(first.order_by(decisions.c.sequence).limit(1))
     return 0 if began is None else max(0, (datetime.now(UTC) - datetime.fromisoformat(began)).days)
 
@@ -30,6 +32,19 @@ def day_of(connection: sa.Connection, state: TrialState, history: History, numbe
     if history.entry_day is not None:
         return history.entry_day + own_day
     return max(own_day, state.now.day + _days_at_rest(connection, state))
+
+
+def taken_back(connection: sa.Connection, state: TrialState) -> dict[str, Any] | None:
+    """The details of a move backwards, if only excluded or erased participants came within a day of the calendar.
+
+    Otherwise a test or a mistake that ran ahead would hold up every update and review until the others passed it.
+    """
+    included = decisions.c.participant.not_in(list(state.excluded))
+    day = connection.scalar(sa.select(sa.func.max(decisions.c.calendar_day)).where(included)) or 0
+    if day >= state.now.day - 1:
+        return None
+    began = sa.select(sa.func.min(decisions.c.recorded_at)).where(included, decisions.c.calendar_day == day)
+    return {"day": day, "began": connection.scalar(began)}
 
 
 def day_reached(connection: sa.Connection, state: TrialState, participant: str, day: int) -> int:

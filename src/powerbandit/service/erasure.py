@@ -2,6 +2,8 @@
 
 import re
 import time
+import unicodedata
+from urllib.parse import quote
 
 import sqlalchemy as sa
 
@@ -43,6 +45,7 @@ def erase(recorder: Recorder, writer: Writer, signature: Signature, participant:
         removed=sorted(place for places in removed.values() for place in places),
         rewritten=rewritten,
     )
+    actions.settle_calendar()
     recorder.forget()
     return event
 
@@ -50,7 +53,9 @@ def erase(recorder: Recorder, writer: Writer, signature: Signature, participant:
 def _without(participant: str, text: str | None) -> str | None:
     if text is None or len(participant) < SHORTEST_ID_IN_TEXT:
         return text
-    return re.sub(rf"(?<![^\W_]){re.escape(participant)}(?![^\W_])", "[erased]", text)
+    forms = participant, quote(participant, safe=""), *(unicodedata.normalize(to, participant) for to in ("NFC", "NFD"))
+    spellings = "|".join(map(re.escape, sorted(forms, key=len, reverse=True)))
+    return re.sub(rf"(?<![^\W_])(?:{spellings})(?![^\W_])", "[erased]", text, flags=re.IGNORECASE)
 
 
 def _take_out_of_events(writer: Writer, participant: str) -> list[int]:

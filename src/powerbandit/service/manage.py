@@ -7,8 +7,10 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from powerbandit.analysis.events import UNDONE
+from powerbandit.errors import InputError
 from powerbandit.planning.protocol import Protocol
-from powerbandit.service import pool, requests
+from powerbandit.service import days, pool, requests
 from powerbandit.service.amendment import changes, check_amendment
 from powerbandit.service.errors import ConflictError, not_enrolled
 from powerbandit.service.history import ENROLMENT
@@ -71,23 +73,47 @@ class Actions:
         if participant in self.trial.excluded:
             return self.trial.excluded[participant]
         self.leave_pool(participant)
-        return self.add("exclude", participant)
+        event = self.add("exclude", participant)
+        self.settle_calendar()
+        return event
+
+    def settle_calendar(self) -> None:
+        if details := days.taken_back(self.writer.connection, self.trial):
+            self.recorder.add_event(self.writer, "day", details=details)
 
     def leave_pool(self, participant: str) -> None:
         own = pool.stored_contribution(self.writer.connection, participant) or []
         self.writer.head.pooled = pool.replaced(self.writer.head.pooled, own, [])
 
-    def reinstate(self, participant: str) -> Row:
-        """Someone who is both withdrawn and excluded has only the later of the two undone."""
+    def reinstate(self, participant: str, undo: str | None) -> Row:
+        """It never guesses which of the two is meant, so a retry cannot go on to undo the other."""
+        if undo not in (None, *UNDONE.values()):
+            raise InputError(f"What is undone must be 'withdrawal' or 'exclusion', not {undo!r}.")
         self.enrolment(participant)
-        in_force = [each[participant] for each in (self.trial.withdrawn, self.trial.excluded) if participant in each]
-        if not in_force:
-            return self._latest("reinstate", participant, "The participant is neither withdrawn nor excluded.")
-        undone = max(in_force, key=lambda event: event["sequence"])["kind"]
+        states = {"withdraw": self.trial.withdrawn, "exclude": self.trial.excluded}
+        in_force = [kind for kind, people in states.items() if participant in people]
+        meant = [kind for kind in in_force if undo in (None, UNDONE[kind])]
+        query = sa.select(events).where(events.c.kind == "reinstate", events.c.participant == participant)
+        earlier = [parsed(row) for row in self.writer.connection.execute(query.order_by("sequence")).mappings()]
+        if not meant:
+            if repeated := [each for each in earlier if undo in (None, UNDONE[each["details"]["undoes"]])]:
+                return repeated[-1]
+            lacking = f"has no {undo} to undo" if undo else "is neither withdrawn nor excluded"
+            raise ConflictError(f"The participant {lacking}.")
+        undone, choose = meant[0], "Say which to undo, with --undo withdrawal or --undo exclusion."
+        if len(meant) > 1:
+            raise ConflictError(f"The participant is both withdrawn and excluded. {choose}")
+        same = [each["details"]["undoes"] for each in earlier if each["reason"] == self.signature.reason]
+        if undo is None and same and same[-1] != undone:
+            raise ConflictError(
+                f"Their {UNDONE[same[-1]]} was already undone for that reason, and their {UNDONE[undone]} stands. "
+                f"{choose}"
+            )
         if undone == "exclude":
             own = pool.stored_contribution(self.writer.connection, participant) or []
             self.writer.head.pooled = pool.replaced(self.writer.head.pooled, [], own)
-        return self.add("reinstate", participant, undoes=undone)
+        remains = {"remains": next(kind for kind in in_force if kind != undone)} if len(in_force) > 1 else {}
+        return self.add("reinstate", participant, undoes=undone, **remains)
 
     def amend(self, learners: Learners) -> Row:
         """Every learner is taught the whole log again, under the new protocol."""

@@ -54,12 +54,12 @@ class Replay:
 
     def warnings(self) -> tuple[str, ...]:
         partly = [
-            f"{count:,} decisions were checked only by their seal and draw, as {why}. With --json, "
+            f"{count:,} of the decisions could be checked only by their seal and draw, as {why}. With --json, "
             "seal_and_draw_only lists them."
             for why, count in self._why_partly.items()
         ]
         if count := self._reviews_as_logged:
-            partly.append(f"{count:,} reviews of the bounds were checked only by their seal, as {ERASED}.")
+            partly.append(f"{count:,} of the reviews of the bounds could be checked only by their seal, as {ERASED}.")
         return (*partly, *(each["reason"] for each in self.actions if each["kind"] == "rollback"))
 
     def problems(self, table: sa.Table, row: Row) -> list[str]:

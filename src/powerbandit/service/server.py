@@ -31,6 +31,14 @@ def listen(host: str, port: int) -> socket.socket:
     return bound
 
 
+def start_listening(bound: socket.socket) -> None:
+    """From here on a client's connection waits for the server, and is not refused."""
+    try:
+        bound.listen(socket.SOMAXCONN)
+    except OSError as error:  # two servers may bind one port, until either listens
+        raise InputError(f"Cannot listen on that port: {error.strerror}. Choose another --port.") from None
+
+
 def build_server(trial: Trial, token: str, monitor_token: str | None = None) -> uvicorn.Server:
     app = create_app(trial, token, monitor_token)
     finishing = math.ceil(trial._store.patience) + 2  # long enough for every request in hand to be answered

@@ -43,6 +43,8 @@ class TrialState:
         self.timeline = [InForce(0, first, first.bounds)]
         self.last_event = 0
         self.day_began: str | None = None
+        self.day_moved = 0
+        """The place of the calendar's last move."""
         self.paused: Row | None = None
         self.withdrawn: dict[str, Row] = {}
         self.excluded: dict[str, Row] = {}
@@ -103,7 +105,8 @@ class TrialState:
         self._change(event, update_learner=True, protocol=protocol, bounds=protocol.bounds)
 
     def _day(self, event: Row) -> None:
-        day, self.day_began = event["details"]["day"], event["recorded_at"]
+        day, self.day_began = event["details"]["day"], event["details"].get("began", event["recorded_at"])
+        self.day_moved = event["sequence"]
         due = falls_due(self.now.protocol.study.policy.update_days, self.now.day, day)
         self.review_due = falls_due(self.now.protocol.study.bounds.replan_days, self.now.day, day)
         self._change(event, update_learner=due, day=day)

@@ -210,10 +210,12 @@ class Trial:
         who = requests.check_id(participant)
         return self._act(Signature.of(reason, operator), lambda actions: actions.exclude(who))
 
-    def reinstate(self, participant: str, reason: str, *, operator: str | None = None) -> dict[str, Any]:
-        """Undo the participant's withdrawal or exclusion; if they have both, the later one."""
+    def reinstate(
+        self, participant: str, reason: str, *, operator: str | None = None, undo: str | None = None
+    ) -> dict[str, Any]:
+        """Undo the participant's "withdrawal" or "exclusion". If they have both, `undo` must say which."""
         who = requests.check_id(participant)
-        return self._act(Signature.of(reason, operator), lambda actions: actions.reinstate(who))
+        return self._act(Signature.of(reason, operator), lambda actions: actions.reinstate(who, undo))
 
     def erase(self, participant: str, reason: str, *, operator: str | None = None) -> dict[str, Any]:
         """Remove the participant, id included, from the database and its files. It cannot be undone."""
