@@ -1,6 +1,7 @@
 """Files that R and haven wrote (see tests/fixtures/write_with_r.R), and the types of frames."""
 
 import gzip
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -89,3 +90,14 @@ def test_text_covariates(tmp_path, choices, terms):
     log = pd.read_csv(R / "log.csv")
     log.assign(x=np.random.default_rng(0).choice(choices, len(log))).to_csv(path := tmp_path / "log.csv", index=False)
     assert analyze(path, id="id", time="day", moderators="x").effects.term.tolist()[1:] == terms
+
+
+@pytest.mark.parametrize(("labels", "warned"), [(("1", "2", "6"), True), (("1", "2", "3"), False), ("abc", False)])
+def test_an_outcome_labelled_with_other_numbers_is_named(tmp_path, labels, warned):
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame({"participant": np.repeat(range(10), 10), "action": random.integers(2, size=100), "prob": 0.5})
+    frame["outcome"] = pd.Categorical.from_codes(random.integers(3, size=100), list(labels))
+    coded = frame.assign(outcome=frame.outcome.cat.codes + 1)
+    coded.to_stata(tmp_path / "log.dta", value_labels={"outcome": dict(enumerate(labels, 1))})
+    with warnings.catch_warnings(action="ignore"):
+        assert ("such as 3 = 6" in " ".join(analyze(tmp_path / "log.dta").warnings)) == warned

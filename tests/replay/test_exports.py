@@ -115,7 +115,8 @@ def served(tmp_path_factory):
     )
     (folder / "protocol.json").write_text(protocol_for(study).text())
     calls = [*script(study, 3), action(9.7, "exclude", "p2")]
-    return folder, study, serve(folder / "protocol.json", folder / "trial.db", calls)
+    random = np.random.default_rng(0)
+    return folder, study, serve(folder / "protocol.json", folder / "trial.db", calls, cache(lambda *_: random.random()))
 
 
 def test_the_command_tests_an_exported_file(served):
@@ -151,7 +152,60 @@ def test_an_erasure_ends_exactness(tmp_path, policy):
     result = analyze(export, study=protocol, replays=99)
     assert not result.rerandomization.exact
     assert "A participant was erased" in result.serious_warnings[0]
+    assert "whole and unchanged" not in result.serious_warnings[0]
     assert ("wald_p_value" in result.joint) == (policy is not POOLED)
+
+
+def test_an_export_that_loses_a_column_still_leaves_out_the_excluded(served):
+    _, study, export = served
+    whole = analyze(export, study=study, test="wald")
+    assert (whole.rows_read, whole.rows_excluded) == (len(export), export.excluded.sum())
+    assert not any(words in " ".join(whole.warnings) for words in ("differs", "by hand", "lost", "Rows were"))
+    for name in ("implausible", "events", "excluded", "outcome_history", "learned_until"):
+        result = analyze(export.drop(columns=name), study=study, test="wald")
+        assert result.effects.equals(whole.effects)
+        assert (f"lost its column '{name}'" in " ".join(result.warnings)) == (name != "learned_until")
+    bare = export[["participant", "decision", "available", "prob", "action", "outcome", "excluded"]]
+    assert "were not left out" in " ".join(analyze(bare).warnings)
+
+
+def test_edits_to_an_export_are_named(served):
+    _, study, export = served
+    protocol, treated = protocol_for(study), export.index[(export.action == 1) & (export.excluded == 0)]
+    changed = export.assign(outcome=export.outcome.mask(export.index.isin(treated[:3]), 0.125))
+    assert "in 'outcome_history', in 3 rows" in " ".join(analyze(changed, study=protocol, test="wald").warnings)
+    for edited, words in (
+        (export.assign(excluded=export.excluded.mask(export.index == treated[0], 1)), "marked by hand"),
+        (export.assign(excluded=0), "cleared by hand"),
+        (export.drop(export.sequence[export.events.isna()].idxmax()), "Rows were removed:"),
+    ):
+        result = analyze(edited, study=protocol, replays=19)
+        assert not result.rerandomization.exact
+        assert words in " ".join(result.warnings)
+
+
+def test_ids_that_became_numbers_keep_the_exact_test(served):
+    _, study, export = served
+    numbered = export.assign(
+        participant=export.participant.str[1:].astype(int), events=export.events.str.replace('"p2"', '"0002"')
+    )
+    assert analyze(numbered, study=protocol_for(study), replays=19).rerandomization.exact
+
+
+def test_a_protocol_that_is_superseded_foreign_or_edited_is_named(tmp_path):
+    study, changed = study_of(SMALL), study_of(SMALL, {"analysis": {"alpha": 0.01}})
+    first, second = protocol_for(study), protocol_for(changed)
+    export = serve(first, tmp_path / "trial.db", [*script(study, 0), action(7.7, "amend", second)])
+    (edited := tmp_path / "edited.json").write_text(second.text().replace('"alpha": 0.01', '"alpha": 0.2'))
+    for given, words in (
+        (first, "not its latest protocol. It differs from the latest in analysis.alpha."),
+        (study, "not that of its latest protocol"),
+        (protocol_for(changed, 0.1), "none of those"),
+        (edited, "changed after plan wrote it"),
+    ):
+        assert words in analyze(export, study=given, test="wald").warnings[0]
+    for given in (second, changed):
+        assert "protocol" not in " ".join(analyze(export, study=given, test="wald").warnings)
 
 
 def test_a_rollback_ends_exactness(served):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol, Unpack
 import numpy as np
 import pandas as pd
 
+from powerbandit.analysis.amended import superseded
 from powerbandit.analysis.cautions import outcome_cautions, probability_cautions, wald_cautions
 from powerbandit.analysis.contrasts import contrast_weights
 from powerbandit.analysis.distal import check_models, fit_distal, spread_outcome
@@ -98,9 +99,13 @@ def analyze(
     regressor: Any = None,
     classifier: Any = None,
     retest: Retest | None = None,
+    checksum: str | None = None,
     **columns: Unpack[LogOptions],
 ) -> Analysis:
-    """The estimates with their Wald tests, or `retest`'s. `replay.analyze.analyze` describes the other parameters."""
+    """The estimates with their Wald tests, or `retest`'s.
+
+    `checksum` is that of the study's protocol. `replay.analyze.analyze` describes the other parameters.
+    """
     if alpha is not None and not (isinstance(alpha, Real) and 0 < alpha < 1):
         raise InputError(f"alpha must be above 0 and below 1, not {alpha}.")
     planned = None if study is None else load_study(study)
@@ -134,7 +139,8 @@ def analyze(
     ]
     primary, *others = retest(source, analyses) if retest else (each.result for each in analyses)
     warnings = [*source.warnings, *(warning for each in (primary, *others) for warning in each.warnings)]
-    distinct = tuple(dict.fromkeys([*primary.serious_warnings, *warnings]))
+    outdated = superseded(source.record, planned, checksum) if planned else []
+    distinct = tuple(dict.fromkeys([*primary.serious_warnings, *outdated, *warnings]))
     return replace(primary, secondary=tuple(others), events=source.record.reported, warnings=distinct)
 
 
@@ -181,6 +187,7 @@ def _run(source: Source, name: str, table: Any, method: _Method, arms: list[str]
     if groups is not arms:
         tests.loc[0, "test"] = f"{name}: {' and '.join(groups)}"
     named, weights = contrast_weights(contrasts, terms)
+    excluded = len(source.record.whole.rows) - len(source.record.kept.rows)
     result = Analysis(
         name=name,
         estimator=estimator.name,
@@ -192,7 +199,8 @@ def _run(source: Source, name: str, table: Any, method: _Method, arms: list[str]
         moderators=table.moderators,
         controls=fitted.controls,
         participants=len(sample.ids),
-        rows_read=len(sample.used),
+        rows_read=len(sample.used) + excluded,
+        rows_excluded=excluded,
         rows_available=int(source.log.available.sum()),
         rows_used=len(sample.rows),
         rows_lost=tuple(sample.lost),

@@ -9,8 +9,7 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
+from powerbandit.analysis import edits
 from powerbandit.data import cells
 from powerbandit.data.table import Table, counted, listed, loose
 from powerbandit.errors import InputError
@@ -19,8 +18,17 @@ from powerbandit.study.spec import bound_columns as bound_columns
 PREFIX = "trial_"
 PART_LENGTH = 10_000
 """A spreadsheet's cell holds 32,767 characters."""
-TEXT_COLUMNS = [prefix + name for name in ("events", "implausible") for prefix in ("", PREFIX)]
-COLUMNS = [*TEXT_COLUMNS, *(prefix + name for name in ("excluded", "learned_until") for prefix in ("", PREFIX))]
+_MARKS = ("learned_until", "outcome_history", "exported_rows")
+"""Only an export has any of these."""
+_IF_LOST = {
+    "events": "its pauses, amendments, exclusions and erasures cannot be listed or checked",
+    "excluded": "only its events tell who was excluded",
+    "implausible": "any values that the trial flagged cannot be pointed out",
+    "outcome_history": "the outcomes cannot be checked against the trial's record",
+}
+_READ = tuple(dict.fromkeys([*_MARKS, *_IF_LOST]))
+TEXT_COLUMNS = [prefix + name for name in ("events", "implausible", "outcome_history") for prefix in ("", PREFIX)]
+COLUMNS = [prefix + name for name in _READ for prefix in ("", PREFIX)]
 """What a reader must be asked for."""
 
 WORDS = {
@@ -94,6 +102,8 @@ class TrialRecord:
     """In order. Each has a `sequence`, `kind`, `recorded_at`, `operator`, `reason`, `participant` and `details`."""
     protocols: Mapping[str, dict[str, Any]] = field(default_factory=dict)
     """Each protocol's document, by the checksum that is an amendment's `from` or `to`."""
+    is_edited: bool = False
+    """Whether rows were removed, added, left out or put back by hand."""
 
     @property
     def reported(self) -> tuple[dict[str, Any], ...]:
@@ -101,31 +111,34 @@ class TrialRecord:
 
 
 def read_record(table: Table, id_column: str = "participant") -> TrialRecord:
-    """The table's notes gain an account of who is left out, and of implausible values that are not."""
-    names = {name: column_in(table, name) for name in ("events", "excluded", "implausible", "learned_until")}
-    if any(table.find(name) is None for name in names.values()):
+    """The table's notes gain an account of who is left out, of implausible values that are not, and of any edits."""
+    names = {name: own for name in _READ if table.find(own := column_in(table, name)) is not None}
+    if not (names.keys() & _MARKS or names.keys() >= {"events", "excluded", "implausible"}):
+        if "excluded" in names:
+            edits.note_unread_marks(table, names["excluded"])
         return TrialRecord(table, table)
-    events, protocols = _items(table, names["events"])
-    excluded = cells.numbers(table, names["excluded"]) == 1
-    if excluded.any():
-        ids = cells.text(table, id_column, missing=("", "na"))
-        left_out = [ids.levels[code] for code in np.unique(ids.codes[excluded])]
-        table.notes.append(
-            f"Left out, as excluded during the trial: {listed(table.rows[excluded])} of "
-            f"{', '.join(left_out[:10])}{', …' * (len(left_out) > 10)}."
-        )
-    if (wild := (cells.text(table, names["implausible"]).codes >= 0) & ~excluded).any():
+    for name, consequence in _IF_LOST.items():
+        if name not in names:
+            table.note(f"The export has lost its column '{name}', so {consequence}.")
+    events, protocols = _items(table, names["events"]) if "events" in names else ((), {})
+    marked = cells.numbers(table, names["excluded"]) == 1 if "excluded" in names else None
+    excluded, changes = edits.left_out(table, id_column, marked, events if "events" in names else None)
+    changes += edits.lost_rows(table, names["exported_rows"]) if "exported_rows" in names else []
+    table.notes.extend(changes)
+    if "outcome_history" in names:
+        edits.note_changed_outcomes(table, names["outcome_history"], ~excluded)
+    if "implausible" in names and (wild := (cells.text(table, names["implausible"]).codes >= 0) & ~excluded).any():
         table.notes.append(
             f"The trial flagged an implausible value in {listed(table.rows[wild])}; see the column "
             f"'{names['implausible']}'. The analysis uses it as it stands. Correct it, or blank it if it is wrong."
         )
     if erased := [event["details"]["decisions"] for event in events if event["kind"] == "erase"]:
         table.notes.append(
-            f"The log lacks {sum(erased):,} decisions of {len(erased):,} erased participant{'s' * (len(erased) > 1)}. "
+            f"The log lacks {counted(sum(erased), 'decision')} of {counted(len(erased), 'erased participant')}. "
             "The estimate is biased if being erased depends on the outcomes."
         )
     kept = replace(table, cells=lambda at: table.cells(at)[~excluded], rows=table.rows[~excluded])
-    return TrialRecord(table, kept if excluded.any() else table, True, events, protocols)
+    return TrialRecord(table, kept if excluded.any() else table, True, events, protocols, bool(changes))
 
 
 def _items(table: Table, name: str) -> tuple[tuple[dict[str, Any], ...], dict[str, dict[str, Any]]]:

@@ -50,6 +50,8 @@ class Analysis(Result):
     controls: tuple[str, ...]
     participants: int
     rows_read: int
+    rows_excluded: int
+    """Those of a live trial's export that are left out by its column `excluded`. The counts below are of the rest."""
     rows_available: int
     rows_used: int
     rows_lost: tuple[dict[str, Any], ...]
@@ -115,7 +117,8 @@ class Analysis(Result):
     def to_dict(self) -> dict[str, Any]:
         simple = "name estimator scale better variance alpha participants rows_read rows_available rows_used rows_lost"
         values = {
-            key: getattr(self, key) for key in [*simple.split(), "participants_lost", "controls", "events", "warnings"]
+            key: getattr(self, key)
+            for key in [*simple.split(), "rows_excluded", "participants_lost", "controls", "events", "warnings"]
         }
         values |= {key: getattr(self, key).to_dict("records") for key in ("effects", "contrasts", "tests")}
         values |= {"joint": self.joint, "secondary": [each.to_dict() for each in self.secondary]}

@@ -21,6 +21,7 @@ from powerbandit.app.study_file import confined
 from powerbandit.app.uploads import LIMIT, file_name
 from powerbandit.app.widgets import button, command, command_line, downloads, file_button, notice, report
 from powerbandit.app.workspace import Log, Workspace
+from powerbandit.study.load import is_protocol, read_document
 
 NO_PILOT = "The study file takes values from a pilot's log. Upload its protocol instead, which holds them."
 
@@ -34,6 +35,8 @@ class Protocol:
     """What `analyze` is given. It names no file outside the upload's own folder."""
     pilot: dict[str, Any]
     """Which column was which in its pilot."""
+    is_planned: bool
+    """Whether it is a protocol, with bounds and a checksum that `source` may lack."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,9 @@ def read_protocol(path: Path) -> Protocol:
     named = Path(tables["pilot"]["file"]) if "pilot" in tables else None
     beside = path.parent / file_name(str(named)) if named else None
     safe = confined(tables, beside)
-    return Protocol(path, str(path) if named == beside else safe, tables.get("pilot", {}))
+    return Protocol(
+        path, str(path) if named == beside else safe, tables.get("pilot", {}), is_protocol(read_document(path))
+    )
 
 
 def screen() -> Tag:
@@ -123,6 +128,7 @@ def connect(input: Inputs, space: Workspace) -> None:
     def _start() -> None:
         if asked := request():
             study = {"study": asked.protocol.source} if asked.protocol else {}
+            study |= {"protocol": str(asked.protocol.path)} if asked.protocol and asked.protocol.is_planned else {}
             done.set(None)
             runner.start("analyze", {"data": str(asked.log), **study, **asked.arguments}, space.folder.new(), asked)
 
@@ -182,7 +188,9 @@ def _result(finished: Finished[AnalysisRequest]) -> TagList:
     asked, result = finished.request, finished.result
     files = [asked.log.name, *([asked.protocol.path.name] if asked.protocol else [])]
     options = [*(("study", name) for name in files[1:]), *flags(asked.arguments), ("out", "analysis")]
-    rows = "Of {rows_read:,} rows, {rows_available:,} were available and {rows_used:,} were used.".format_map(result)
+    excluded = "{rows_excluded:,} were excluded, " * bool(result["rows_excluded"])
+    words = "Of {rows_read:,} rows, " + excluded + "{rows_available:,} were available and {rows_used:,} were used."
+    rows = words.format_map(result)
     count = len(result["warnings"])
     checks = (
         f"The checks gave {count} warning{'s' * (count > 1)}, below." if count else "The checks found nothing amiss."

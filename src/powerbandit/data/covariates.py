@@ -93,6 +93,18 @@ def _is_range(word: str) -> bool:
     return bool(re.fullmatch(r"[<>≤≥]=? ?\d+|\d+ ?(\+|or (more|less|fewer)|(-|–|to) ?\d+)", word))
 
 
+def labelled_otherwise(table: Table, name: str, values: Any) -> list[float]:
+    """Those of the values whose label is a different number."""
+    labels = table.labels_of(name)
+    codes = [code for code in sorted(labels) if (values == code).any()]
+    shown, _ = cells.read_distinct(replace(table, decimal="."), name, [str(labels[code]) for code in codes])
+    return [
+        code
+        for code, number in zip(codes, shown, strict=True)
+        if np.isfinite(number) and not np.isclose(number, code) and any(map(str.isdigit, str(labels[code])))
+    ]
+
+
 def coding_words(table: Table, name: str, values: Any) -> str:
     """Words for these values with their labels, as in "1 = Yes and 2 = No"."""
     labels = table.labels_of(name)

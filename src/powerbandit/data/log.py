@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from powerbandit.data import cells
 from powerbandit.data.calibration import check_calibration, check_participants
 from powerbandit.data.categorical import FLAGS
-from powerbandit.data.covariates import coding_words
+from powerbandit.data.covariates import coding_words, labelled_otherwise
 from powerbandit.data.dates import dates
 from powerbandit.data.exports import decisions_only
 from powerbandit.data.suspect import missing_codes, outlier_bound
@@ -95,6 +95,12 @@ class Log:
         seen = values[rows]
         if not len(seen):
             return
+        if miscoded := labelled_otherwise(self.table, name, seen):
+            self.warnings.append(
+                f"{role} '{name}' has labels that are numbers other than its codes, such as "
+                f"{coding_words(self.table, name, miscoded[:3])}. The codes were used. If the labels are its values, "
+                "as when a factor is saved from R, save it as numbers."
+            )
         if codes := missing_codes(seen, self.participant[rows], self.table.labels_of(name)):
             self.warnings.append(
                 f"{role} '{name}' is {coding_words(self.table, name, codes)} in "

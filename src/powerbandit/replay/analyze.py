@@ -1,8 +1,10 @@
 """The public `analyze`: the Wald tests of `analysis`, or the re-randomization test, whose code loads only if needed."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack, get_args
 
 from powerbandit.analysis import analyze as wald
@@ -12,7 +14,7 @@ from powerbandit.errors import InputError, suggest
 from powerbandit.inference.estimators import estimator_named
 from powerbandit.policies.base import Policy
 from powerbandit.results import announce
-from powerbandit.study.load import StudySource, load_study
+from powerbandit.study.load import StudySource, is_protocol, load_study, read_document
 from powerbandit.study.spec import Study
 from powerbandit.study.tables import MAX_REPLAYS, AnalysisTable
 
@@ -111,10 +113,30 @@ def analyze(
     model = {"moderators": moderators, "controls": controls, "estimator": estimator, "variance": variance}
     options: dict[str, Any] = {"numerator": numerator, "alpha": alpha, "contrasts": contrasts, "mediator": mediator}
     options |= model | {"regressor": regressor, "classifier": classifier}
-    result = wald.analyze(data, study=planned, retest=retest, **options, **columns)
+    checksum, doubts = _checksum_of(source) if protocol is None or _document(source) else _checksum_of(protocol)
+    result = wald.analyze(data, study=planned, retest=retest, checksum=checksum, **options, **columns)
     if asked.exact and distal:
         result = replace(result, rerandomization=Rerandomization(0, None, exact=False, problem=words))
-    return replace(result, warnings=announce(result.warnings))
+    return replace(result, warnings=announce((*doubts, *result.warnings)))
+
+
+def _document(source: Any) -> dict[str, Any] | None:
+    """None unless the source is a protocol."""
+    is_file = isinstance(source, str | os.PathLike)
+    document = read_document(Path(source)) if is_file else getattr(source, "document", {})
+    return document if is_protocol(document) else None
+
+
+def _checksum_of(source: Any) -> tuple[str | None, list[str]]:
+    """A protocol's checksum; or a warning, if it is no longer as `plan` wrote it."""
+    if (document := _document(source)) is None:
+        return None, []
+    from powerbandit.planning.protocol import Protocol
+
+    try:
+        return Protocol(document).checksum, []
+    except InputError as error:
+        return None, [f"{error} The analysis follows it as it stands."]
 
 
 def _asked(study: Study | None, test: str | None, replays: int | None) -> AnalysisTable:

@@ -46,7 +46,7 @@ class Reproduction:
     """Words for the bounds, and where they came from."""
 
 
-class _MismatchError(NotReplayableError):
+class MismatchError(NotReplayableError):
     def __init__(self, message: str, place: float) -> None:
         super().__init__(message)
         self.place = place
@@ -74,7 +74,7 @@ def reproduce(source: Source, plan: Protocol | Prepared, policy: Policy | None) 
         for scheme, floors, whose in _candidates(source, log, plan, policy):
             try:
                 found = _checked(build(scheme, floors), f"{whose}, which keep {_words(scheme, floors)}")
-            except _MismatchError as error:
+            except MismatchError as error:
                 mismatches.append(error)
                 continue
             if given is None and floors is None:
@@ -142,7 +142,7 @@ def _note_if_undetermined(history: History, build: Callable[..., History]) -> No
         return
     try:
         _checked(build(replace(scheme, bounds=Bounds(0.99 * scheme.bounds.floors)), None), "")
-    except _MismatchError:
+    except MismatchError:
         return
     history.caveats.append(
         "The log does not show what its bounds were, as wider ones give back its probabilities too. Give the protocol, "
@@ -162,7 +162,7 @@ def _checked(history: History, bounds: str) -> Reproduction:
     found = f"the action {log.action[row]:g}, where its draw gives {action[row]:g}"
     if differs[row]:
         found = f"{_chances(logged[:, row])}, where the earlier actions give {_chances(prob[..., row])}"
-    raise _MismatchError(
+    raise MismatchError(
         f"the logged actions do not give back the logged probabilities. The first to differ is "
         f"{name_row(log, row, history.number)}, which has {found}",
         history.place[row],

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from powerbandit.analysis import edits
 from powerbandit.analysis.events import TrialRecord, column_in
 from powerbandit.arrays import Floats, Ints
 from powerbandit.data import cells
@@ -45,6 +46,7 @@ def amended_phases(record: TrialRecord, given: Protocol | None, policy: Policy |
 def exported(record: TrialRecord, log: Log, phases: list[Phase], floors: Floats | None = None) -> History:
     """`log` is the `whole_log`. `floors`, for each row, replace the schemes'."""
     model = phases[0].scheme.model
+    _column(log, "events")
     place, learned_until, times = _numbers(log, "sequence"), _numbers(log, "learned_until"), log.numbers("time")
     contexts, starts = history.read_contexts(log, model), [phase.since for phase in phases]
     sound, planned = np.ones(len(place), dtype=bool), np.empty((model.arms, len(place)))
@@ -91,7 +93,8 @@ def caveats(record: TrialRecord) -> list[str]:
         "rollback": "The trial lost rows, as after a restore. Treatments that were given are missing from the log, or "
         "were randomized twice, and the replays cannot allow for that.",
     }
-    return [text for kind, text in words.items() if kind in kinds]
+    edited = "Rows were removed, added, left out or put back by hand, and the replays cannot allow for that choice."
+    return [text for kind, text in words.items() if kind in kinds] + [edited] * record.is_edited
 
 
 def _column(log: Log, name: str) -> str:
@@ -135,9 +138,7 @@ def _lags(log: Log, number: Ints, place: Floats, arrivals: list[Arrival], delay:
 
 
 def _exclusions(record: TrialRecord, log: Log) -> Iterator[Exclusion]:
-    positions = {name: at for at, name in enumerate(log.ids)}
-    for event in record.events:
-        if "exclude" in (event["kind"], event["details"].get("undoes")) and event["participant"] is not None:
-            name = cells.label(event["participant"])
-            if (who := positions.get(name, positions.get(f"'{name}"))) is not None:  # a spreadsheet's mark of text
-                yield Exclusion(event["sequence"], who, event["kind"] == "exclude")
+    ids = list(log.ids)
+    for event in edits.exclusions(record.events):
+        if (who := edits.position_of(event["participant"], ids)) is not None:
+            yield Exclusion(event["sequence"], who, event["kind"] == "exclude")

@@ -48,7 +48,8 @@ class ByRerandomization:
             runner, records = found.runner, found.runner.records
             statistics = [Statistics(source, each, runner.history) for each in analyses]
         except NotReplayableError as error:
-            return declined([each.result for each in analyses], str(error), exported.caveats(source.record))
+            reason = self._likely_cause(source) * isinstance(error, check.MismatchError) + str(error)
+            return declined([each.result for each in analyses], reason, exported.caveats(source.record))
 
         def summarize(tape: Floats) -> list[tuple[Floats, list[Pivot]]]:
             return [own(records.view(tape, "action"), records.view(tape, "prob")) for own in statistics]
@@ -69,6 +70,15 @@ class ByRerandomization:
             replace(self._retested(each, values[:, 0], pivots, part), rerandomization=record)
             for each, (values, pivots), part in zip(analyses, observed, parts, strict=True)
         ]
+
+    def _likely_cause(self, source: Source) -> str:
+        """What can keep even an untouched log from giving back its probabilities, as the start of a reason."""
+        record, reviewed = source.record, self.plan.study.bounds.replan_days is not None
+        if any(event["kind"] == "erase" for event in record.events) and self.plan.randomizer(self.policy).pools:
+            return "a participant was erased from a learner that pools, and without their outcomes "
+        if reviewed and not record.is_export and not isinstance(self.plan, Protocol):
+            return "reviews of the bounds may need the plan's calibration (give the protocol), and with this study "
+        return ""
 
     def _retested(self, analysed: Analysed, observed: Floats, pivots: list[Pivot], replayed: Floats) -> Analysis:
         """The rows of `observed` and `replayed` are the tests, the effects and the contrasts."""
@@ -131,9 +141,10 @@ def p_value(replayed: Floats, observed: Any) -> Floats:
 
 def declined(results: Sequence[Analysis], reason: str, notes: Sequence[str] = ()) -> list[Analysis]:
     """The Wald results, each saying why the test that was asked for could not be run."""
-    warning = (
-        f"The re-randomization test was not run, as {reason}. The p-values are Wald's, and are not exact. Check that "
-        "this study or protocol is the one that randomized this log, and that the log is whole and unchanged."
-    )
+    warning = f"The re-randomization test was not run, as {reason}. The p-values are Wald's, and are not exact."
+    notes = notes or [
+        "Check that this study or protocol is the one that randomized this log, and that the log is whole and "
+        "unchanged."
+    ]
     record = Rerandomization(0, None, exact=False, problem=reason, warnings=(" ".join([warning, *notes]),))
     return [replace(each, rerandomization=record) for each in results]

@@ -69,6 +69,7 @@ def export(store: Store, connection: sa.Connection, trial: TrialState) -> pd.Dat
     names = {name: export_name(name, model.supports) for name in [*known, "events"]}
     frame = pd.DataFrame(rows, columns=[*plain, *(names[name] for name in known)])
     frame[names["events"]] = pd.Series(_event_cells(connection, trial, frame[names["sequence"]].tolist()), dtype=object)
+    frame[export_name("exported_rows", model.supports)] = len(frame)
     numeric = [
         "outcome",
         names["delivered"],
