@@ -134,7 +134,7 @@ def test_the_command_tests_an_exported_file(served):
 def test_the_statistic_has_the_final_outcomes_and_the_learner_those_of_the_time(served):
     _, study, export = served
     protocol, cleaned = protocol_for(study), export.assign(outcome=export.outcome + 5 * export.action)
-    assert analyze(cleaned, study=protocol, replays=99).joint["p_value"] <= 0.02
+    assert analyze(cleaned, study=protocol, moderators="1", replays=999).joint["p_value"] <= 0.02
     assert analyze(export.drop(columns="events"), study=protocol).rerandomization.problem
     for damaged, words in (
         (export.drop(columns="outcome_history"), "lost its column 'outcome_history'"),

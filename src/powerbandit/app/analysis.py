@@ -21,7 +21,6 @@ from powerbandit.app.study_file import confined
 from powerbandit.app.uploads import LIMIT, file_name
 from powerbandit.app.widgets import button, command, command_line, downloads, file_button, notice, report
 from powerbandit.app.workspace import Log, Workspace
-from powerbandit.study.load import is_protocol, read_document
 
 NO_PILOT = "The study file takes values from a pilot's log. Upload its protocol instead, which holds them."
 
@@ -51,9 +50,8 @@ def read_protocol(path: Path) -> Protocol:
     named = Path(tables["pilot"]["file"]) if "pilot" in tables else None
     beside = path.parent / file_name(str(named)) if named else None
     safe = confined(tables, beside)
-    return Protocol(
-        path, str(path) if named == beside else safe, tables.get("pilot", {}), is_protocol(read_document(path))
-    )
+    is_json = re.match(rb"[\s\0\x80-\xff]*{", path.read_bytes()) is not None  # in any encoding; a study file is TOML
+    return Protocol(path, str(path) if named == beside else safe, tables.get("pilot", {}), is_json)
 
 
 def screen() -> Tag:

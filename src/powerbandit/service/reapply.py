@@ -30,7 +30,7 @@ def _records(source: Any) -> Iterator[dict[str, str]]:
             "That is a log of decisions. Give the file from export --events, or one whose only column, participant, "
             "lists those who have withdrawn."
         )
-    names = COLUMNS if table.find("kind") is not None else COLUMNS[:1]
+    names: tuple[str, ...] = COLUMNS if table.find("kind") is not None else COLUMNS[:1]
     names += tuple(name for name in MARKS if table.find(name) is not None)
     for row in zip(*(table.column(name).astype(object).fillna("") for name in names), strict=True):
         yield {"kind": "withdraw", "recorded_at": ""} | dict(zip(names, map(label, row), strict=True))
