@@ -29,7 +29,7 @@ def test_an_informative_prior_keeps_the_effects_natural_sign_and_is_net_of_cost(
     np.testing.assert_allclose(logs_of(mirrored(policy=policy))[0].prob[0, :, 0], special.ndtr(0.05 / (0.2 * 0.5)))
 
 
-@pytest.mark.parametrize("policy", ["pooled_thompson", "oracle", MabwiserPolicy()], ids=str)
+@pytest.mark.parametrize("policy", ["pooled_thompson", "oracle", MabwiserPolicy()])
 @pytest.mark.parametrize(("cost", "sign"), [(0, 1), (6, -1)])
 def test_a_cost_above_the_benefit_turns_the_learner_away(policy, cost, sign):
     study = load_study(mirrored(), {"effect.coefficients": [-3, 0], "effect.cost": cost, "trial.days": 20})

@@ -94,17 +94,16 @@ def _reviewed_floors(found: History, entry: Ints, outcome: Floats, usable: Any) 
     with np.errstate(all="ignore"):
         controls = model.blind_controls(values | model.clock(number) | model.typed(found.contexts), len(number))
     used = usable & np.isfinite(controls).all(axis=0)
-    numbers = 1.0 * used, np.where(used, controls, 0.0), np.where(used, outcome, 0.0)
+    controls, outcome = np.where(used, controls, 0.0), np.where(used, outcome, 0.0)
     stayed, unenrolled = np.zeros(len(entry), dtype=np.int64), max(0, model.participants - len(entry))
     np.maximum.at(stayed, log.participant, number + 1)
     between = rule.days * model.study.trial.decisions_per_day
     for now in range(between, int(found.place.max()) + 1, between):
         reached = np.maximum(now - entry, 0)
         made = np.minimum(reached, stayed)
-        people = (
-            np.pad(each, (0, unenrolled))[None] for each in (reached, made, made < np.minimum(reached, model.decisions))
-        )
+        left = made < np.minimum(reached, model.decisions)
+        cohort = [np.pad(each, (0, unenrolled))[None] for each in (reached, made, left)]
         due = (found.place < now) & (number < reached[log.participant] - delay)
-        totals = rule.sums(number, 1.0, *numbers, floors) @ due
-        floors[:, found.place >= now] = rule.review(totals[:, None], *people, delay).floors.T  # type: ignore[call-arg]
+        totals = rule.sums(number, 1.0, 1.0 * used, controls, outcome, floors) @ due
+        floors[:, found.place >= now] = rule.review(totals[:, None], cohort[0], cohort[1], cohort[2], delay).floors.T
     return floors
