@@ -105,7 +105,7 @@ def test_the_learner_waits_for_its_update_and_an_exclusion_does_not(tmp_path):
         trial.exclude("b", "A reason.")
         assert fill(trial, "c", [0]) == [0.5]
         log = trial.export()
-        assert log.groupby("calendar_day").learned_until.nunique().tolist() == [1, 1, 1, 2]
+        assert log.groupby("calendar_day").learned_until.nunique().tolist() == [2, 1, 1, 1]  # it went back for c
         assert trial.audit().mismatches == 0
 
 
@@ -155,7 +155,7 @@ def test_a_review_follows_the_noise_and_says_what_would_reach_the_power(db, tmp_
         assert noisy.export().groupby("calendar_day").pi_min.first().tolist() == [0.2] * 4 + [0.5]
         assert (noisy.audit().mismatches, noisy.audit().warnings) == (0, ())
         noisy.erase("0", "They asked.")
-        assert (noisy.audit().mismatches, "1 reviews" in noisy.audit().warnings[-1]) == (0, True)
+        assert (noisy.audit().mismatches, "1 of the reviews" in noisy.audit().warnings[-1]) == (0, True)
 
 
 def test_the_export_holds_what_each_decision_knew(tmp_path):

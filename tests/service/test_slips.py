@@ -1,13 +1,14 @@
 """An operator's slips: a wrong file name, a file that went through a spreadsheet, a test run on the real database."""
 
 import shutil
+import socket
 
 import pytest
 from replay.plainly import analyze
 from service.harness import alerts, fill, pooled
 
 from powerbandit import InputError, Trial
-from powerbandit.cli.live import export
+from powerbandit.cli.live import export, serve
 
 IDS = ["0071", "0072", "0074"]
 
@@ -63,3 +64,14 @@ def test_a_calendar_that_a_test_ran_ahead_is_reported_and_taken_back(db, remedy)
     assert log.learned_until[log.day == 4].min() > log.sequence[log.day == 3].max()
     if remedy == "exclude":
         assert analyze(log, study=protocol, replays=19).rerandomization.exact
+
+
+def test_a_client_can_connect_as_soon_as_the_server_says_so(protocol, tmp_path, monkeypatch, capsys):
+    def connect(server, sockets):
+        assert "Serving on" in capsys.readouterr().err
+        socket.create_connection(sockets[0].getsockname(), timeout=5).close()
+
+    monkeypatch.setenv("POWERBANDIT_TOKEN", "a" * 32)
+    monkeypatch.setattr("uvicorn.Server.run", connect)
+    serve(protocol, db=str(tmp_path / "trial.db"), port=0)
+    assert "Stopped." in capsys.readouterr().err
