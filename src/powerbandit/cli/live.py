@@ -108,7 +108,6 @@ def serve(
             address = f"http://{host}:{socket.getsockname()[1]}"
             lines = [f"Serving on {address}. The status page is /status. {opening_words(trial)}"]
             lines += [f"Warning: {warning}" for warning in trial._store.backend.warnings()]
-            socket.listen()  # whoever waits for these lines may connect at once
             start_listening(socket)
             print(*lines, sep="\n", file=sys.stderr, flush=True)
             server.run([socket])
