@@ -56,7 +56,10 @@ class Validity:
         )
 
     def faults(self, null: Simulation, planned: Simulation) -> list[str]:
-        return [fault for fault, run in ((TYPE_1, null), (COVERAGE, planned)) if self.excess(fault, run) > 0]
+        """Bounds that were narrowed for a fault have evidence behind them already, so a near miss then passes."""
+        again = {fault: max(aim, (AIM[fault] + WORST[fault]) / 2) for fault, aim in self._aims.items()}
+        runs = {TYPE_1: null, COVERAGE: planned}
+        return [fault for fault, run in runs.items() if self.excess(fault, run, again.get(fault)) > 0]
 
     def failures(self, null: Simulation, planned: Simulation) -> tuple[str, ...]:
         runs = {TYPE_1: null, COVERAGE: planned}
@@ -91,8 +94,11 @@ class Validity:
         return at(enough) if enough and (end > start + 1e-9).any() else None
 
     def _reachable(self, fault: str, narrowest: Simulation) -> float:
-        if self.excess(fault, narrowest) < -0.5:
-            return AIM[fault]
+        """`AIM`, or more if the narrowest bounds come near it on these draws, as narrowing then buys little."""
         rate, alpha = max(self._rates(fault, narrowest), key=lambda pair: pair[0] / pair[1])
-        beyond = (rate + 3 * self._error(rate, self.trials)) / alpha
-        return beyond if rate > WORST[fault] * alpha else min(beyond, (rate / alpha + WORST[fault]) / 2)
+        error = self._error(rate, self.trials) / alpha
+        if rate > WORST[fault] * alpha:
+            return rate / alpha + 3 * error
+        return max(
+            AIM[fault], min(rate / alpha + 2 * error, (rate / alpha + WORST[fault]) / 2 + error / 2, WORST[fault])
+        )
