@@ -59,10 +59,13 @@ def parse_numbers(text: str, option: str) -> list[float]:
 @contextmanager
 def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
     """A function of (stage, done, total) that draws a bar on standard error, if that is a terminal."""
+    if not sys.stderr.isatty():  # a disabled bar prints an empty line in older versions of Rich
+        yield lambda stage, done, total: None
+        return
     from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
     columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
-    with Progress(*columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as bar:
+    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task("Preparing", total=None)
         yield lambda stage, done, total: bar.update(task, description=stage, completed=done, total=total)
