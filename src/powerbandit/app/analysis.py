@@ -19,7 +19,7 @@ from powerbandit.app.jobs import Finished, Runner, controls
 from powerbandit.app.log_fields import guess_columns
 from powerbandit.app.study_file import confined
 from powerbandit.app.uploads import LIMIT, file_name
-from powerbandit.app.widgets import button, command, command_line, downloads, file_button, notice, report
+from powerbandit.app.widgets import button, command, command_line, downloads, error_notice, file_button, notice, report
 from powerbandit.app.workspace import Log, Workspace
 
 NO_PILOT = "The study file takes values from a pilot's log. Upload its protocol instead, which holds them."
@@ -141,7 +141,7 @@ def connect(input: Inputs, space: Workspace) -> None:
 
     @render.ui
     def upload_problem() -> Tag | None:
-        return notice(problem(), kind="error") if problem() else None
+        return error_notice(problem())
 
     @render.ui
     def analysis_form() -> TagList:

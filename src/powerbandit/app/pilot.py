@@ -15,7 +15,18 @@ from powerbandit.app.fields import KeyPath, Tables, lookup
 from powerbandit.app.study_fields import STUDY
 from powerbandit.app.study_file import confined, pilot_name
 from powerbandit.app.uploads import LIMIT
-from powerbandit.app.widgets import button, card, command, command_line, file_button, notice, percent, table, warnings
+from powerbandit.app.widgets import (
+    button,
+    card,
+    command,
+    command_line,
+    error_notice,
+    file_button,
+    notice,
+    percent,
+    table,
+    warnings,
+)
 from powerbandit.app.workspace import Log, Workspace
 
 
@@ -121,7 +132,7 @@ def connect(input: Inputs, space: Workspace) -> None:
 
     @render.ui
     def pilot_problem() -> Tag | None:
-        return notice(problem(), kind="error") if problem() else None
+        return error_notice(problem())
 
     @render.ui
     def pilot_form() -> TagList:

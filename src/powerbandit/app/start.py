@@ -9,7 +9,7 @@ from shiny import Inputs, reactive, render, ui
 from powerbandit import InputError
 from powerbandit.app import study_file
 from powerbandit.app.examples import description, examples
-from powerbandit.app.widgets import button, file_button, notice
+from powerbandit.app.widgets import button, error_notice, file_button
 from powerbandit.app.workspace import Snapshot, Workspace, blank
 
 
@@ -95,11 +95,11 @@ def connect(input: Inputs, space: Workspace) -> None:
 
     @render.ui
     def open_problem() -> Tag | None:
-        return notice(problem(), kind="error") if problem() else None
+        return error_notice(problem())
 
     @render.ui
     def text_problem() -> Tag | None:
-        return notice(text_fault(), kind="error") if text_fault() else None
+        return error_notice(text_fault())
 
     @render.ui
     def study_text() -> Tag:

@@ -32,6 +32,10 @@ def notice(*content: TagChild, kind: str = "info") -> Tag:
     return tags.div(*content, class_=f"notice {kind}", role="alert" if kind == "error" else None)
 
 
+def error_notice(text: str | None) -> Tag | None:
+    return notice(text, kind="error") if text else None
+
+
 def warnings(texts: Iterable[str]) -> TagList:
     return TagList(*(notice(text, kind="warning") for text in texts))
 

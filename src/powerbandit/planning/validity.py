@@ -58,12 +58,14 @@ class Validity:
     def faults(self, null: Simulation, planned: Simulation) -> list[str]:
         """Bounds that were narrowed for a fault have evidence behind them already, so a near miss then passes."""
         again = {fault: max(aim, (AIM[fault] + WORST[fault]) / 2) for fault, aim in self._aims.items()}
-        runs = {TYPE_1: null, COVERAGE: planned}
-        return [fault for fault, run in runs.items() if self.excess(fault, run, again.get(fault)) > 0]
+        return self._above(again, null, planned)
 
     def failures(self, null: Simulation, planned: Simulation) -> tuple[str, ...]:
+        return tuple(self._above(WORST, null, planned))
+
+    def _above(self, multiples: dict[str, float], null: Simulation, planned: Simulation) -> list[str]:
         runs = {TYPE_1: null, COVERAGE: planned}
-        return tuple(fault for fault, run in runs.items() if self.excess(fault, run, WORST[fault]) > 0)
+        return [fault for fault, run in runs.items() if self.excess(fault, run, multiples.get(fault)) > 0]
 
     def narrowed(self, bounds: Bounds, narrowest: Bounds, faults: Sequence[str], simulate: Simulator) -> Bounds | None:
         """The widest bounds on the way to `narrowest` that mend the faults, with half a standard error to spare.
