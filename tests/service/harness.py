@@ -52,14 +52,15 @@ for line in sys.stdin:
 """
 
 
-def fill(trial, participants=("a", "b", "c"), decisions=range(6)):
+def fill(trial, participants=("a", "b", "c"), decisions=range(6), effect=0):
     """Gives the probabilities."""
     probs = []
     for number in decisions:
         for at, who in enumerate(participants):
             trial.enroll(who)
-            probs.append(trial.decide(who, number, context={"x": np.sin(number + at)})["prob"])
-            trial.record_outcome(who, number, 3 + np.cos(number * at))
+            answer = trial.decide(who, number, context={"x": np.sin(number + at)})
+            probs.append(answer["prob"])
+            trial.record_outcome(who, number, 3 + np.cos(number * at) + effect * answer["action"])
     return probs
 
 

@@ -84,7 +84,8 @@ def test_an_amendment_reaches_a_running_server(protocol, db, tmp_path):
             [0.2, 0.35],
             [3, 0.01],
         )
-        assert {round(prob, 3) for prob in fill(server, decisions=range(6, 24))} >= {0.35}
+        # A harmful treatment takes the learner to the lower bound, whatever the trial's random draws.
+        assert {round(prob, 3) for prob in fill(server, decisions=range(6, 24), effect=-4)} >= {0.35}
         assert server.status()["participants"]["planned"] == 20
         with pytest.raises(InputError, match="at least 12 days"):
             console.amend(protocol, "Back again.")
