@@ -12,7 +12,7 @@ from engine import DECISIONS, TRIALS, baseline
 import powerbandit
 
 sys.path.insert(0, str(ROOT / "tests"))
-from replay.scripted import script, serve
+from exact_test.scripted import script, serve
 from support import logs_of, protocol_for
 
 REPLAYS = 9_999

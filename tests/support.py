@@ -11,7 +11,7 @@ import pytest
 import powerbandit
 from powerbandit.design.bounds import Bounds
 from powerbandit.planning.prepared import prepare
-from powerbandit.planning.protocol import Protocol
+from powerbandit.planning.protocol import write_protocol
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "examples"
@@ -77,7 +77,7 @@ def logs_of(study, trials=1, **options):
 def protocol_for(study, pi_min=0.2, policy=None):
     """A protocol with given bounds, without the search."""
     prepared = prepare(study)
-    return Protocol.of(prepared, Bounds.of(pi_min, prepared.model.arms), policy, {})
+    return write_protocol(prepared, Bounds.of(pi_min, prepared.model.arms), policy, {})
 
 
 def within(rate, expected, trials, errors=4):

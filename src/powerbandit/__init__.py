@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from powerbandit.analysis.evaluate import evaluate as evaluate
+    from powerbandit.analyze_log import analyze as analyze
     from powerbandit.data.columns import log_columns as log_columns
     from powerbandit.errors import InputError as InputError
     from powerbandit.planning.closed_form import closed_form as closed_form
@@ -22,17 +23,16 @@ if TYPE_CHECKING:
     from powerbandit.policies.base import Policy as Policy
     from powerbandit.policies.base import Setting as Setting
     from powerbandit.policies.wrappers import Assignment as Assignment
-    from powerbandit.replay.analyze import analyze as analyze
     from powerbandit.replication.reproduce import reproduce as reproduce
     from powerbandit.report.save import save as save
     from powerbandit.service.trial import ConflictError as ConflictError
     from powerbandit.service.trial import NotFoundError as NotFoundError
     from powerbandit.service.trial import Trial as Trial
-    from powerbandit.simulation.draws import Draws as Draws
-    from powerbandit.simulation.environment import Environment as Environment
-    from powerbandit.simulation.environment import Situation as Situation
     from powerbandit.simulation.logs import Logs as Logs
     from powerbandit.study.load import load_study as load_study
+    from powerbandit.world.draws import Draws as Draws
+    from powerbandit.world.environment import Environment as Environment
+    from powerbandit.world.environment import Situation as Situation
 
 _HOMES = {
     "analysis.evaluate": ["evaluate"],
@@ -46,12 +46,12 @@ _HOMES = {
     "policies.adapters": ["MabwiserPolicy", "VowpalWabbitPolicy"],
     "policies.base": ["Decision", "Feedback", "Policy", "Setting"],
     "policies.wrappers": ["Assignment"],
-    "replay.analyze": ["analyze"],
+    "analyze_log": ["analyze"],
     "replication.reproduce": ["reproduce"],
     "report.save": ["save"],
     "service.trial": ["ConflictError", "NotFoundError", "Trial"],
-    "simulation.draws": ["Draws"],
-    "simulation.environment": ["Environment", "Situation"],
+    "world.draws": ["Draws"],
+    "world.environment": ["Environment", "Situation"],
     "simulation.logs": ["Logs"],
     "study.load": ["load_study"],
 }

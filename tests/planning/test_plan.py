@@ -6,7 +6,7 @@ from support import ARMS, DATA, logs_of, small_study
 
 from powerbandit import InputError, analyze, closed_form, load_study, plan, save, simulate
 from powerbandit.planning.prepared import prepare
-from powerbandit.planning.protocol import load_protocol
+from powerbandit.trial.protocol import load_protocol
 
 
 @pytest.mark.parametrize(

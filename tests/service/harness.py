@@ -28,12 +28,12 @@ POOLED = small_study(policy={"name": "pooled_thompson", "temperature": 3})
 # It imports once and forks a command for each line that it reads, so that a restart takes a fraction of a second.
 FORKER = """
 import gc, json, os, sys, tempfile
-import powerbandit.cli, powerbandit.service.server, powerbandit.service.rehearsal, psycopg, uvicorn.protocols.http.auto
+import powerbandit.cli, powerbandit.service.http.server, powerbandit.rehearsal, psycopg, uvicorn.protocols.http.auto
 import sqlalchemy.dialects.postgresql.psycopg
 with tempfile.TemporaryDirectory() as folder, powerbandit.Trial(sys.argv[1], folder + "/warm.db") as trial:
     trial.enroll("a")
     trial.record_outcome("a", 0, trial.decide("a", 0, context={"x": 1})["action"])
-    powerbandit.service.server.build_server(trial, "token").config.load()
+    powerbandit.service.http.server.build_server(trial, "token").config.load()
 gc.freeze()
 for line in sys.stdin:
     arguments, output, folder = json.loads(line)

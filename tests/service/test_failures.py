@@ -14,7 +14,7 @@ from support import protocol_for, small_study
 
 from powerbandit import ConflictError, InputError, Trial
 from powerbandit.data.write import csv_text
-from powerbandit.service import timeouts
+from powerbandit.service.deciding import timeouts
 
 X = {"context": {"x": 1}}
 

@@ -15,8 +15,8 @@ from service.harness import POOLED, alerts, fill, sql
 from support import DATA, protocol_for
 
 from powerbandit import ConflictError, InputError, Trial, analyze
-from powerbandit.service import formats, schema
-from powerbandit.service.backends import open_backend
+from powerbandit.service.storage import formats, schema
+from powerbandit.service.storage.backends import open_backend
 
 GLITCHES = DATA / "format_1" / "glitches.json"
 

@@ -173,7 +173,7 @@ def test_an_erasure_hides_no_edit(trial, tmp_path):
 
 
 def test_an_erasure_that_a_reader_holds_up_is_finished_later(protocol, db, monkeypatch):
-    monkeypatch.setattr("powerbandit.service.erasure.SCRUB_SECONDS", 0)
+    monkeypatch.setattr("powerbandit.service.managing.erasure.SCRUB_SECONDS", 0)
     with Trial(protocol, db) as trial:
         fill(trial)
         with trial._store.reading() as reader:

@@ -15,7 +15,7 @@ from powerbandit.analysis.events import read_record
 from powerbandit.data.read import read_table
 from powerbandit.data.table import Request
 from powerbandit.data.write import csv_text
-from powerbandit.service import days
+from powerbandit.service.deciding import days
 
 X = {"context": {"x": 0.5}}
 

@@ -7,10 +7,9 @@ import pytest
 from service.harness import sql
 from support import ARMS, EXAMPLES, MESSY, protocol_for, small_study
 
-from powerbandit import Trial, load_study
+from powerbandit import Trial, load_study, rehearsal
 from powerbandit.policies.catalog import POLICIES
-from powerbandit.service import rehearsal
-from powerbandit.simulation.world import World
+from powerbandit.world.world import World
 
 
 def drive(protocol, live):

@@ -4,7 +4,7 @@ import shutil
 import socket
 
 import pytest
-from replay.plainly import analyze
+from exact_test.plainly import analyze
 from service.harness import alerts, fill, pooled
 
 from powerbandit import InputError, Trial

@@ -10,8 +10,8 @@ from service.harness import POOLED, alerts, fill
 from support import protocol_for, small_study
 
 from powerbandit import InputError, Trial
-from powerbandit.service.metrics import metrics_text
-from powerbandit.service.status import status
+from powerbandit.service.monitoring.metrics import metrics_text
+from powerbandit.service.monitoring.status import status
 
 X = {"context": {"x": 1}}
 

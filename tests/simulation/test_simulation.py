@@ -8,7 +8,7 @@ from scipy import stats
 from support import ARMS, EXAMPLES, MESSY, free_port, logs_of, small_study, within
 
 from powerbandit import InputError, Situation, analyze, load_study, plan, simulate, sweep, tune
-from powerbandit.simulation.draws import KeyedDraws, trial_keys
+from powerbandit.world.draws import KeyedDraws, trial_keys
 
 
 def numbers(result):

@@ -53,7 +53,7 @@ def database_errors() -> Iterator[None]:
     importlib.import_module("powerbandit.service")  # it names the extra, if that is missing
     from sqlalchemy.exc import SQLAlchemyError
 
-    from powerbandit.service.store import fault
+    from powerbandit.service.storage.store import fault
 
     try:
         yield
@@ -99,7 +99,7 @@ def serve(
         raise InputError("POWERBANDIT_MONITOR_TOKEN must differ from POWERBANDIT_TOKEN, or it would open every route.")
     for name in (name for name, value in tokens.items() if 0 < len(value) < 16):
         print(f"Warning: {name} is short enough to guess. Use 16 characters or more.", file=sys.stderr)
-    from powerbandit.service.server import build_server, listen, opening_words, start_listening, stopping_in_order
+    from powerbandit.service.http.server import build_server, listen, opening_words, start_listening, stopping_in_order
 
     options = {"policy": load_policy(policy), "resume": resume, "policy_timeout": policy_timeout}
     with database_errors(), listen(host, port) as socket, powerbandit.Trial(protocol, db, **options) as trial:
@@ -159,7 +159,7 @@ def rehearse(
     as_json: Json = False,
 ) -> None:
     """Drive a simulated trial through HTTP; export, audit and analyse it."""
-    from powerbandit.service.rehearsal import rehearse as run
+    from powerbandit.rehearsal import rehearse as run
 
     if out:
         _check_destination(out, protocol)

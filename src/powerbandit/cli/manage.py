@@ -49,7 +49,7 @@ def manage(
             raise InputError(f"{action} {'needs' if value is None else 'does not take'} {option}.")
     if undo is not None and action != "reinstate":
         raise InputError(f"{action} does not take --undo.")
-    from powerbandit.service.store import timestamp
+    from powerbandit.service.storage.store import timestamp
     from powerbandit.service.trial import Console
 
     started = timestamp()

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from powerbandit.simulation.population import Population
-from powerbandit.simulation.walk import Walk
-from powerbandit.simulation.world import World
+from powerbandit.expectation.population import Population
+from powerbandit.expectation.walk import Walk
 from powerbandit.study.model import Model
 from powerbandit.study.plausible import OUTCOME, within
+from powerbandit.world.world import World
 
 
 def serious_warnings(model: Model, population: Population) -> list[str]:

@@ -23,12 +23,12 @@ from powerbandit.planning.pilot_checks import (
     personal_effects_warning,
     replaced_warnings,
 )
-from powerbandit.simulation.world import PilotSample
 from powerbandit.study.expression import Expression
 from powerbandit.study.formula import Formula
 from powerbandit.study.model import Support, analysis_tables, declared_supports, learner_formulas, moderator_formula
 from powerbandit.study.past import remembered
 from powerbandit.study.spec import RESERVED, Study
+from powerbandit.world.world import PilotSample
 
 MAX_PILOT_CELLS = 20_000_000
 LATENT_COPIES = 16

@@ -10,7 +10,7 @@ from powerbandit.errors import InputError
 from powerbandit.planning.evidence import Evidence, Gatherer
 from powerbandit.planning.findings import describe_failures, routine_findings, serious_findings, what_binds
 from powerbandit.planning.prepared import Prepared, prepare
-from powerbandit.planning.protocol import Protocol
+from powerbandit.planning.protocol import write_protocol
 from powerbandit.planning.search import ORACLE, Confirmed, Search, least_power
 from powerbandit.planning.simulate import DEFAULT_TRIALS, Execution
 from powerbandit.planning.uncertainty import pilot_warnings
@@ -20,6 +20,7 @@ from powerbandit.results import Result, plain
 from powerbandit.simulation.verdicts import levels
 from powerbandit.simulation.workers import check_size, workers
 from powerbandit.study.load import StudySource
+from powerbandit.trial.protocol import Protocol
 
 CONSTANT_FLOOR, SCHEDULE_FLOOR = 0.01, 0.05
 MIN_TRIALS = 20
@@ -199,7 +200,7 @@ def plan(
         pi_max=confirmed.bounds.pi_max,
         binding=planned.test[(planned.worst_case_power - planned.target_power).idxmin()],
         tests=tests,
-        protocol=Protocol.of(prepared, confirmed.bounds, policy, summary, confirmed.replanning),
+        protocol=write_protocol(prepared, confirmed.bounds, policy, summary, confirmed.replanning),
         serious_warnings=serious,
         _workings=Workings(prepared, confirmed, constant, evidence, floor, own.pools),
         **summary,

@@ -12,6 +12,8 @@ from powerbandit.design.power import Target
 from powerbandit.design.replan import Replanning
 from powerbandit.design.solvers import Check, Solver
 from powerbandit.errors import InputError
+from powerbandit.expectation.population import Population, planned_world, survey
+from powerbandit.expectation.walk import Walk
 from powerbandit.planning.cautions import routine_warnings, serious_warnings, truth_warnings
 from powerbandit.planning.pilot import Calibration, calibrate
 from powerbandit.planning.replanning import replanning_rule
@@ -22,9 +24,6 @@ from powerbandit.policies.randomizer import Randomizer
 from powerbandit.policies.wrappers import Wrapper
 from powerbandit.simulation.carryover import carryover
 from powerbandit.simulation.job import Job
-from powerbandit.simulation.population import Population, planned_world, survey
-from powerbandit.simulation.walk import Walk
-from powerbandit.simulation.world import PilotSample, World
 from powerbandit.simulation.yardsticks import best_price
 from powerbandit.study.load import StudySource, load_study
 from powerbandit.study.model import Model, declared_supports
@@ -32,6 +31,7 @@ from powerbandit.study.spec import Study
 from powerbandit.study.tables import Scenario
 from powerbandit.study.terms import Terms
 from powerbandit.study.truth import true_study
+from powerbandit.world.world import PilotSample, World
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,8 +1,5 @@
-"""The protocol: all that a live trial needs, in one versioned file that stands alone."""
+"""Writing a plan down as a protocol."""
 
-import hashlib
-import json
-import os
 from dataclasses import fields
 from importlib.metadata import version
 from pathlib import Path
@@ -10,171 +7,50 @@ from typing import Any
 
 import numpy as np
 
-from powerbandit.arrays import Floats
 from powerbandit.design.bounds import Bounds
 from powerbandit.design.replan import Replanning
-from powerbandit.errors import InputError
 from powerbandit.planning.prepared import Prepared
 from powerbandit.policies.base import Policy, Setting
-from powerbandit.policies.catalog import build_policy
-from powerbandit.policies.randomizer import Randomizer
 from powerbandit.results import plain
-from powerbandit.simulation.job import Job
-from powerbandit.simulation.population import OUTCOME_SDS
-from powerbandit.simulation.world import World
-from powerbandit.study.load import check_format, is_protocol, load_study, read_document
-from powerbandit.study.model import Model
-from powerbandit.study.plausible import CONTEXT_SDS, OUTCOME, Ranges, context_ranges
-
-FORMAT = 2
-CUSTOM = "custom"
+from powerbandit.trial.protocol import CUSTOM, FORMAT, Protocol, checksum_of, information_weights
 
 
-def _checksum(document: dict[str, Any]) -> str:
-    """Over the values, not the text, so that a tool which rewrites 1.0 as 1 or reorders keys does not change it."""
-    content = json.dumps({key: value for key, value in document.items() if key != "checksum"})
-    return hashlib.sha256(json.dumps(json.loads(content, parse_int=float), sort_keys=True).encode()).hexdigest()
-
-
-def information_weights(bounds: Bounds) -> Floats:
-    """What a unit of squared effect is worth to the test at each decision, with the probability on its bound."""
-    treated = bounds.floors[:, 1:].min(axis=1)
-    control = 1 - treated if bounds.floors.shape[1] == 2 else bounds.floors[:, 0]
-    return np.asarray(1 / (1 / treated + 1 / control))
-
-
-class Protocol:
-    """`document` is the JSON. The rest is built from it, so a protocol in memory and one read back are the same."""
-
-    def __init__(self, document: dict[str, Any]) -> None:
-        check_format(document.get("format"), FORMAT, "protocol")
-        if document.get("checksum") != _checksum(document):
-            raise InputError(
-                "The protocol was changed after plan wrote it, so its guarantee is void. Restore it, or plan again."
-            )
-        self.document = document
-        self.checksum: str = document["checksum"]
-        self.study = load_study(self)  # type: ignore[arg-type]
-        self.model = Model(
-            self.study, document["contexts"], document.get("coefficients", document["setting"]["coefficients"])[0]
-        )
-        setting: dict[str, Any] = dict(document["setting"])
-        setting |= {key: np.array(value, dtype=float) for key, value in setting.items() if isinstance(value, list)}
-        self.setting = Setting(**setting)
-        self.stand_in = float(document["lag_stand_in"])
-        self.bounds = Bounds(np.array(document["floors"], dtype=float))
-        self.information_needed = float(document["information_needed"])
-        self.replanning = Replanning.from_dict(document["replanning"]) if document.get("replanning") else None
-        self.screens = document["format"] > 1
-        """Whether values outside `plausible` are kept from the learner. A trial of format 1 learns from all."""
-        self.plausible = self._plausible()
-        self.information = np.array(document["information"], dtype=float) if "information" in document else None
-        """For format 2, what a usable decision of each number is expected to add, per unit of `information_weights`."""
-
-    def _plausible(self) -> Ranges:
-        if self.screens:
-            ends = self.document["plausible"].items()
-            return {
-                name: (-np.inf if low is None else low, np.inf if high is None else high) for name, (low, high) in ends
-            }
-        setting, ranges = self.setting, Ranges()
-        for terms, moments in (
-            (self.model.controls, setting.control_moments),
-            (self.model.moderators, setting.moderator_moments),
-        ):
-            sizes = 2 * CONTEXT_SDS * np.sqrt(np.diag(moments))  # a pilot's contexts are known only through these
-            ranges |= {
-                name: (-size, size)
-                for name, size in zip(terms.names, sizes, strict=False)
-                if name in self.model.supports
-            }
-        if self.model.outcome.has_sd:
-            reach = 2 * OUTCOME_SDS * setting.outcome_sd
-            ranges[OUTCOME] = setting.outcome_mean - reach, setting.outcome_mean + reach
-        return ranges | context_ranges(self.study)
-
-    @classmethod
-    def of(
-        cls,
-        prepared: Prepared,
-        bounds: Bounds,
-        policy: Policy | None,
-        evidence: dict[str, Any],
-        replanning: Replanning | None = None,
-    ) -> "Protocol":
-        replanning = replanning or prepared.replanning(bounds)
-        study, population, tables = prepared.study, prepared.population, prepared.study.to_dict()
-        if prepared.pilot is not None:
-            tables["pilot"]["file"] = Path(tables["pilot"]["file"]).name
-            evidence = evidence | {"pilot_sha256": prepared.pilot.sha256}
-        chosen = {"name": study.policy.name, "parameters": prepared.parameters(study.policy.name)}
-        if policy is not None:
-            chosen = {"name": CUSTOM, "class": type(policy).__qualname__}
-        information = np.sum(population.signal * information_weights(bounds)) / population.residual_sd**2
-        document = plain(
-            {
-                "kind": "powerbandit protocol",
-                "format": FORMAT,
-                "written_by": f"powerbandit {version('powerbandit')}",
-                "pi_min": bounds.pi_min,
-                "pi_max": bounds.pi_max,
-                "policy": chosen | {"wrapper": study.policy.wrapper},
-                "evidence": evidence,
-                "study": tables,
-                "arms": prepared.model.arm_names,
-                "contexts": prepared.model.supports,
-                "setting": {field.name: getattr(population.setting, field.name) for field in fields(Setting)},
-                "lag_stand_in": population.stand_in,
-                "information_needed": study.trial.participants * information,
-                "floors": bounds.floors,
-                "coefficients": prepared.model.coefficients,
-                "plausible": population.plausible,
-                "information": population.signal / population.weights / population.residual_sd**2,
-                "replanning": replanning and replanning.to_dict(),
-            }
-        )
-        return cls(document | {"checksum": _checksum(document)})
-
-    def text(self) -> str:
-        return json.dumps(self.document, indent=2, allow_nan=False) + "\n"
-
-    def randomizer(self, policy: Policy | None = None) -> Randomizer:
-        """The planned policy under its wrapper.
-
-        A protocol holds no code, so a user's own policy must be given again.
-        """
-        chosen = self.document["policy"]
-        if chosen["name"] != CUSTOM:
-            if policy is not None:
-                raise InputError(
-                    f"The protocol fixes the policy {chosen['name']}. To run your own, pass it to plan first."
-                )
-            built = build_policy(chosen["name"], chosen["parameters"])
-            policy = (built if self.screens else built.as_in_format_1()).for_arms(self.model.arms)
-        elif type(policy).__qualname__ != chosen["class"] or policy is None:
-            raise InputError(
-                f"The protocol was planned with your own {chosen['class']}. Give it with --policy module:name, "
-                "or as policy= from Python."
-            )
-        return Randomizer(policy, chosen["wrapper"], self.model.arms)
-
-    def job(self, world: World, randomizer: Randomizer, seed: int) -> Job:
-        """A simulation of this very protocol, with its Wald test."""
-        plausible = self.plausible if self.screens else {}
-        return Job(
-            self.model, self.setting, self.stand_in, world, randomizer, self.bounds, seed, plausible, self.replanning
-        )
-
-
-ProtocolSource = str | os.PathLike[str] | Protocol
-
-
-def load_protocol(source: ProtocolSource) -> Protocol:
-    if isinstance(source, Protocol):
-        return source
-    document = read_document(Path(source))
-    if not is_protocol(document):
-        raise InputError(
-            f"'{source}' is not a protocol. Run plan on the study, and give the protocol.json that it writes."
-        )
-    return Protocol(document)
+def write_protocol(
+    prepared: Prepared,
+    bounds: Bounds,
+    policy: Policy | None,
+    evidence: dict[str, Any],
+    replanning: Replanning | None = None,
+) -> Protocol:
+    replanning = replanning or prepared.replanning(bounds)
+    study, population, tables = prepared.study, prepared.population, prepared.study.to_dict()
+    if prepared.pilot is not None:
+        tables["pilot"]["file"] = Path(tables["pilot"]["file"]).name
+        evidence = evidence | {"pilot_sha256": prepared.pilot.sha256}
+    chosen = {"name": study.policy.name, "parameters": prepared.parameters(study.policy.name)}
+    if policy is not None:
+        chosen = {"name": CUSTOM, "class": type(policy).__qualname__}
+    information = np.sum(population.signal * information_weights(bounds)) / population.residual_sd**2
+    document = plain(
+        {
+            "kind": "powerbandit protocol",
+            "format": FORMAT,
+            "written_by": f"powerbandit {version('powerbandit')}",
+            "pi_min": bounds.pi_min,
+            "pi_max": bounds.pi_max,
+            "policy": chosen | {"wrapper": study.policy.wrapper},
+            "evidence": evidence,
+            "study": tables,
+            "arms": prepared.model.arm_names,
+            "contexts": prepared.model.supports,
+            "setting": {field.name: getattr(population.setting, field.name) for field in fields(Setting)},
+            "lag_stand_in": population.stand_in,
+            "information_needed": study.trial.participants * information,
+            "floors": bounds.floors,
+            "coefficients": prepared.model.coefficients,
+            "plausible": population.plausible,
+            "information": population.signal / population.weights / population.residual_sd**2,
+            "replanning": replanning and replanning.to_dict(),
+        }
+    )
+    return Protocol(document | {"checksum": checksum_of(document)})

@@ -11,13 +11,13 @@ from powerbandit.design.bounds import Bounds
 from powerbandit.design.replan import Replanning, ladder
 from powerbandit.design.solvers import LOWER, UPPER, Check, Solver
 from powerbandit.errors import InputError
+from powerbandit.expectation.population import Population, planned_world
+from powerbandit.expectation.walk import Block, Walk
 from powerbandit.inference.collinear import solve_scaled
 from powerbandit.planning.solving import limits_of
-from powerbandit.simulation.cohort import retention
-from powerbandit.simulation.population import Population, planned_world
-from powerbandit.simulation.walk import Block, Walk
-from powerbandit.simulation.world import PilotSample
 from powerbandit.study.model import Model
+from powerbandit.world.cohort import retention
+from powerbandit.world.world import PilotSample
 
 LEAST_FLOOR = 0.05
 """A review widens a planned floor to no less than this, nor than half of itself."""

@@ -14,11 +14,9 @@ from powerbandit.design.bounds import Bounds
 from powerbandit.design.replan import Replanning
 from powerbandit.errors import InputError
 from powerbandit.planning.prepared import Prepared, prepare
-from powerbandit.planning.protocol import Protocol, ProtocolSource, load_protocol
 from powerbandit.planning.scenarios import find_scenario
 from powerbandit.policies.base import Policy
 from powerbandit.policies.wrappers import Wrapper
-from powerbandit.simulation.environment import Environment, OwnEnvironment
 from powerbandit.simulation.job import Job
 from powerbandit.simulation.logs import Logs
 from powerbandit.simulation.result import Simulation
@@ -28,6 +26,8 @@ from powerbandit.simulation.yardsticks import paired_returns
 from powerbandit.study.load import StudySource, check_mapping, describe, is_protocol, load_study, read_document
 from powerbandit.study.plausible import declared_ranges
 from powerbandit.study.tables import Scenario
+from powerbandit.trial.protocol import Protocol, ProtocolSource, load_protocol
+from powerbandit.world.environment import Environment, OwnEnvironment
 
 DEFAULT_TRIALS = 10_000
 

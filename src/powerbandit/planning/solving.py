@@ -10,10 +10,10 @@ from powerbandit.arrays import Floats
 from powerbandit.design.bounds import Bounds, least
 from powerbandit.design.power import Target
 from powerbandit.design.solvers import EITHER, LOWER, UPPER, Check, Separate, Solver, Symmetric, smooth_curve
-from powerbandit.simulation.population import Population, planned_world, targets_at
-from powerbandit.simulation.walk import Walk
-from powerbandit.simulation.world import PilotSample
+from powerbandit.expectation.population import Population, planned_world, targets_at
+from powerbandit.expectation.walk import Walk
 from powerbandit.study.model import Model
+from powerbandit.world.world import PilotSample
 
 CURVE_POINTS = 2**16
 """About how many points, over all decisions, stand for the population at each rate of a curve."""

@@ -3,7 +3,6 @@
 from importlib.metadata import version
 
 from powerbandit.planning.plan import Plan
-from powerbandit.planning.protocol import CUSTOM
 from powerbandit.policies.built_in import BuiltIn
 from powerbandit.policies.catalog import build_policy
 from powerbandit.policies.randomizer import WRAPPERS
@@ -14,6 +13,7 @@ from powerbandit.report.prose import counted, listed, number, percent, quoted, s
 from powerbandit.report.term_words import TermWords
 from powerbandit.simulation.verdicts import pooled_replays
 from powerbandit.study.model import PlannedAnalysis
+from powerbandit.trial.protocol import CUSTOM
 
 
 def methods(plan: Plan) -> dict[str, str]:

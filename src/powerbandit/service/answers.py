@@ -5,14 +5,14 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from powerbandit.service import exact_json
+from powerbandit.service.deciding.history import ENROLMENT
+from powerbandit.service.deciding.randomize import is_implausible
+from powerbandit.service.deciding.record import DECISION, REVISIONS
+from powerbandit.service.deciding.state import TrialState
 from powerbandit.service.errors import not_decided, not_enrolled
-from powerbandit.service.history import ENROLMENT
-from powerbandit.service.randomize import is_implausible
-from powerbandit.service.record import DECISION, REVISIONS
-from powerbandit.service.schema import decisions, deliveries, outcomes
-from powerbandit.service.state import TrialState
-from powerbandit.service.store import Row
+from powerbandit.service.storage import exact_json
+from powerbandit.service.storage.schema import decisions, deliveries, outcomes
+from powerbandit.service.storage.store import Row
 
 
 def _time_of(event: Row | None) -> str | None:

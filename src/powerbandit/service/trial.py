@@ -14,21 +14,24 @@ import pandas as pd
 import sqlalchemy as sa
 
 from powerbandit.errors import InputError
-from powerbandit.planning.protocol import Protocol, ProtocolSource, load_protocol
 from powerbandit.policies.base import Policy
-from powerbandit.service import answers, erasure, reapply, record, requests, schema
-from powerbandit.service.audit import Audit, audit, check_policy
+from powerbandit.service import answers
+from powerbandit.service.auditing.audit import Audit, audit, check_policy
+from powerbandit.service.auditing.export import export, export_events, summary
+from powerbandit.service.deciding import record, requests
+from powerbandit.service.deciding.recorder import Recorder
+from powerbandit.service.deciding.state import TrialState
+from powerbandit.service.deciding.timeouts import TimeLimit
 from powerbandit.service.errors import ConflictError as ConflictError
 from powerbandit.service.errors import NotFoundError as NotFoundError
 from powerbandit.service.errors import RefusedError, UnavailableError
-from powerbandit.service.export import export, export_events, summary
-from powerbandit.service.manage import Actions, Signature, prepare_amendment
-from powerbandit.service.recorder import Recorder
-from powerbandit.service.refusals import Refusals
-from powerbandit.service.state import TrialState
-from powerbandit.service.status import status
-from powerbandit.service.store import Row, Store, Writer, timestamp
-from powerbandit.service.timeouts import TimeLimit
+from powerbandit.service.managing import erasure, reapply
+from powerbandit.service.managing.manage import Actions, Signature, prepare_amendment
+from powerbandit.service.monitoring.refusals import Refusals
+from powerbandit.service.monitoring.status import status
+from powerbandit.service.storage import schema
+from powerbandit.service.storage.store import Row, Store, Writer, timestamp
+from powerbandit.trial.protocol import Protocol, ProtocolSource, load_protocol
 
 T = TypeVar("T")
 POLICY_TIMEOUT = 2.0

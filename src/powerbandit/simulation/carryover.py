@@ -4,10 +4,10 @@ import numpy as np
 
 from powerbandit.arrays import Floats
 from powerbandit.design.bounds import Bounds
-from powerbandit.simulation.cohort import retention
-from powerbandit.simulation.walk import EvenDraws
-from powerbandit.simulation.world import World
+from powerbandit.expectation.walk import EvenDraws
 from powerbandit.study.past import HABITUATION, habituation_moves
+from powerbandit.world.cohort import retention
+from powerbandit.world.world import World
 
 
 def carryover(world: World, bounds: Bounds, stand_in: float) -> Floats:

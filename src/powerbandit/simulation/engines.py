@@ -12,8 +12,8 @@ from powerbandit.compiler.hashing import uniforms
 from powerbandit.compiler.loop import Loop, Tracer
 from powerbandit.compiler.trees import Constants
 from powerbandit.policies.base import Decision, Feedback, Policy, Setting
-from powerbandit.simulation.draws import Draws, KeyedDraws, TracedDraws
 from powerbandit.study.spec import Study
+from powerbandit.world.draws import Draws, KeyedDraws, TracedDraws
 
 
 @dataclass(frozen=True)

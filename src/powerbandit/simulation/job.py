@@ -11,11 +11,12 @@ from powerbandit.design.bounds import Bounds
 from powerbandit.design.replan import Replanning
 from powerbandit.policies.base import Setting
 from powerbandit.policies.randomizer import Randomizer
-from powerbandit.simulation.environment import Environment
 from powerbandit.simulation.logs import Logs
 from powerbandit.simulation.returns import Returns
 from powerbandit.study.model import Model
 from powerbandit.study.plausible import Ranges
+from powerbandit.trial.protocol import Protocol
+from powerbandit.world.environment import Environment
 
 KEPT_TRIALS = 200_000
 """Numbers for each trial are kept for about this many, so that memory stays level. Coverage is measured on those."""
@@ -50,6 +51,13 @@ class Job:
     collect: Callable[[Logs], Any] | None = None
     uniforms: Floats | None = None
     """(participants, decisions) draws that settle the actions, in place of the seed's. For a rehearsal."""
+
+    @classmethod
+    def of_protocol(cls, protocol: Protocol, world: Environment, randomizer: Randomizer, seed: int) -> "Job":
+        """A simulation of this very protocol, with its Wald test."""
+        start = protocol.model, protocol.setting, protocol.stand_in
+        plausible = protocol.plausible if protocol.screens else {}
+        return cls(*start, world, randomizer, protocol.bounds, seed, plausible, protocol.replanning)
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from powerbandit.compiler.batch import stack
-from powerbandit.simulation.draws import KeyedDraws
 from powerbandit.simulation.engines import Engine
-from powerbandit.simulation.environment import Situation
 from powerbandit.simulation.job import Job
 from powerbandit.simulation.step import BatchState, Scene, Step
+from powerbandit.world.draws import KeyedDraws
+from powerbandit.world.environment import Situation
 
 
 class Replay(Step):

@@ -12,7 +12,6 @@ from powerbandit.compiler.graph import UntraceableError
 from powerbandit.compiler.loading import can_compile
 from powerbandit.errors import InputError
 from powerbandit.policies.catalog import is_built_in
-from powerbandit.simulation.draws import KeyedDraws, replay_keys, trial_keys
 from powerbandit.simulation.engines import CompiledRun, CompiledStep, PlainRun
 from powerbandit.simulation.job import Job, Tally
 from powerbandit.simulation.logs import assemble, tells_truth
@@ -20,6 +19,7 @@ from powerbandit.simulation.replay import Replay
 from powerbandit.simulation.returns import RETURN, TREATED, Returns
 from powerbandit.simulation.step import BatchState, Step
 from powerbandit.simulation.verdicts import Verdicts, exact_statistics, judge
+from powerbandit.world.draws import KeyedDraws, replay_keys, trial_keys
 
 REPLAY_BATCH = 10_000
 """Participants whose replays run together."""

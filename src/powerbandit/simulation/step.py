@@ -14,16 +14,16 @@ from powerbandit.inference.sums import added, centered_row, empty_sums
 from powerbandit.policies.base import Decision, Feedback
 from powerbandit.policies.fixed import Oracle
 from powerbandit.policies.wrappers import Assignment
-from powerbandit.simulation.cohort import entry_steps, retention
-from powerbandit.simulation.draws import KeyedDraws
 from powerbandit.simulation.engines import Engine, Learning
-from powerbandit.simulation.environment import Situation
 from powerbandit.simulation.job import Job
 from powerbandit.simulation.returns import MEASURES, measures
 from powerbandit.simulation.verdicts import known_estimand, needs_rows
-from powerbandit.simulation.world import World
 from powerbandit.study.past import HABITUATION, HELD_BACK, LAG_ACTION, LAG_OUTCOME, NO_LAG, Event, Past
 from powerbandit.study.plausible import OUTCOME, declared_ranges, within
+from powerbandit.world.cohort import entry_steps, retention
+from powerbandit.world.draws import KeyedDraws
+from powerbandit.world.environment import Situation
+from powerbandit.world.world import World
 
 
 @dataclass(eq=False)

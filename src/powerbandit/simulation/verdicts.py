@@ -16,8 +16,8 @@ from powerbandit.inference.least_squares import LeastSquares
 from powerbandit.inference.rerandomization import Pivot, at_least, critical_value, most_exceeding, scores_of, squared_t
 from powerbandit.inference.wald import joint_test
 from powerbandit.simulation.job import Job, Tally
-from powerbandit.simulation.world import World
 from powerbandit.study.model import Model, PlannedAnalysis
+from powerbandit.world.world import World
 
 CHEAP_DECISIONS = 1_000_000
 

@@ -18,7 +18,8 @@ from powerbandit.inference.variances import VARIANCES, Variance
 from powerbandit.study import shapes
 from powerbandit.study.expression import Expression, Values
 from powerbandit.study.formula import Column, Formula
-from powerbandit.study.past import HABITUATION, LAG_ACTION, LAG_OUTCOME, Past, remembered
+from powerbandit.study.hypotheses import Hypothesis, hypotheses_of
+from powerbandit.study.past import ACTION, HABITUATION, LAG_ACTION, LAG_OUTCOME, Past, remembered
 from powerbandit.study.spec import Study
 from powerbandit.study.tables import SecondaryTable
 from powerbandit.study.terms import INDEX, Terms
@@ -44,6 +45,9 @@ class PlannedAnalysis:
     treatments: tuple[str, ...]
     terms: tuple[int, ...]
     """The moderators whose effects are tested, for each treatment."""
+    hypotheses: dict[str, Hypothesis]
+    missing_model: Terms | None
+    """The terms of the chance that an outcome is recorded. They may read `action`."""
 
     @property
     def k(self) -> int:
@@ -210,7 +214,7 @@ class Model:
         """Every combination of the values that these variables can take."""
         axes: dict[str, Any] = {INDEX: np.arange(self.decisions if variables & {"day", "decision"} else 1)}
         for name in sorted(variables - {"day", "decision"}):
-            support = list(range(self.arms)) if name == LAG_ACTION else self.supports.get(name)
+            support = list(range(self.arms)) if name in (ACTION, LAG_ACTION) else self.supports.get(name)
             if name == LAG_OUTCOME:
                 support = self.outcome.support
             if support is None and not continuous_ok:
@@ -221,11 +225,11 @@ class Model:
         grid = dict(zip(axes, (axis.ravel() for axis in np.meshgrid(*axes.values())), strict=True))
         return self.typed(grid) | self.clock(grid[INDEX])
 
-    def _terms(self, text: str, *, controls: bool) -> Terms:
+    def _terms(self, text: str, *, controls: bool, extra: Sequence[str] = ()) -> Terms:
         formula = Formula(text)
         for factor in formula.factors:
             factor.expression.check_for_study()
-        self._check_names(formula.variables, f"The formula '{text}'")
+        self._check_names(formula.variables, f"The formula '{text}'", extra)
         columns = formula.columns(
             lambda factor: self._grid(factor.expression.variables, not factor.categorical),
             logical_levels=self.study.format >= 2,
@@ -239,10 +243,23 @@ class Model:
 
     def _analysis(self, name: str, table: Any) -> PlannedAnalysis:
         moderators, controls = self._terms(table.moderators, controls=False), self._terms(table.controls, controls=True)
+        terms, treatments = tested_terms(name, table, moderators.names), self.arm_names[1:]
         analysis = PlannedAnalysis(
-            name, table.moderators, table.controls, moderators, controls, VARIANCES[table.variance], table.alpha,
-            table.power, self.arm_names[1:], tested_terms(name, table, moderators.names),
-        )  # fmt: skip
+            name=name,
+            moderator_formula=table.moderators,
+            control_formula=table.controls,
+            moderators=moderators,
+            controls=controls,
+            variance=VARIANCES[table.variance],
+            alpha=table.alpha,
+            power=table.power,
+            treatments=treatments,
+            terms=terms,
+            hypotheses=hypotheses_of(name, table, treatments, len(moderators.names), terms, self.sign),
+            missing_model=self._terms(table.missing_model, controls=True, extra=[ACTION])
+            if table.missing_model
+            else None,
+        )
         if analysis.k > MAX_TERMS:
             raise InputError(f"The {name} analysis has {analysis.k} terms; the limit is {MAX_TERMS}. Use fewer.")
         return analysis

@@ -24,6 +24,7 @@ import numpy as np
 from powerbandit.arrays import Floats
 from powerbandit.study.tables import HabituationTable, TrialTable
 
+ACTION = "action"
 LAG_OUTCOME = "lag(outcome)"
 LAG_ACTION = "lag(action)"
 NO_LAG = "(no lagged outcome)"

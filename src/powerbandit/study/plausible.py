@@ -8,7 +8,7 @@ import numpy as np
 from powerbandit.study.spec import Study
 
 OUTCOME = "outcome"
-CONTEXT_SDS = 20.0
+CONTEXT_SDS, OUTCOME_SDS = 20.0, 12.0
 
 Ranges = dict[str, tuple[float, float]]
 """The least and the greatest plausible value of the outcome, and of each numeric context."""

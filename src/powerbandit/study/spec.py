@@ -22,7 +22,7 @@ from powerbandit.study.tables import (
     TrialTable,
 )
 
-FORMAT = 2
+FORMAT = 3
 """The newest format. A file that states none has format 1."""
 LOG_COLUMNS = ("participant", "decision", "day", "available", "prob", "action", "outcome")
 RESERVED = (

@@ -64,6 +64,7 @@ def _dotted(value: Any, prefix: str = "") -> dict[str, Any]:
 FormulaText = Annotated[str, PlainValidator(_formula)]
 Quantity = Annotated[Any, PlainValidator(_quantity)]
 VarianceName = Annotated[str, _one_of("variance", VARIANCES)]
+Alternative = Literal["two_sided", "benefit"]
 Changes = Annotated[dict[str, Any], PlainValidator(_dotted)]
 
 
@@ -264,6 +265,9 @@ class AnalysisTable(Table):
     variance: VarianceName = "cluster"
     alpha: float = Field(default=0.05, ge=1e-6, le=0.5)
     power: float = Field(default=0.8, gt=0.5, le=0.999)
+    contrast: str = "each"
+    alternative: Alternative = "two_sided"
+    missing_model: FormulaText | None = None
 
     @property
     def exact(self) -> bool:
@@ -280,6 +284,9 @@ class SecondaryTable(Table):
     variance: VarianceName | None = None
     alpha: float | None = Field(default=None, ge=1e-6, le=0.5)
     power: float | None = Field(default=None, gt=0.5, le=0.999)
+    contrast: str | None = None
+    alternative: Alternative | None = None
+    missing_model: FormulaText | None = None
 
 
 class Scenario(Table):

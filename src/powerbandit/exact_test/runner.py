@@ -1,0 +1,204 @@
+"""Takes a batch of replays through a history: compiled for the built-in policies, and from Python for a user's own."""
+
+import copy
+import threading
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from powerbandit.arrays import Floats
+from powerbandit.compiler.batch import lookup
+from powerbandit.compiler.graph import UntraceableError
+from powerbandit.compiler.hashing import GOLDEN, uniforms
+from powerbandit.compiler.loading import can_compile
+from powerbandit.compiler.loop import Loop, Tracer
+from powerbandit.compiler.trees import leaves, mapped
+from powerbandit.exact_test.agenda import FRESH, Event, agenda_of
+from powerbandit.exact_test.history import History
+from powerbandit.exact_test.scheme import Scheme
+from powerbandit.exact_test.step import Records, Step
+from powerbandit.policies.base import Decision, Feedback
+from powerbandit.world.draws import stream_key
+
+LONGEST_RUN = 20_000
+"""Events in one call of the kernel. An interruption takes effect between calls."""
+ACTIONS = stream_key("action")
+
+
+def draws_of(keys: Any, row: int) -> Floats:
+    """The uniform number that settles a row of the log, in the replays with these keys."""
+    return uniforms(keys + np.uint64((int(ACTIONS) + row * int(GOLDEN)) % 2**64))
+
+
+@dataclass(eq=False)
+class _Learner:
+    state: Any
+    """None once a later version has taken it over."""
+    lessons: Any
+    """The last lesson, and then the earlier ones in the same form."""
+    contribution: Any = 0.0
+
+
+class _Plain:
+    """The `Memory` of a run from Python. A user's state may be any object."""
+
+    def __init__(self, scheme: Scheme, tape: Floats) -> None:
+        self._setting, self._randomizer, self._tape, self.size = scheme.setting, scheme.randomizer, tape, tape.shape[1]
+        self._learners = {FRESH: _Learner(None, None)}
+
+    def load(self, address: Any, rows: int) -> Any:
+        return self._tape[address : address + rows].copy()
+
+    def store(self, address: Any, rows: Any, *, add: bool = False) -> None:
+        own = self._tape[address : address + len(rows)]
+        own[:] = own + rows if add else rows
+
+    def whole(self, numbers: Any) -> Any:
+        return numbers.astype(np.int64)
+
+    def state(self, slot: int) -> Any:
+        """A state that could not be copied is taught again from the start, as the server does."""
+        if (learner := self._learners[slot]).state is None:
+            policy, lessons, earlier = self._randomizer.policy, [], learner.lessons
+            while earlier is not None:
+                lesson, earlier = earlier
+                lessons.append(lesson)
+            learner.state = policy.start(self._setting, self.size)
+            for lesson in reversed(lessons):
+                policy.update(learner.state, *lesson)
+        return learner.state
+
+    def contribution(self, slot: int) -> Any:
+        return self._learners[slot].contribution
+
+    def teach(self, event: Event, decision: Decision, feedback: Feedback) -> None:
+        state, old = self.state(event.learner), self._learners[event.learner]
+        old.state = None
+        if event.keep and event.learner != FRESH:
+            with suppress(Exception):  # another library's learner may refuse in any way
+                old.state = copy.deepcopy(state)
+        self._randomizer.policy.update(state, decision, feedback)
+        new = self._learners[event.target] = _Learner(state, ((decision, feedback), old.lessons))
+        if self._randomizer.pools:
+            new.contribution = self._randomizer.contribution(state).T.copy()
+
+
+class _Traced:
+    """The `Memory` while one kind of event is traced. The learners' states are on the tape, from row `first`."""
+
+    size = 1
+
+    def __init__(self, scheme: Scheme, tracer: Tracer, first: int) -> None:
+        self._randomizer, self._first, self.load, self.store = scheme.randomizer, first, tracer.load, tracer.store
+        self._example, self._states = scheme.randomizer.policy.start(scheme.setting, 1), dict[int, Any]()
+        self._rows = sum(leaf.size for leaf in leaves(self._example))
+
+    def whole(self, numbers: Any) -> Any:
+        return numbers
+
+    def state(self, slot: Any) -> Any:
+        if id(slot) not in self._states:
+            rows = iter(self.load(self._first + slot * self._rows, self._rows))
+            self._states[id(slot)] = mapped(
+                lambda leaf: np.reshape(np.stack([next(rows) for _ in leaf.flat]), leaf.shape), self._example
+            )
+        return self._states[id(slot)]
+
+    def contribution(self, slot: Any) -> Any:
+        return self._randomizer.contribution(self.state(slot)).T
+
+    def teach(self, event: Event, decision: Decision, feedback: Feedback) -> None:
+        state = self._states[id(event.target)] = mapped(lambda leaf: leaf, self.state(event.learner))
+        self._randomizer.policy.update(state, decision, feedback)
+        self.store(self._first + event.target * self._rows, _rows_of(state))
+
+
+def _rows_of(state: Any) -> Any:
+    """A batch of one's state, as one column."""
+    return np.concatenate([np.zeros((0, 1)), *(np.reshape(leaf, (-1, 1)) for leaf in leaves(state))])
+
+
+class _PhaseRun:
+    def __init__(self, history: History, phase: int, records: Records) -> None:
+        self.scheme, self.agenda = history.phases[phase].scheme, agenda_of(history, phase)
+        randomizer = self.scheme.randomizer
+        example = randomizer.policy.start(self.scheme.setting, 1)
+        pool_rows = randomizer.contribution(example).shape[1] if randomizer.pools else 0
+        self.step = Step(history, phase, self.agenda, records, pool_rows)
+        self.loop, self.height = None, self.step.height
+        if randomizer.built_in and self.agenda.events and can_compile():
+            with suppress(UntraceableError):
+                self.loop, self._fresh = Loop(self._trace, {}, 1), _rows_of(example)
+                self.height += self.agenda.learners * len(self._fresh)
+        self.starts = [*range(0, len(self.agenda.events), LONGEST_RUN), len(self.agenda.events)]
+
+    def _trace(self, state: Any, tracer: Tracer) -> None:
+        columns = np.array(self.agenda.events, dtype=float).T.copy()
+        for kind in sorted(self.step.kinds):
+            with tracer.when(lookup(columns[0] == kind, tracer.step)):
+                event = Event(*(lookup(column, tracer.step) for column in columns))
+                self.step.handler(kind)(event, _Traced(self.scheme, tracer, self.step.height))
+
+    def begin(self, tape: Floats) -> Any:
+        """A function that carries out the events from one number up to another."""
+        self.step.start(tape)
+        if self.loop is not None:
+            tape[self.step.height :][: len(self._fresh)] = self._fresh
+            return _on_tape(self.loop, tape, np.zeros(tape.shape[1], dtype=np.uint64))
+        memory = _Plain(self.scheme, tape)
+
+        def advance(first: int, stop: int) -> None:
+            with np.errstate(all="ignore"):
+                for event in self.agenda.events[first:stop]:
+                    self.step.handler(event.kind)(event, memory)
+
+        return advance
+
+
+def _on_tape(loop: Loop, tape: Floats, keys: Any) -> Any:
+    running: Any = loop.start({}, keys)
+    running.tape = tape
+    return running.advance
+
+
+class Runner:
+    """Threads may share one, each with a tape of its own: `height` rows, and a column for each replay."""
+
+    def __init__(self, history: History) -> None:
+        self.history, self.records = history, Records(history)
+        self._phases = [_PhaseRun(history, at, self.records) for at in range(len(history.phases))]
+        self.height = max(phase.height for phase in self._phases)
+        self.compiled = any(phase.loop is not None for phase in self._phases)
+        self._drawing = Loop(self._trace_draws, {}, 1) if self.compiled else None
+
+    def _trace_draws(self, state: Any, tracer: Tracer) -> None:
+        tracer.store(self.records.address(tracer.step, "action"), tracer.draw("uniform", ACTIONS))
+
+    def with_draws(self, draws: Floats) -> Floats:
+        """The tape after replays with these uniform draws, (rows of the log, replays)."""
+        tape: Floats = np.zeros((self.height, draws.shape[1]))
+        self.records.view(tape, "action")[:] = draws
+        self._run(tape, None)
+        return tape
+
+    def with_keys(self, keys: Any, tape: Floats, stop: threading.Event | None = None) -> None:
+        """Fill the tape with the replays that have these keys."""
+        if self._drawing is not None:
+            _on_tape(self._drawing, tape, keys)(0, self.records.rows)
+        else:
+            for row, draws in enumerate(self.records.view(tape, "action")):
+                draws[:] = draws_of(keys, row)
+        self._run(tape, stop)
+
+    def _run(self, tape: Floats, stop: threading.Event | None) -> None:
+        history, idle = self.history, ~self.history.offered
+        self.records.view(tape, "action")[idle] = history.log.action[idle, None]
+        self.records.view(tape, "prob")[..., idle, :] = 0.0
+        for phase in self._phases:
+            advance = phase.begin(tape)
+            for first, following in zip(phase.starts, phase.starts[1:], strict=False):
+                if stop is not None and stop.is_set():
+                    raise InterruptedError
+                advance(first, following)

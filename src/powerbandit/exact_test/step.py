@@ -1,0 +1,203 @@
+"""One event, for a batch of replays. A decision is made as `simulation.step` makes it.
+
+It is plain NumPy, which `runner` either calls for each event or traces once. All that differs between replays is on the
+*tape*, which has a column for each.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import accumulate
+from typing import Any, Protocol
+
+import numpy as np
+
+from powerbandit.compiler.batch import lookup, stack
+from powerbandit.exact_test.agenda import Agenda, Event, Kind, action_past
+from powerbandit.exact_test.history import History
+from powerbandit.policies.base import Decision, Feedback
+from powerbandit.simulation.logs import tells_truth
+from powerbandit.study import past
+from powerbandit.study.past import HELD_BACK, LAG_OUTCOME, NO_LAG, remembered
+
+LARGEST_TERM = 1e100
+
+
+class Memory(Protocol):
+    """The tape, and the learners in their slots."""
+
+    size: int
+
+    def load(self, address: Any, rows: int) -> Any: ...
+
+    def store(self, address: Any, rows: Any, *, add: bool = False) -> None: ...
+
+    def whole(self, numbers: Any) -> Any:
+        """Whole numbers, as integers where that matters."""
+
+    def state(self, slot: Any) -> Any: ...
+
+    def contribution(self, slot: Any) -> Any:
+        """(m, batch)."""
+
+    def teach(self, event: Event, decision: Decision, feedback: Feedback) -> None: ...
+
+
+class Records:
+    """What the tape keeps of each row of the log, at its start. `prob` is 0 where the row is not randomized.
+
+    Until a decision is made, its `action` holds the uniform draw that will settle it.
+    """
+
+    def __init__(self, history: History) -> None:
+        model, randomizer = history.scheme.model, history.scheme.randomizer
+        probs = 1 if model.arms == 2 else model.arms
+        self.variables = sorted(remembered(model.learner_variables) - {LAG_OUTCOME})
+        widths = {"action": 1, "prob": probs, "seen": 1} | dict.fromkeys(self.variables, 1)
+        self.widths = widths if tells_truth(randomizer) else widths | {"told_action": 1, "told_prob": probs}
+        self.offsets = dict(zip(self.widths, accumulate(self.widths.values(), initial=0), strict=False))
+        self.width, self.rows = sum(self.widths.values()), len(history.number)
+        self.height = self.rows * self.width
+
+    def address(self, row: Any, name: str) -> Any:
+        return row * self.width + self.offsets[name]
+
+    def load(self, memory: Memory, row: Any, name: str) -> Any:
+        """As a policy takes it: one number for each member, or with several arms (batch, arms)."""
+        name = name if name in self.widths else name.removeprefix("told_")
+        rows = memory.load(self.address(row, name), self.widths[name])
+        return rows[0] if len(rows) == 1 else rows.T
+
+    def store(self, memory: Memory, row: Any, values: dict[str, Any]) -> None:
+        for name, width in self.widths.items():
+            memory.store(self.address(row, name), stack([values[name]] if width == 1 else values[name].T, memory.size))
+
+    def view(self, tape: Any, name: str) -> Any:
+        """(rows of the log, replays), or for several arms' probabilities (arms, rows, replays)."""
+        own = tape[: self.height].reshape(self.rows, self.width, -1)[:, self.offsets[name] :]
+        return own[:, 0] if self.widths[name] == 1 else own[:, : self.widths[name]].transpose(1, 0, 2)
+
+
+class Step:
+    """The events of one phase. After the `Records`, the tape has a count for the rules, the pool, and the pasts."""
+
+    def __init__(self, history: History, phase: int, agenda: Agenda, records: Records, pool_rows: int) -> None:
+        self.history, self.records, self.scheme = history, records, history.phases[phase].scheme
+        self.model, self.randomizer = self.scheme.model, self.scheme.randomizer
+        self.past, self.pool_rows = action_past(self.model), pool_rows
+        self.counted, self.pool = records.height, records.height + 1
+        self.first_past = self.pool + pool_rows
+        self.height = self.first_past + agenda.pasts * len(self.past.memories)
+        self.kinds = {event.kind for event in agenda.events}
+        tables = history.number, history.fallback, np.isnan(history.lag)
+        self._number, self._fallback, self._no_lag = np.array(tables, dtype=float)
+        self._lag = np.where(np.isnan(history.lag), self.scheme.stand_in, history.lag)
+
+    def start(self, tape: Any) -> None:
+        tape[self.counted : self.first_past] = 0.0
+        for at, values in enumerate(self.past.start(tape.shape[1]).values()):
+            tape[self.first_past + at] = values
+
+    def handler(self, kind: Kind) -> Callable[[Event, Memory], None]:
+        method: Callable[[Event, Memory], None] = getattr(self, f"_{kind.name}")
+        return method
+
+    def _decide(self, event: Event, memory: Memory) -> None:
+        def propose(decision: Decision) -> Any:
+            pooled = memory.load(self.pool, self.pool_rows).T if self.randomizer.pools else None
+            state, decision = memory.state(event.learner), replace(decision, pooled=pooled)
+            if self.randomizer.built_in:  # one that breaks down gives NaN, which is a fallback as in a live trial
+                return self.randomizer.policy.probability(state, decision)
+            return self.randomizer.propose(state, decision)
+
+        self._randomize(event, memory, propose)
+
+    def _decide_evenly(self, event: Event, memory: Memory) -> None:
+        self._randomize(event, memory, None)
+
+    def _randomize(self, event: Event, memory: Memory, propose: Callable[[Decision], Any] | None) -> None:
+        row, size, arms = event.row, memory.size, self.model.arms
+        known = self.past.variables(self._load_past(event.past, memory), lookup(self._number, row), 0.0)
+        randomized = 1.0 - known[HELD_BACK]
+        if Kind.count in self.kinds:
+            randomized = randomized * (memory.load(self.counted, 1)[0] < 1 - 1e-9)
+            memory.store(self.counted, np.zeros((1, size)))
+        decision, _, (pi_min, pi_max), sound = self._decision(row, memory, known)
+        proposal, even = np.full(size if arms == 2 else (size, arms), 1 / arms), np.ones(size, dtype=bool)
+        if propose is not None:
+            proposal = propose(decision)
+            sound = sound * (1.0 - np.isnan(proposal if arms == 2 else proposal.T.sum(axis=0)))
+            even = sound == 0
+        given = self.randomizer.assign(proposal, pi_min, pi_max, self.records.load(memory, row, "action"), even)
+        seen = randomized * sound * (1.0 - lookup(self._fallback, row))
+        made = {"action": given.action * randomized, "prob": (given.prob.T * randomized).T}
+        told = {"told_action": given.told_action, "told_prob": given.told_prob}
+        self.records.store(
+            memory, row, known | made | told | {"seen": seen * (1 if given.told is None else given.told)}
+        )
+
+    def _decision(self, row: Any, memory: Memory, known: dict[str, Any]) -> tuple[Decision, dict[str, Any], Any, Any]:
+        """What the learner is shown; the variables behind it; the bounds; and whether every term is defined."""
+        history, model, size = self.history, self.model, memory.size
+
+        def spread(table: Any) -> Any:
+            return stack([lookup(table, row)], size)[0]
+
+        index, context = memory.whole(spread(self._number)), {k: spread(v) for k, v in history.contexts.items()}
+        values = known | model.clock(index) | model.typed(context)
+        values |= {LAG_OUTCOME: spread(self._lag), NO_LAG: spread(self._no_lag)}
+        sound: Any = 1.0 * (abs(model.cost(values)) < LARGEST_TERM)
+        terms = []
+        for matrix in (model.moderators(values, size), model.controls(values, size)):
+            defined = abs(matrix) < LARGEST_TERM
+            sound = sound * (defined.sum(axis=0) == len(matrix))
+            terms.append(np.where(defined, matrix, 0.0).T if len(matrix) else matrix.T)
+        floors = stack([lookup(table, row) for table in history.floors], size)
+        bounds = self.scheme.bounds.ends(floors)
+        seed = None if history.seeds is None or self.randomizer.built_in else memory.whole(spread(history.seeds))
+        apparent = self.randomizer.apparent_bounds(*bounds)
+        return Decision(index, terms[0], terms[1], context, *apparent, seed=seed), values, bounds, sound
+
+    def _teach(self, event: Event, memory: Memory) -> None:
+        action, told_action, told_prob, seen, *known = (
+            self.records.load(memory, event.row, name)
+            for name in ("action", "told_action", "told_prob", "seen", *self.records.variables)
+        )
+        decision, values, _, _ = self._decision(
+            event.row, memory, dict(zip(self.records.variables, known, strict=True))
+        )
+        reward = np.where(seen, self.model.reward(event.value, action, values), 0.0)
+        memory.teach(event, decision, Feedback(told_action, self._possible(told_prob), reward, seen > 0))
+
+    def _possible(self, prob: Any) -> Any:
+        """A row that was held back is not seen, but a policy may still divide by its probability."""
+        if not self.past.has_rules:
+            return prob
+        return np.where((prob if self.model.arms == 2 else prob.T.sum(axis=0)) > 0, prob.T, 1 / self.model.arms).T
+
+    def _teach_and_add(self, event: Event, memory: Memory) -> None:
+        self._teach(event, memory)
+        memory.store(self.pool, memory.contribution(event.target), add=True)
+
+    def _teach_and_replace(self, event: Event, memory: Memory) -> None:
+        old = memory.contribution(event.learner)
+        self._teach(event, memory)
+        memory.store(self.pool, memory.contribution(event.target) - old, add=True)
+
+    def _add(self, event: Event, memory: Memory) -> None:
+        memory.store(self.pool, event.value * memory.contribution(event.learner), add=True)
+
+    def _clear(self, event: Event, memory: Memory) -> None:
+        memory.store(self.pool, np.zeros((self.pool_rows, memory.size)))
+
+    def _load_past(self, slot: Any, memory: Memory) -> dict[str, Any]:
+        names = self.past.memories
+        return dict(zip(names, memory.load(self.first_past + slot * len(names), len(names)), strict=True))
+
+    def _remember(self, event: Event, memory: Memory) -> None:
+        number, action = lookup(self._number, event.row), self.records.load(memory, event.row, "action")
+        after = self.past.after(self._load_past(event.past, memory), past.Event(number, action, 0.0, 0.0, event.value))
+        memory.store(self.first_past + event.target * len(after), stack(after.values(), memory.size))
+
+    def _count(self, event: Event, memory: Memory) -> None:
+        treated = self.records.load(memory, event.row, "action") > 0
+        memory.store(self.counted, (event.value * treated)[None], add=True)

@@ -1,0 +1,109 @@
+"""The history of a plain log, which is taken to have kept to the study's timetable, as a simulated trial does.
+
+Decisions are made in steps of the trial's calendar. An outcome arrives after the step that is `delay` steps later.
+"""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from powerbandit.analysis.source import Source
+from powerbandit.arrays import Floats, Ints
+from powerbandit.data import cells
+from powerbandit.data.log import Log
+from powerbandit.exact_test import history
+from powerbandit.exact_test.history import Arrival, History, Phase
+from powerbandit.exact_test.scheme import Scheme
+from powerbandit.study.model import Model
+from powerbandit.study.past import LAG_OUTCOME, Past
+from powerbandit.study.plausible import OUTCOME
+from powerbandit.world.cohort import entry_steps
+
+
+def decision_numbers(source: Source, model: Model) -> Ints:
+    """A log whose least number is 1 counts from 1."""
+    log = source.log
+    number = np.arange(len(log.first)) - log.first if log.time is None else source.decisions
+    number = number - (number.min() == 1)
+    history.check_fits(log, model, number)
+    return np.asarray(number, dtype=np.int64)
+
+
+def entries(log: Log, model: Model) -> Ints:
+    """Each participant's first step. They enter in the order of their ids, with numbers read as numbers."""
+    planned, count = entry_steps(model), len(log.ids)
+    if all(name.isdecimal() and 1 <= int(name) <= len(planned) for name in log.ids):
+        return np.asarray(planned[[int(name) - 1 for name in log.ids]])
+
+    def natural(at: int) -> list[Any]:
+        return [int(part) if odd % 2 else part for odd, part in enumerate(re.split(r"(\d{1,18})", log.ids[at]))]
+
+    return np.asarray(planned[np.minimum(np.argsort(sorted(range(count), key=natural)), len(planned) - 1)])
+
+
+def timetabled(source: Source, scheme: Scheme, outcome: Floats, floors: Floats | None = None) -> History:
+    """`outcome` is the one that the learner was given. `floors`, for each row, replace the scheme's."""
+    log, model, study = source.log, scheme.model, scheme.model.study
+    number, entry, contexts = decision_numbers(source, model), entries(log, model), history.read_contexts(log, model)
+    step, delay = entry[log.participant] + number, study.outcome.delay
+    every = (study.policy.update_days or 0) * study.trial.decisions_per_day or 1
+    sound, screened = np.ones(len(number), dtype=bool), scheme.simulated_screens()
+    for name, values in contexts.items():
+        sound &= scheme.is_plausible(name, values) if name in screened else ~np.isnan(values)
+    learned = np.where(scheme.is_plausible(OUTCOME, outcome), outcome, np.nan)
+    arrived = np.flatnonzero(~np.isnan(learned))
+    arrived = arrived[np.argsort(step[arrived], kind="stable")]
+    seeds = history.optional_column(log, "learner_seed", contexts)
+    found = History(
+        log=log,
+        phases=[Phase(-1.0, scheme)],
+        number=number,
+        place=1.0 * step,
+        learned_until=1.0 * (step - step % every),
+        offered=history.read_offered(log, model),
+        contexts={name: np.nan_to_num(values) for name, values in contexts.items()},
+        sound=sound,
+        fallback=~sound | _fell_back(log, model),
+        lag=Past([LAG_OUTCOME]).along(log.first, number, log.action, learned, delay)[LAG_OUTCOME],
+        floors=history.scheduled_floors(scheme, number) if floors is None else floors,
+        arrivals=list(
+            map(Arrival, (step[arrived] + delay + 0.5).tolist(), arrived.tolist(), learned[arrived].tolist())
+        ),
+        seeds=np.zeros(len(number)) if seeds is None else np.nan_to_num(seeds),
+    )
+    if scheme.replanning is not None and floors is None:
+        found.floors = _reviewed_floors(found, entry, outcome, sound & found.offered & ~np.isnan(learned))
+    return found
+
+
+def _fell_back(log: Log, model: Model) -> Any:
+    """An export of the first format is a plain log that says where the fallback was used."""
+    if "fallback" in model.supports or log.table.find("fallback") is None or cells.is_numeric(log.table, "fallback"):
+        return False
+    return cells.text(log.table, "fallback").codes[log.order] >= 0
+
+
+def _reviewed_floors(found: History, entry: Ints, outcome: Floats, usable: Any) -> Floats:
+    """The floors that the reviews set. They read no action, so every replay has the same."""
+    log, number, scheme, model = found.log, found.number, found.scheme, found.scheme.model
+    rule, delay, floors = scheme.replanning, model.study.outcome.delay, found.floors.copy()
+    assert rule is not None
+    past = Past(model.analyses[0].controls.variables)
+    values = past.along(log.first, number, np.zeros(len(number)), outcome, delay, scheme.stand_in)
+    with np.errstate(all="ignore"):
+        controls = model.blind_controls(values | model.clock(number) | model.typed(found.contexts), len(number))
+    used = usable & np.isfinite(controls).all(axis=0)
+    controls, outcome = np.where(used, controls, 0.0), np.where(used, outcome, 0.0)
+    stayed, unenrolled = np.zeros(len(entry), dtype=np.int64), max(0, model.participants - len(entry))
+    np.maximum.at(stayed, log.participant, number + 1)
+    between = rule.days * model.study.trial.decisions_per_day
+    for now in range(between, int(found.place.max()) + 1, between):
+        reached = np.maximum(now - entry, 0)
+        made = np.minimum(reached, stayed)
+        left = made < np.minimum(reached, model.decisions)
+        cohort = [np.pad(each, (0, unenrolled))[None] for each in (reached, made, left)]
+        due = (found.place < now) & (number < reached[log.participant] - delay)
+        totals = rule.sums(number, 1.0, 1.0 * used, controls, outcome, floors) @ due
+        floors[:, found.place >= now] = rule.review(totals[:, None], cohort[0], cohort[1], cohort[2], delay).floors.T
+    return floors

@@ -1,0 +1,1 @@
+"""Reading a whole log back: the audit and the export."""

@@ -1,0 +1,1 @@
+"""From a back end's request to a row of the log."""

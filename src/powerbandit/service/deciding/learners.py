@@ -1,0 +1,161 @@
+"""Each participant's learner, as a function of the log. The server and the audit both get it from here.
+
+A learner has seen its participant's outcomes as they stood at some place in the log's sequence, in the order of the
+decisions. What is held in memory is only a cache of that, so a restart or another process gives the same answer.
+"""
+
+import json
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import sqlalchemy as sa
+
+from powerbandit.arrays import Floats
+from powerbandit.design.bounds import Bounds
+from powerbandit.policies.base import Decision, Feedback, Policy
+from powerbandit.service.deciding.fallbacks import describe_failure
+from powerbandit.service.deciding.history import Cache, between, recalled
+from powerbandit.service.deciding.state import TrialState
+from powerbandit.service.deciding.timeouts import AbandonedError, OutOfTimeError, TimeLimit
+from powerbandit.service.storage import pool
+from powerbandit.service.storage.schema import decisions, outcomes
+from powerbandit.service.storage.store import Store
+from powerbandit.study.model import Model
+from powerbandit.trial.protocol import Protocol
+
+_ARRIVALS = (
+    sa.select(
+        *outcomes.c["decision", "value", "screened"],
+        *decisions.c["participant", "sequence", "action", "context", "workings"],
+    )
+    .join(decisions)
+    .where(between(outcomes))
+    .order_by(outcomes.c.sequence)
+)
+
+
+class LearnerError(Exception):
+    """The policy failed or ran out of time. The message is the reason to log."""
+
+
+@dataclass(eq=False)
+class Learner:
+    state: Any = None
+    started: bool = False
+    sequence: int = 0
+    """Outcomes up to this place have been taught, or are waiting."""
+    last_decision: int = -1
+    waiting: deque[Any] = field(default_factory=deque)
+
+
+class Learners:
+    """The learners of one protocol. `trial` says which bounds were in force at each earlier decision."""
+
+    def __init__(
+        self, store: Store, protocol: Protocol, policy: Policy | None, trial: TrialState, limit: TimeLimit
+    ) -> None:
+        self.protocol, self.model, self.randomizer = protocol, protocol.model, protocol.randomizer(policy)
+        self.trial, self._limit, self._cache = trial, limit, Cache[Learner](protocol.model)
+        self._store = store
+        self._apart = protocol.study.policy.update_days is not None
+
+    def propose(self, connection: sa.Connection, who: str, until: int, decision: Decision, pooled: str) -> Floats:
+        """The policy's probabilities, from the participant's outcomes up to the place `until`, and the pool."""
+
+        def ask(state: Any) -> Floats:
+            if not self.randomizer.pools:
+                return self.randomizer.propose(state, decision)
+            totals = pool.values(pooled)
+            totals = 0.0 * self.randomizer.contribution(state) if totals is None else totals
+            return self.randomizer.propose(state, replace(decision, pooled=totals))
+
+        return self._consult(connection, (who, False), until, ask)
+
+    def contribution(self, connection: sa.Connection, who: str, until: int) -> list[float]:
+        """What the participant adds to the pool. Between updates, this learner is ahead of the one that proposes."""
+
+        def ask(state: Any) -> Floats:
+            if not np.isfinite(numbers := self.randomizer.contribution(state)[0]).all():
+                raise FloatingPointError("The learner's contribution is not finite.")
+            return numbers
+
+        return list(self._consult(connection, (who, self._apart), until, ask).tolist())
+
+    def _consult(
+        self, connection: sa.Connection, key: tuple[str, bool], until: int, ask: Callable[[Any], Floats]
+    ) -> Floats:
+        learner = self._with_arrivals(connection, key[0], self._cache.pop(key, Learner()), until)
+
+        def work(deadline: float) -> Floats:
+            with np.errstate(all="ignore"):  # a breakdown shows in the answer, which is checked
+                self._teach(learner, deadline)
+                return ask(learner.state)
+
+        try:
+            answer = self._limit.run(work)
+        except Exception as error:  # a failure may pass, so the next request starts afresh
+            if isinstance(error, OutOfTimeError) and not isinstance(error, AbandonedError):
+                self._cache.keep(key, learner)
+            raise LearnerError(describe_failure(error)) from None
+        self._cache.keep(key, learner)
+        return answer
+
+    def _with_arrivals(self, connection: sa.Connection, who: str, learner: Learner, until: int) -> Learner:
+        """A correction or a straggler starts the learner again."""
+        if until <= learner.sequence:
+            return learner
+        rows = connection.execute(_ARRIVALS, {"who": who, "after": learner.sequence, "until": until}).all()
+        if any(row.decision <= learner.last_decision for row in rows):
+            return self._with_arrivals(connection, who, Learner(), until)
+        for number, row in sorted({row.decision: row for row in rows}.items()):
+            learner.last_decision = number
+            if row.value is not None and not row.screened:
+                learner.waiting.append(row)
+        learner.sequence = until
+        return learner
+
+    def _teach(self, learner: Learner, deadline: float) -> None:
+        if not learner.started:
+            learner.state, learner.started = self.randomizer.policy.start(self.protocol.setting, 1), True
+        while learner.waiting:
+            if time.monotonic() > deadline:
+                raise OutOfTimeError
+            row = learner.waiting.popleft()
+            if (workings := json.loads(row.workings)).get("told"):
+                self._update(learner.state, row, workings)
+
+    def _update(self, state: Any, row: Any, workings: dict[str, Any]) -> None:
+        bounds = self.trial.at(row.sequence).bounds
+        decision, values = self.decision(row.participant, row.decision, json.loads(row.context), workings, bounds)
+        action, prob = (np.array([workings[name]], dtype=float) for name in ("told_action", "told_prob"))
+        reward = self.model.reward(np.array([row.value]), row.action, values)
+        self.randomizer.policy.update(state, decision, Feedback(action, prob, reward, np.ones(1, dtype=bool)))
+
+    def decision(
+        self, who: str, number: int, context: dict[str, Any], lags: dict[str, Any], bounds: Bounds
+    ) -> tuple[Decision, dict[str, Any]]:
+        """A batch of one, built as the simulator builds it; and the variables that its terms came from."""
+        model, arrays = self.model, coded_contexts(self.model, [context])
+        values = model.clock(number) | model.typed(arrays) | recalled(model, lags, self.protocol.stand_in)
+        terms = model.moderators(values, 1).T, model.controls(values, 1).T
+        limits = self.randomizer.apparent_bounds(*bounds.at(number, 1))
+        seed = None if (own := self._store.seed(who)) is None else np.array([own])
+        return Decision(np.array([number]), *terms, arrays, *limits, seed=seed), values
+
+
+def coded_contexts(model: Model, contexts: Sequence[dict[str, Any]]) -> dict[str, Floats]:
+    """An array for each declared context, with text as positions in its levels. One that is absent is 0."""
+    return {
+        name: np.array(
+            [
+                model.levels[name].index(each[name]) if name in model.levels and name in each else each.get(name, 0)
+                for each in contexts
+            ],
+            dtype=float,
+        )
+        for name in model.supports
+    }

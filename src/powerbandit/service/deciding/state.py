@@ -1,0 +1,144 @@
+"""What is in force in a trial, as a function of its events. The server, the audit and the export all get it here."""
+
+import json
+from bisect import bisect_left
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import sqlalchemy as sa
+
+from powerbandit.design.bounds import Bounds
+from powerbandit.service.storage.schema import events
+from powerbandit.service.storage.store import Row
+from powerbandit.trial.protocol import Protocol
+
+_AFTER = sa.select(events).where(events.c.sequence > sa.bindparam("after")).order_by(events.c.sequence)
+
+
+@dataclass(frozen=True, eq=False)
+class InForce:
+    """What holds for the rows after the place `since`."""
+
+    since: int
+    protocol: Protocol
+    bounds: Bounds
+    day: int = 0
+    learned_until: int = 0
+    """The place of the learner's last update. It matters only with `policy.update_days`."""
+
+    @property
+    def learns_at_once(self) -> bool:
+        return self.protocol.study.policy.update_days is None
+
+    def known_to_learner(self, sequence: int) -> int:
+        """The last place whose outcome the learner of the decision at `sequence` has taken in."""
+        return sequence - 1 if self.learns_at_once else self.learned_until
+
+
+class TrialState:
+    def __init__(self, first: Protocol) -> None:
+        self.timeline = [InForce(0, first, first.bounds)]
+        self.last_event = 0
+        self.day_began: str | None = None
+        self.day_moved = 0
+        """The place of the calendar's last move."""
+        self.paused: Row | None = None
+        self.withdrawn: dict[str, Row] = {}
+        self.excluded: dict[str, Row] = {}
+        self.review: Row | None = None
+        """The latest solving of the bounds under the protocol in force."""
+        self.review_due = False
+        self.erasures: list[Row] = []
+
+    @property
+    def now(self) -> InForce:
+        return self.timeline[-1]
+
+    def at(self, sequence: int) -> InForce:
+        return self.timeline[max(0, bisect_left(self.timeline, sequence, key=lambda each: each.since) - 1)]
+
+    def catch_up(self, connection: sa.Connection) -> "TrialState":
+        for row in connection.execute(_AFTER, {"after": self.last_event}).mappings():
+            self.apply(row)
+        return self
+
+    def apply(self, row: Row) -> None:
+        self.last_event = row["sequence"]
+        if effect := _EFFECTS.get(row["kind"]):
+            effect(self, parsed(row))
+
+    def _change(self, event: Row, *, update_learner: bool = False, **changes: Any) -> None:
+        place = event["sequence"]
+        learned_until = place if update_learner else self.now.learned_until
+        self.timeline.append(replace(self.now, since=place, learned_until=learned_until, **changes))
+
+    def _pause(self, event: Row) -> None:
+        self.paused = event
+
+    def _resume(self, event: Row) -> None:
+        self.paused = None
+
+    def _withdraw(self, event: Row) -> None:
+        self.withdrawn[event["participant"]] = event
+
+    def _exclude(self, event: Row) -> None:
+        if event["participant"] is not None:  # else they have since been erased
+            self.excluded[event["participant"]] = event
+        self._change(event, update_learner=True)
+
+    def _reinstate(self, event: Row) -> None:
+        if event["details"]["undoes"] == "withdraw":
+            self.withdrawn.pop(event["participant"], None)
+        else:
+            self.excluded.pop(event["participant"], None)
+            self._change(event, update_learner=True)
+
+    def _erase(self, event: Row) -> None:
+        self.erasures.append(event)
+        self._change(event, update_learner=True)
+
+    def _amend(self, event: Row) -> None:
+        protocol, self.review = _protocol(json.dumps(event["details"]["protocol"])), None
+        self._change(event, update_learner=True, protocol=protocol, bounds=protocol.bounds)
+
+    def _day(self, event: Row) -> None:
+        day, self.day_began = event["details"]["day"], event["details"].get("began", event["recorded_at"])
+        self.day_moved = event["sequence"]
+        due = falls_due(self.now.protocol.study.policy.update_days, self.now.day, day)
+        self.review_due = falls_due(self.now.protocol.study.bounds.replan_days, self.now.day, day)
+        self._change(event, update_learner=due, day=day)
+
+    def _replan(self, event: Row) -> None:
+        self.review, self.review_due = event, False
+        self._change(event, bounds=Bounds(np.array([event["details"]["floors"]], dtype=float)))
+
+
+_EFFECTS: dict[str, Callable[[TrialState, Row], None]] = {
+    "pause": TrialState._pause,
+    "resume": TrialState._resume,
+    "withdraw": TrialState._withdraw,
+    "exclude": TrialState._exclude,
+    "reinstate": TrialState._reinstate,
+    "erase": TrialState._erase,
+    "amend": TrialState._amend,
+    "day": TrialState._day,
+    "replan": TrialState._replan,
+}
+
+
+def falls_due(every: int | None, before: int, after: int) -> bool:
+    """Whether the calendar, in moving between two days, reaches a multiple of `every`."""
+    return every is not None and after // every > before // every
+
+
+def parsed(row: Row) -> dict[str, Any]:
+    """An event as its readers see it."""
+    return {key: value for key, value in row.items() if key != "seal"} | {"details": json.loads(row["details"])}
+
+
+@lru_cache(maxsize=16)
+def _protocol(text: str) -> Protocol:
+    return Protocol(json.loads(text))

@@ -1,0 +1,1 @@
+"""The status, its alerts and the metrics. All are blind to the actions."""
