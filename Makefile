@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 LOWEST := .venv/lowest
 
-.PHONY: demo app install test test-lowest lint benchmark
+.PHONY: demo app install test test-slow test-lowest lint benchmark
 
 demo: .venv/.core
 	$(BIN)/powerbandit plan src/powerbandit/study/starter.toml --trials 2000 --out out/demo
@@ -13,7 +13,10 @@ app: .venv/.app
 install: .venv/.core
 
 test: .venv/.dev
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+
+test-slow: .venv/.dev
+	$(BIN)/pytest -q -n 2 --dist loadfile -m slow
 
 # The lowest versions that pyproject.toml allows, with the newest of whatever they need in turn. Use Python 3.11, as
 # old releases have no wheels for a newer one. TESTS picks some of the tests.

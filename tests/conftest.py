@@ -1,10 +1,23 @@
+import os
 import shutil
+import tempfile
 
 import pytest
 from hypothesis import settings
 
+for library in ("OPENBLAS", "OMP", "MKL"):  # read when NumPy is imported; on small matrices, more threads only spin
+    os.environ[f"{library}_NUM_THREADS"] = "1"
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Make the folder in which `support.once` keeps its answers. The workers of xdist inherit it."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory(prefix="powerbandit-tests-")
+        os.environ["POWERBANDIT_TEST_ANSWERS"] = folder.name
+        config.add_cleanup(folder.cleanup)
 
 
 @pytest.fixture

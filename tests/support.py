@@ -1,14 +1,24 @@
 """Helpers that the tests share."""
 
+import functools
+import hashlib
+import importlib
+import io
 import json
+import os
+import pickle
 import socket
 import subprocess
 import sys
+import warnings
+from contextlib import chdir, contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
 
+import cloudpickle
 import pytest
 
 import powerbandit
+from powerbandit import cli
 from powerbandit.design.bounds import Bounds
 from powerbandit.planning.prepared import prepare
 from powerbandit.planning.protocol import write_protocol
@@ -26,10 +36,47 @@ def shared(name):
     return path
 
 
-def run(*arguments, **options):
-    """Run the command as a user would."""
+def run_process(*arguments, **options):
+    """Run the command in a process of its own, which costs a second or two."""
     command = [sys.executable, "-m", "powerbandit", *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=300, check=False, **options)
+    options = {"encoding": "utf-8", "timeout": 300} | options
+    return subprocess.run(command, capture_output=True, check=False, **options)
+
+
+@contextmanager
+def _own_modules_forgotten(folder):
+    """A command may import a user's policy from its folder. The next test's may have the same name."""
+    path, modules = list(sys.path), set(sys.modules)
+    importlib.invalidate_caches()
+    try:
+        yield
+    finally:
+        sys.path[:] = path
+        for name in set(sys.modules) - modules:
+            if Path(getattr(sys.modules[name], "__file__", None) or "/").parent == folder:
+                del sys.modules[name]
+
+
+def _print_warning(message, category, filename, lineno, file=None, line=None):
+    sys.stderr.write(warnings.formatwarning(message, category, filename, lineno, line))
+
+
+def run(*arguments, cwd=".", **options):
+    """Run the command in this process, and give what a user would see. A crash is raised here.
+
+    Other options, such as `env`, are those of `subprocess.run`, and so need a process.
+    """
+    if options:
+        return run_process(*arguments, cwd=cwd, **options)
+    arguments, out, err, status = [str(each) for each in arguments], io.StringIO(), io.StringIO(), 0
+    with chdir(cwd), _own_modules_forgotten(Path.cwd()), redirect_stdout(out), redirect_stderr(err):  # noqa: SIM117
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+            warnings.showwarning = _print_warning
+            try:
+                cli.run(arguments)
+            except SystemExit as stop:
+                status = stop.code or 0
+    return subprocess.CompletedProcess(arguments, status, out.getvalue(), err.getvalue())
 
 
 def run_json(*arguments, **options):
@@ -45,6 +92,35 @@ def refusal(*arguments, **options):
     assert done.stdout == ""
     assert "Traceback" not in done.stderr
     return done.stderr
+
+
+def once(function):
+    """Work out each answer once in a run of the tests, for all files and workers. Callers must not change it.
+
+    The arguments are told apart by their `repr`, and the answer must be one that can be pickled.
+    """
+    answers = {}
+
+    @functools.wraps(function)
+    def remembered(*arguments, **options):
+        call = repr((function.__code__.co_filename, function.__qualname__, arguments, sorted(options.items())))
+        path = Path(os.environ["POWERBANDIT_TEST_ANSWERS"], hashlib.sha256(call.encode()).hexdigest())
+        if call not in answers and path.exists():
+            answers[call] = pickle.loads(path.read_bytes())
+        elif call not in answers:
+            answers[call] = function(*arguments, **options)
+            unfinished = path.with_suffix(f".{os.getpid()}")
+            unfinished.write_bytes(cloudpickle.dumps(answers[call]))
+            unfinished.replace(path)
+        return answers[call]
+
+    return remembered
+
+
+@once
+def shared_plan(study, changes=None, **options):
+    """`powerbandit.plan`, made once for each study (a path or tables), changes and options."""
+    return powerbandit.plan(powerbandit.load_study(study, changes), **{"jobs": 1} | options)
 
 
 def small_study(**tables):

@@ -5,7 +5,7 @@ import os
 import signal
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import FrameType
 from typing import Annotated
 
@@ -54,15 +54,20 @@ def _interrupted(number: int, frame: FrameType | None) -> None:
     os._exit(128 + number)
 
 
+def run(arguments: Sequence[str] | None = None) -> None:
+    """Run one command, by default the process's own, and exit with its status."""
+    warnings.filterwarnings("ignore", category=UserWarning, module="powerbandit")  # `show` prints them plainly
+    try:
+        app(arguments, prog_name="powerbandit")
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)
+
+
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the matrices are small, and the trials have their own threads
-    warnings.filterwarnings("ignore", category=UserWarning, module="powerbandit")  # `show` prints them plainly
     if isinstance(sys.stdout, io.TextIOWrapper):  # a console's code page may lack a level's letters
         sys.stdout.reconfigure(errors="backslashreplace")
     signal.signal(signal.SIGINT, _interrupted)
     signal.signal(signal.SIGTERM, _interrupted)
-    try:
-        app(prog_name="powerbandit")
-    except InputError as error:
-        print(f"Error: {error}", file=sys.stderr)
-        sys.exit(2)
+    run()
