@@ -95,8 +95,6 @@ class Study(Table):
                 raise ValueError("an effect on the ratio scale needs a binary outcome or a count; set outcome.type")
             if not estimator.scale.additive:
                 raise ValueError(f"the {estimator.name} estimator needs {estimator.scale.needs}; set outcome.type")
-        if self.arm and not estimator.several_arms:
-            raise ValueError(f"the {estimator.name} estimator compares one treatment with none; use centered for arms")
         alpha = min([analysis.alpha, *(table.alpha for table in self.secondary.values() if table.alpha)])
         if analysis.exact and (analysis.replays + 1) * alpha < 1 - 1e-9:
             raise ValueError(f"with {analysis.replays} replays no p-value can be as small as {alpha:g}; give more")
