@@ -1,4 +1,5 @@
 import contextlib
+import itertools
 import tempfile
 
 import pytest
@@ -6,6 +7,14 @@ from service.harness import POOLED, Commands, Postgres, fill
 from support import protocol_for
 
 from powerbandit import Trial
+from powerbandit.service.storage import store
+
+
+@pytest.fixture(autouse=True)
+def _fixed_secrets(monkeypatch):
+    """Each new trial of a test has its own secret, and the same one on every run."""
+    numbers = itertools.count()
+    monkeypatch.setattr(store, "new_secret", lambda: f"{next(numbers):064x}")
 
 
 @pytest.fixture(scope="session")

@@ -134,7 +134,7 @@ def export(
     with database_errors(), powerbandit.Trial(protocol, db, policy=load_policy(policy), read_only=True) as trial:
         wanted = {"decisions": (out, "file", trial.export), "events": (events, "events_file", trial.export_events)}
         made = [(noun, path, key, make()) for noun, (path, key, make) in wanted.items() if path]
-    write_files({path: csv_text(frame) for _, path, _, frame in made})
+    write_files({path: csv_text(frame) for _, path, _, frame in made}, private=True)
     if as_json:
         print(json.dumps({k: v for noun, path, key, frame in made for k, v in ((noun, len(frame)), (key, str(path)))}))
     else:

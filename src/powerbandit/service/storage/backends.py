@@ -3,11 +3,13 @@
 import logging
 import os
 import sqlite3
+import sys
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Generator
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import sqlalchemy as sa
 
@@ -18,6 +20,8 @@ LOCK_ATTEMPT = 1
 """Seconds for one attempt at a lock. `Store` tries again until its own deadline."""
 LONG_WORK = 600
 """Seconds for one step of a migration, an audit, an export or an erasure."""
+OLDER_TRANSACTIONS = 2
+"""Seconds that one attempt at clearing PostgreSQL's files waits for older transactions to end."""
 
 logger = logging.getLogger("powerbandit")
 
@@ -48,7 +52,7 @@ class Backend(ABC):
 
     @abstractmethod
     def scrub(self) -> bool:
-        """Rewrite the files without their deleted rows. False if another process is in the way."""
+        """Rewrite the files without their deleted rows. False if another process is in the way, so they may remain."""
 
     def warnings(self) -> list[str]:
         return []
@@ -58,8 +62,8 @@ class Backend(ABC):
 
 
 class Sqlite(Backend):
-    def __init__(self, path: Path, create: bool) -> None:
-        self.path, self.name = path, f"sqlite:///{path}"
+    def __init__(self, path: Path, create: bool, read_only: bool = False) -> None:
+        self.path, self.name, self._read_only = path, f"sqlite:///{path}", read_only
         if not path.exists():
             if not create:
                 raise InputError(f"There is no trial database at '{path}'. Give the one that serve used with --db.")
@@ -68,17 +72,41 @@ class Sqlite(Backend):
             except OSError as error:
                 raise InputError(f"Cannot create '{path}': {error.strerror}. Check --db.") from None
         url = sa.URL.create("sqlite", database=str(path))
-        self.engine = sa.create_engine(url, connect_args={"timeout": LOCK_ATTEMPT}, pool_size=10, max_overflow=-1)
-        sa.event.listen(self.engine, "connect", self._configure)
+        self.engine = sa.create_engine(url, creator=self._connect, pool_size=10, max_overflow=-1)
 
-    @staticmethod
-    def _configure(connection: Any, record: Any) -> None:
-        connection.isolation_level = None  # `begin` says how each transaction starts
+    def _connect(self) -> sqlite3.Connection:
+        path = self.path.as_posix()
+        address = f"file://{'' if path.startswith('/') else '/'}{quote(os.fsencode(path), safe='/:')}?{self._access()}"
+        connection = sqlite3.connect(  # `begin` says how each transaction starts
+            address, uri=True, timeout=LOCK_ATTEMPT, isolation_level=None, check_same_thread=False
+        )
+        try:
+            for pragma in self._settings(connection):
+                connection.execute(f"PRAGMA {pragma}")
+        except sqlite3.Error:
+            connection.close()
+            raise
+        return connection
+
+    def _access(self) -> str:
+        """A reader must leave the file's bytes alone, and nothing beside it, even where it cannot write."""
+        if not self._read_only:
+            return "mode=rw"
+        path = self.path.resolve()
+        if any(Path(f"{path}-{suffix}").exists() for suffix in ("wal", "journal")):
+            return "mode=ro"  # a connection that may write would move those into the file
+        if os.access(path, os.W_OK) and os.access(path.parent, os.W_OK):
+            return "mode=rw"  # only such a connection removes the -wal and -shm files that reading makes
+        return "immutable=1"
+
+    def _settings(self, connection: sqlite3.Connection) -> list[str]:
+        if self._read_only:
+            return ["query_only = ON"]
+        settings = ["synchronous = FULL", "fullfsync = ON", "foreign_keys = ON"]
         ours = connection.execute("SELECT 1 FROM sqlite_master WHERE name = 'powerbandit_format'").fetchone()
         if ours or not connection.execute("PRAGMA page_count").fetchone()[0]:
-            connection.execute("PRAGMA journal_mode = WAL")
-        for pragma in ("synchronous = FULL", "fullfsync = ON", "foreign_keys = ON"):
-            connection.execute(f"PRAGMA {pragma}")
+            settings.insert(0, "journal_mode = WAL")
+        return settings
 
     def begin(self, connection: sa.Connection, writing: bool) -> None:
         connection.exec_driver_sql("BEGIN IMMEDIATE" if writing else "BEGIN")
@@ -123,7 +151,9 @@ class Sqlite(Backend):
 
 
 def _is_ours(path: Path) -> bool:
-    return os.name == "posix" and path.stat().st_uid == os.geteuid()
+    if sys.platform == "win32":  # a file there takes its folder's permissions
+        return False
+    return path.stat().st_uid == os.geteuid()
 
 
 class Postgres(Backend):
@@ -132,7 +162,7 @@ class Postgres(Backend):
     SETUP_LOCK = 0x706F7765
 
     def __init__(self, url: sa.URL, patience: float) -> None:
-        self.patience, self.name = patience, url.render_as_string()
+        self.patience, self.name = patience, url.difference_update_query(["password"]).render_as_string()
         self._connection_class = _impatient(require("psycopg", "postgres", "PostgreSQL"))
         options = {"client_encoding": "utf8"} | ({} if "connect_timeout" in url.query else {"connect_timeout": 3})
         self.engine = sa.create_engine(url, connect_args=options, pool_timeout=patience)
@@ -174,21 +204,72 @@ class Postgres(Backend):
         driver.patience = seconds
 
     def scrub(self) -> bool:
+        """VACUUM only warns when it skips a table, and is silent when it keeps deleted rows, so each is checked.
+
+        The planner's statistics hold samples of ids and contexts. They are gathered again, and their table rewritten.
+        """
         with self.engine.connect().execution_options(isolation_level="AUTOCOMMIT") as connection:
-            older = "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND age(backend_xmin) > 0"
-            if connection.scalar(sa.text(older + " AND pid <> pg_backend_pid()")):
-                return False  # deleted rows are kept for as long as a snapshot can see them
             driver: Any = connection.connection.dbapi_connection
             driver.patience = LONG_WORK
-            connection.exec_driver_sql(f"VACUUM (FULL, ANALYZE) {', '.join(schema.metadata.tables)}")
-            connection.exec_driver_sql("VACUUM FULL pg_statistic")  # it samples ids; skipped unless we own the database
-        return True
+            self._check_ownership(connection)
+            if not _rewrite(connection, list(schema.metadata.tables)):
+                return False
+            for table in schema.metadata.tables.values():
+                _sample_again(connection, table)
+            return _rewrite(connection, ["pg_statistic"])
+
+    def _check_ownership(self, connection: sa.Connection) -> None:
+        owner = "SELECT pg_get_userbyid(datdba), pg_has_role(datdba, 'USAGE') FROM pg_database"
+        owners = [connection.execute(sa.text(f"{owner} WHERE datname = current_database()")).one()]
+        owner = "SELECT pg_get_userbyid(relowner), pg_has_role(relowner, 'USAGE') FROM pg_class"
+        query = sa.text(f"{owner} WHERE oid = CAST(:name AS regclass)")
+        owners += [connection.execute(query, {"name": name}).one() for name in schema.metadata.tables]
+        if lacking := sorted({role for role, held in owners if not held}):
+            raise InputError(
+                "The participant's id is out of the log, but still in the database's files. Only a role that owns the "
+                f"database and its tables can rewrite them, and this one lacks the rights of {' and '.join(lacking)}. "
+                "Run the same command again, with such a role in --db."
+            )
+
+
+def _rewrite(connection: sa.Connection, tables: list[str]) -> bool:
+    """Whether each table now has a new file, with no row that had been deleted before this call.
+
+    A rewrite keeps the rows that an older transaction might see, in any database of the cluster or on a replica.
+    It leaves the oldest such transaction in `relfrozenxid`. A small table is tried first, which holds up no decision.
+    """
+    mark = connection.scalar(sa.text("SELECT CAST(txid_current() % 4294967296 AS text)"))
+    query = sa.text(
+        "SELECT relfilenode, age(relfrozenxid) < age(CAST(:mark AS xid)) AS clear FROM pg_class "
+        "WHERE oid = CAST(:name AS regclass)"
+    )
+
+    def rewritten(name: str, options: str = "FULL") -> bool:
+        before = connection.execute(query, {"name": name, "mark": mark}).one()
+        connection.exec_driver_sql(f"VACUUM ({options}) {name}")
+        after = connection.execute(query, {"name": name, "mark": mark}).one()
+        return bool(after.clear and after.relfilenode != before.relfilenode)
+
+    deadline = time.monotonic() + OLDER_TRANSACTIONS
+    while not rewritten(schema.refusals.name, "FULL, SKIP_LOCKED"):
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.2)
+    return all(map(rewritten, tables))
+
+
+def _sample_again(connection: sa.Connection, table: sa.Table) -> None:
+    """ANALYZE leaves an empty table's statistics as they were. Restating a column's type drops them."""
+    connection.exec_driver_sql(f"ANALYZE {table.name}")
+    if connection.execute(sa.select(table).limit(1)).first() is None:
+        texts = [f'ALTER "{column.name}" TYPE text' for column in table.c if isinstance(column.type, sa.Text)]
+        connection.exec_driver_sql(f"ALTER TABLE {table.name} {', '.join(texts)}")
 
 
 def _impatient(psycopg: Any) -> Any:
     """A connection class that gives up on a server that has frozen, which no setting of TCP or PostgreSQL does."""
 
-    class Impatient(psycopg.Connection):
+    class Impatient(psycopg.Connection):  # type: ignore[misc]
         patience = float(LONG_WORK)
 
         def wait(self, steps: Any, *arguments: Any, **options: Any) -> Any:
@@ -208,7 +289,13 @@ def _impatient(psycopg: Any) -> Any:
     return Impatient
 
 
-def open_backend(location: str | os.PathLike[str], create: bool, patience: float) -> Backend:
+def open_backend(location: str | os.PathLike[str], create: bool, patience: float, read_only: bool = False) -> Backend:
+    place = place_of(location)
+    return Sqlite(place, create, read_only) if isinstance(place, Path) else Postgres(place, patience)
+
+
+def place_of(location: str | os.PathLike[str]) -> Path | sa.URL:
+    """A SQLite file, or a PostgreSQL database."""
     text = os.fspath(location)
     try:
         url = sa.make_url(text) if "://" in text else sa.URL.create("sqlite", database=text)
@@ -217,9 +304,9 @@ def open_backend(location: str | os.PathLike[str], create: bool, patience: float
             "Cannot read the database URL. Write sqlite:///trial.db or postgresql://user@host/name."
         ) from None
     if url.get_backend_name() in ("postgresql", "postgres"):
-        return Postgres(url.set(drivername="postgresql+psycopg"), patience)
+        return url.set(drivername="postgresql+psycopg")
     if url.drivername not in ("sqlite", "sqlite+pysqlite") or url.database in (None, "", ":memory:") or url.query:
         raise InputError(
             "A trial needs a SQLite file or a PostgreSQL database, so that its decisions last. Check --db."
         )
-    return Sqlite(Path(str(url.database)).absolute(), create)
+    return Path(str(url.database)).absolute()

@@ -50,6 +50,10 @@ def timestamp() -> str:
     return datetime.now(UTC).isoformat(timespec="microseconds")
 
 
+def new_secret() -> str:
+    return secrets.token_hex(32)
+
+
 def rows_of(table: sa.Table, *keys: str) -> Any:
     """A query whose parameters are named for the columns that they select by."""
     return sa.select(table).where(*(table.c[key] == sa.bindparam(key) for key in keys))
@@ -110,7 +114,7 @@ class Store:
         self, location: str | os.PathLike[str], protocol: Protocol, *, read_only: bool, create: bool, patience: float
     ) -> None:
         self.read_only, self.patience, self.is_new = read_only, patience, False
-        self.backend = open_backend(location, create, patience)
+        self.backend = open_backend(location, create, patience, read_only)
         self.name, self._resources = self.backend.name, ExitStack()
         self._resources.callback(self.backend.close, False)
         try:
@@ -143,14 +147,14 @@ class Store:
     def writing(self) -> Iterator[Writer]:
         if self.read_only:
             raise InputError("This trial was opened with read_only=True, so it cannot be changed.")
-        with _transaction(self.backend, writing=True) as connection:
+        with transaction(self.backend, writing=True) as connection:
             yield (writer := Writer(self, connection))
             writer.save_head()
 
     @contextmanager
     def reading(self, seconds: float = LONG_WORK) -> Iterator[sa.Connection]:
         """A snapshot, each of whose steps may take `seconds`. It does not hold up decisions."""
-        with _transaction(self.backend, writing=False) as connection:
+        with transaction(self.backend, writing=False) as connection:
             self.backend.allow(connection, seconds)
             yield connection
 
@@ -206,7 +210,7 @@ class Store:
         return str(first.secret).encode(), protocol if same else Protocol(json.loads(first.protocol))
 
     def _set_up(self, protocol: Protocol) -> None:
-        with _transaction(self.backend, writing=True) as connection:
+        with transaction(self.backend, writing=True) as connection:
             self.backend.allow(connection, LONG_WORK)
             self.backend.prepare_setup(connection)
             self.is_new = formats.stored_format(connection, self.name) is None
@@ -214,7 +218,7 @@ class Store:
                 self.backend.prepare_new(connection)
             formats.migrate(connection)
             if self.is_new:
-                first = {"checksum": protocol.checksum, "protocol": protocol.text(), "secret": secrets.token_hex(32)}
+                first = {"checksum": protocol.checksum, "protocol": protocol.text(), "secret": new_secret()}
                 connection.execute(schema.trial.insert(), {"id": 1, **vars(Head()), **first})
 
     def _read_from_copy(self, source: sa.Connection, found: str) -> None:
@@ -240,7 +244,7 @@ class Store:
 
 
 @contextmanager
-def _transaction(backend: Backend, writing: bool) -> Iterator[sa.Connection]:
+def transaction(backend: Backend, writing: bool) -> Iterator[sa.Connection]:
     with backend.engine.connect() as connection, connection.begin():
         backend.begin(connection, writing)
         yield connection
