@@ -155,6 +155,6 @@ def test_a_migration_that_is_killed_after_any_statement_loses_nothing(db, tmp_pa
             if (code := int(killer.stdout.readline())) != -signal.SIGKILL:
                 break
             assert contents(db) == before
-    assert (code, last > 15, sql(db, "SELECT * FROM powerbandit_format")) == (0, True, [("2",)])
+    assert (code, last > 15, sql(db, "SELECT * FROM powerbandit_format")) == (0, True, [("3",)])
     with Trial(GLITCHES, db) as trial:
         assert (trial.audit().decisions, trial.audit().mismatches) == (36, 0)

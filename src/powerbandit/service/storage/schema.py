@@ -1,7 +1,8 @@
 """The tables of a trial's database. Any change here needs a new migration.
 
-Five tables are the log. Each of their rows has a place in one sequence, and a seal. Rows are only ever added, unless a
-participant is erased. The other tables hold working totals.
+The tables in `LOGGED` are the log. Each of their rows has a place in one sequence, and a seal. Rows are only ever
+added, or moved from `decisions` to `unused`, unless a participant is erased or anonymized. The other tables hold
+working totals.
 """
 
 from typing import Any
@@ -11,10 +12,10 @@ from sqlalchemy import BigInteger, Boolean, Column, Double, ForeignKeyConstraint
 metadata = MetaData()
 
 LATER = {"later": True}
-"""Marks a column that format 1 lacks. A seal leaves it out while it is null, so format 1's seals still hold."""
+"""Marks a column that an older format lacks. A seal leaves it out while it is null, so older seals still hold."""
 
 
-def _logged(name: str, *columns: Any) -> Table:
+def _logged(name: str, *columns: Any, **options: Any) -> Table:
     return Table(
         name,
         metadata,
@@ -23,6 +24,30 @@ def _logged(name: str, *columns: Any) -> Table:
         Column("sequence", BigInteger, nullable=False, unique=True),
         Column("recorded_at", Text, nullable=False),
         Column("seal", Text, nullable=False),
+        **options,
+    )
+
+
+def _decided(name: str) -> Table:
+    return _logged(
+        name,
+        Column("decision", Integer, primary_key=True, autoincrement=False),
+        Column("available", Boolean, nullable=False),
+        Column("context", Text, nullable=False),
+        Column("prob", Double, nullable=False),
+        Column("action", Integer, nullable=False),
+        Column("fallback", Text),
+        Column("information", Double, nullable=False),
+        Column("workings", Text, nullable=False),
+        Column("calendar_day", Integer, info=LATER),  # null just where format 1 made the decision
+        Column("withheld", Text, info=LATER),  # why it was not randomized, though the participant was available
+        Column("implausible", Text, info=LATER),  # the contexts that are outside their plausible range
+        Column("offline", Boolean, info=LATER),  # true where the phone made it, and otherwise null
+        Column("breach", Text, info=LATER),  # the rule that the phone broke
+        Column("replaces", BigInteger, info=LATER),  # the place of an answer that the phone never got
+        Column("draw", Double, info=LATER),  # kept only once the id that it followed from is gone
+        ForeignKeyConstraint(["participant"], ["enrolments.participant"]),
+        info={"sealed_as": "decisions"},
     )
 
 
@@ -50,21 +75,24 @@ trial = Table(
     Column("last_event", BigInteger),
     Column("last_scrubbed", BigInteger),  # the latest erasure that has been cleared from the files too
     Column("probed_at", Text),
+    Column("tallied", Text),
+    Column("components", Text),
 )
-enrolments = _logged("enrolments", Column("entry_day", Integer, info=LATER))
-decisions = _logged(
-    "decisions",
-    Column("decision", Integer, primary_key=True, autoincrement=False),
-    Column("available", Boolean, nullable=False),
-    Column("context", Text, nullable=False),
-    Column("prob", Double, nullable=False),
-    Column("action", Integer, nullable=False),
-    Column("fallback", Text),
-    Column("information", Double, nullable=False),
-    Column("workings", Text, nullable=False),
-    Column("calendar_day", Integer, info=LATER),  # null just where format 1 made the decision
-    Column("withheld", Text, info=LATER),  # why a decision was not randomized, though the participant was available
-    Column("implausible", Text, info=LATER),  # the contexts that are outside their plausible range
+enrolments = _logged("enrolments", Column("entry_day", Integer, info=LATER), Column("start", Text, info=LATER))
+decisions = _decided("decisions")
+"""What happened at each decision."""
+unused = _decided("unused")
+"""Answers that were stored and never arrived, so that the phone used its schedule. Each keeps its place and seal."""
+schedules = Table(
+    "schedules",
+    metadata,
+    Column("sequence", BigInteger, primary_key=True, autoincrement=False),
+    Column("participant", Text, nullable=False),
+    Column("first", Integer, nullable=False),
+    Column("count", Integer, nullable=False),
+    Column("entries", Text, nullable=False),
+    Column("recorded_at", Text, nullable=False),
+    Column("seal", Text, nullable=False),
     ForeignKeyConstraint(["participant"], ["enrolments.participant"]),
 )
 outcomes = _revised(
@@ -88,6 +116,7 @@ events = Table(
 )
 Index("decisions_by_arrival", decisions.c.participant, decisions.c.sequence)
 Index("outcomes_by_arrival", outcomes.c.participant, outcomes.c.sequence)
+Index("schedules_by_arrival", schedules.c.participant, schedules.c.sequence)
 contributions = Table(
     "contributions",
     metadata,
@@ -101,5 +130,15 @@ refusals = Table(
     Column("requests", BigInteger, nullable=False),
     Column("last_at", Text, nullable=False),
 )
+tallies = Table(
+    "tallies",
+    metadata,
+    Column("participant", Text, primary_key=True),
+    Column("name", Text, primary_key=True),
+    Column("amount", Double, nullable=False),
+    Column("time", Text, nullable=False),
+    Column("examples", Text, nullable=False),
+)
+Index("tallies_by_time", tallies.c.name, tallies.c.time)
 
-LOGGED = (enrolments, decisions, outcomes, deliveries, events)
+LOGGED = (enrolments, schedules, decisions, unused, outcomes, deliveries, events)
