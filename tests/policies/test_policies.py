@@ -74,7 +74,7 @@ def test_conformance(policy, tables, wrapper):
         np.testing.assert_array_equal(single.action[0], batches[0].action[at])
 
 
-@pytest.mark.parametrize("name", [name for name in POLICIES if name != "pooled_thompson"])
+@pytest.mark.parametrize("name", [name for name, policy in POLICIES.items() if not hasattr(policy, "contribution")])
 def test_a_participant_learns_alone(name):
     few, more = (logs_of(small_study(trial={"participants": count}), policy=name)[0] for count in (7, 30))
     np.testing.assert_allclose(few.prob, more.prob[:, :7], atol=1e-12)

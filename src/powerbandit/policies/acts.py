@@ -23,7 +23,7 @@ class Acts(Sampler):
 
     sigma: float
 
-    name, tuned = "acts", "sigma"
+    name, tuned, learns_in_any_order = "acts", "sigma", True
     words = "action-centred Thompson sampling, run separately for each participant"
     keys: ClassVar[dict[str, Any]] = {"sigma": Positive}
 

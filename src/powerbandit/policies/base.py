@@ -34,6 +34,23 @@ class Setting:
     """1 where the study has no habituation."""
     costs: Any = 0.0
     """What one treatment costs, as p coefficients like the effect's. The planned gain is `coefficients − costs`."""
+    decisions_per_day: int = 1
+    availability: float = 1.0
+    """The share of decisions that are available, before the next two rules."""
+    max_per_day: int | None = None
+    cooldown: int = 0
+    carry_over: float = 0.0
+    """The size, without its sign, of all that one treatment is planned to do to later rewards."""
+    carry_over_decay: float = 0.0
+    """The share of that which is still to come after each decision."""
+    carry_over_counted: float = 1.0
+    """The share of it that counts, as what acts through later treatments is absent where none is possible."""
+    autocorrelated: bool = False
+    """Whether the plan expects an outcome to foretell the next, or controls for the last."""
+    steady_controls: Any = None
+    """1 for each control that varies and does not follow from earlier actions, and else 0. None stands for all 1."""
+    moderator_persistence: Any = 0.0
+    """For each moderator, from 0 to 1: how much of its present value a participant will have at their next chance."""
 
 
 @dataclass(frozen=True, eq=False, slots=True)

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from powerbandit.arrays import Floats
+from powerbandit.arrays import Array
 from powerbandit.compiler.batch import normal_cdf
 from powerbandit.policies.base import Decision, Feedback, Setting
 
@@ -27,6 +27,8 @@ class BuiltIn:
     several_arms: ClassVar[bool] = False
     needs_habituation: ClassVar[bool] = False
     """Whether a report should compare it only where the study has habituation."""
+    learns_in_any_order: ClassVar[bool] = False
+    """Whether its state is a sum over its rows, and its proposal too smooth for rounding to matter."""
 
     @classmethod
     def check(cls, given: dict[str, Any]) -> None:
@@ -35,8 +37,8 @@ class BuiltIn:
     @classmethod
     def defaults(cls, setting: Setting) -> dict[str, Any]:
         """A protocol records every parameter, so that a later change of default cannot alter a trial."""
-        own: Any = cls
-        return {field.name: field.default for field in fields(own) if isinstance(field.default, float)}
+        record: Any = cls
+        return {field.name: field.default for field in fields(record) if isinstance(field.default, float)}
 
     def for_arms(self, arms: int) -> Any:
         """The policy for this many arms, counting control."""
@@ -57,10 +59,11 @@ class BuiltIn:
 class Belief(NamedTuple):
     """A normal posterior for the effect at a decision, whose sd is `scale` × sqrt(`variance`)."""
 
-    mean: Floats
-    variance: Floats
+    mean: Array
+    variance: Array
     scale: float
 
-    def chance_positive(self) -> Any:
+    def chance_positive(self) -> Array:
         """It is 0.5 where mean and variance are both 0, and NaN stays NaN."""
-        return normal_cdf(self.mean / (self.scale * np.sqrt(np.maximum(self.variance, 1e-300))))
+        chance: Array = normal_cdf(self.mean / (self.scale * np.sqrt(np.maximum(self.variance, 1e-300))))
+        return chance

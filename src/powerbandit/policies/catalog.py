@@ -11,12 +11,24 @@ from powerbandit.policies.arms import PerArm, PooledPerArm
 from powerbandit.policies.bose import Bose
 from powerbandit.policies.built_in import BuiltIn
 from powerbandit.policies.fixed import Always, Fixed, Oracle
+from powerbandit.policies.hierarchical import HierarchicalThompson
 from powerbandit.policies.optimism import LinUcb, Oful
 from powerbandit.policies.pooled import PooledThompson
 from powerbandit.policies.thompson import Thompson
 from powerbandit.policies.ucbvi import Ucbvi
 
-_ALL: tuple[type[BuiltIn], ...] = (Fixed, Oracle, Acts, Bose, LinUcb, Oful, Thompson, PooledThompson, Ucbvi)
+_ALL: tuple[type[BuiltIn], ...] = (
+    Fixed,
+    Oracle,
+    Acts,
+    Bose,
+    LinUcb,
+    Oful,
+    Thompson,
+    PooledThompson,
+    HierarchicalThompson,
+    Ucbvi,
+)
 POLICIES = {policy.name: policy for policy in _ALL}
 
 

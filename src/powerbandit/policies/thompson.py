@@ -11,7 +11,7 @@ from powerbandit.errors import InputError
 from powerbandit.keys import Number, Positive
 from powerbandit.policies.arms import Sampler
 from powerbandit.policies.base import Decision, Feedback, Setting
-from powerbandit.policies.built_in import Belief
+from powerbandit.policies.built_in import Belief, BuiltIn
 from powerbandit.policies.ridge import Ridge, inverse
 
 BASELINE_PRIOR_SCALE = 10.0
@@ -38,14 +38,12 @@ class Scales:
 
 
 @dataclass(frozen=True, eq=False)
-class BayesianLearner(Sampler):
-    """Fit reward = B'γ + (A − π)(Z'δ + b) + noise, and treat with probability Φ(mean / (temperature × sd)) of Z'δ + b.
+class EffectPrior(BuiltIn):
+    """The keys and the prior that the Thompson samplers share.
 
-    b is the participant's own deviation, with sd `between_sd`. The prior on δ has mean 0 and covariance
-    (prior_scale² δ₀'Mδ₀ / p) M⁻¹, where M = E[ZZ'] and δ₀ is the planned effect. So it takes a size from the plan, but
-    no sign, and nothing depends on the units of the outcome or of any feature.
-
-    Source: the action-centred model of Liao, Greenewald, Klasnja and Murphy (2020), "Personalized HeartSteps".
+    The prior on the effect δ has mean 0 and covariance (prior_scale² δ₀'Mδ₀ / p) M⁻¹, where M = E[ZZ'] and δ₀ is the
+    planned effect. So it takes a size from the plan, but no sign, and nothing depends on the units of the outcome or of
+    any feature.
     """
 
     temperature: float = 0.2
@@ -69,22 +67,17 @@ class BayesianLearner(Sampler):
             raise ValueError('give either prior = "pilot", or prior_mean and prior_sd, but not both')
 
     def describe(self, setting: Setting) -> str:
-        sd = np.sqrt(np.trace(self._effect_covariance(setting) @ setting.moderator_moments))
+        sd = np.sqrt(np.trace(self.effect_covariance(setting) @ setting.moderator_moments))
         centre = "no net benefit" if self.prior_mean is None else "earlier evidence"
         return (
             f"Its prior is normal and centred on {centre}, with a standard deviation of {sd:.3g} for the effect at a "
             f"typical decision. It multiplies its posterior standard deviation by {self.temperature:g} before sampling."
         )
 
-    def prior(self, setting: Setting) -> tuple[Floats, Floats]:
-        """The mean of (γ, δ), and its covariance divided by the noise variance."""
-        q, p = len(setting.control_moments), len(setting.moderator_moments)
-        baseline = (BASELINE_PRIOR_SCALE * setting.outcome_sd) ** 2 * inverse(setting.control_moments)
-        effect = np.zeros(p) if self.prior_mean is None else self.prior_mean - setting.costs
-        covariance = block_diag(baseline, self._effect_covariance(setting))
-        return np.concatenate([np.zeros(q), effect]), covariance / setting.noise_sd**2
+    def effect_mean(self, setting: Setting) -> Floats:
+        return np.zeros(len(setting.moderator_moments)) if self.prior_mean is None else self.prior_mean - setting.costs
 
-    def _effect_covariance(self, setting: Setting) -> Floats:
+    def effect_covariance(self, setting: Setting) -> Floats:
         if self.prior_covariance is not None:
             return self.prior_covariance
         moments = setting.moderator_moments
@@ -95,6 +88,23 @@ class BayesianLearner(Sampler):
                 "Add to policy.moderators, or give policy.prior_sd."
             )
         return np.asarray(self.prior_scale**2 * mean_square / len(moments) * inverse(moments))
+
+
+class BayesianLearner(EffectPrior, Sampler):
+    """Fit reward = B'γ + (A − π)(Z'δ + b) + noise, and treat with probability Φ(mean / (temperature × sd)) of Z'δ + b.
+
+    b is the participant's own deviation, with sd `between_sd`.
+
+    Source: the action-centred model of Liao, Greenewald, Klasnja and Murphy (2020), "Personalized HeartSteps".
+    """
+
+    learns_in_any_order = True
+
+    def prior(self, setting: Setting) -> tuple[Floats, Floats]:
+        """The mean of (γ, δ), and its covariance divided by the noise variance."""
+        baseline = (BASELINE_PRIOR_SCALE * setting.outcome_sd) ** 2 * inverse(setting.control_moments)
+        covariance = block_diag(baseline, self.effect_covariance(setting))
+        return np.concatenate([np.zeros(len(baseline)), self.effect_mean(setting)]), covariance / setting.noise_sd**2
 
 
 @dataclass(eq=False)
