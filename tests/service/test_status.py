@@ -10,14 +10,16 @@ from service.harness import POOLED, alerts, fill
 from support import protocol_for, small_study
 
 from powerbandit import InputError, Trial
+from powerbandit.service import clock
 from powerbandit.service.monitoring.metrics import metrics_text
-from powerbandit.service.monitoring.status import status
 
 X = {"context": {"x": 1}}
 
 
 def status_after(trial, **time):
-    return trial._read(lambda connection, state: status(connection, state, [], datetime.now(UTC) + timedelta(**time)))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(clock, "source", lambda: datetime.now(UTC) + timedelta(**time))
+        return trial.status()
 
 
 def without_times(value):

@@ -1,42 +1,118 @@
 """How the trial is going, without a hint of the effect.
 
 No figure depends on an action, a probability or an outcome's value: an adaptive policy's probabilities would give the
-effect away. So a decision that a rule held back counts like one that was randomized.
+effect away.
 """
 
-from datetime import UTC, datetime, timedelta
-from typing import Any
+import threading
+import time
+from contextlib import suppress
+from datetime import datetime
+from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
 from powerbandit.analysis.events import is_reported
-from powerbandit.service.auditing.export import summary, with_latest
-from powerbandit.service.deciding.information import share_not_held_back, stored_information
-from powerbandit.service.deciding.randomize import EXCLUDED, PAUSED
+from powerbandit.service import clock
+from powerbandit.service.auditing.export import summary
+from powerbandit.service.deciding.fallbacks import Fallback
+from powerbandit.service.deciding.information import share_not_held_back
+from powerbandit.service.deciding.recorder import Recorder
 from powerbandit.service.deciding.state import TrialState, parsed
-from powerbandit.service.monitoring.alerts import SILENT_AFTER, Watch
-from powerbandit.service.storage.schema import decisions, enrolments, events, outcomes
+from powerbandit.service.errors import UnavailableError
+from powerbandit.service.managing.erasure import unscrubbed
+from powerbandit.service.monitoring.alerts import Alert, Watch, is_countable
+from powerbandit.service.monitoring.progress import FALLBACK, MEMBERS
+from powerbandit.service.monitoring.refusals import SAVE_SECONDS, Refusals
+from powerbandit.service.monitoring.totals import Totals
+from powerbandit.service.storage.schema import events
 
-OVERDUE_AFTER = timedelta(days=1)
+STATUS_SECONDS = 60
 SHOWN = ("kind", "recorded_at", "operator", "reason", "participant", "text")
 """Not an event's place, which would count the deliveries before it, and so perhaps the treatments."""
+STATES = ("enrolled", "active", "finished", "withdrawn", "excluded")
+
+_FROM = sa.select(events).where(events.c.sequence >= sa.bindparam("place")).order_by(events.c.sequence)
 
 
-def _count(*conditions: Any) -> Any:
-    return sa.func.count().filter(*conditions)
+class Reading(NamedTuple):
+    status: dict[str, Any]
+    members: int
+    """The same in two trials just if they have the same participants, withdrawals and exclusions."""
 
 
-def status(
-    connection: sa.Connection, trial: TrialState, refusals: list[dict[str, Any]], now: datetime | None = None
-) -> dict[str, Any]:
-    protocol, now = trial.now.protocol, now or datetime.now(UTC)
-    planned = protocol.study.trial.participants
-    people, silent = _people(connection, trial, now)
-    totals = _totals(connection, trial, now)
-    information = totals.information * share_not_held_back(protocol, totals.available / max(totals.made, 1))
-    actions = connection.execute(sa.select(events).where(events.c.kind != "day").order_by("sequence")).mappings()
-    reported = [summary(parsed(event)) for event in actions if is_reported(event)]
-    alerts = Watch(connection, trial, now).alerts(totals, silent, refusals, reported)
+def alert_fields(alerts: list[Alert]) -> dict[str, Any]:
+    return {"alerts": [alert.message for alert in alerts], "alert_details": [alert._asdict() for alert in alerts]}
+
+
+class Monitor:
+    """It reads only what has been logged since the last status."""
+
+    def __init__(self, recorder: Recorder, refusals: Refusals) -> None:
+        self._recorder, self._refusals, self._lock = recorder, refusals, threading.Lock()
+        self._forget()
+
+    def _forget(self) -> None:
+        self._trial = TrialState(self._recorder.store.first_protocol)
+        self._reported: list[dict[str, Any]] = []
+        self._last_seal: str | None = None
+
+    def status(self) -> dict[str, Any]:
+        return self.read().status
+
+    def read(self) -> Reading:
+        self._refusals.save()
+        if not self._lock.acquire(timeout=STATUS_SECONDS):
+            raise UnavailableError("an earlier status has not finished")
+        try:
+            reading, totals = self._recorder.store.read(self._read, STATUS_SECONDS)
+            if totals.unsaved and not self._recorder.store.read_only:
+                with suppress(sa.exc.SQLAlchemyError):  # the next status counts them again
+                    self._recorder.write(totals.save, time.monotonic() + SAVE_SECONDS)
+            return reading
+        finally:
+            self._lock.release()
+
+    def _catch_up(self, connection: sa.Connection) -> None:
+        """Start again if the last event that was read has gone, or an operator may have rewritten earlier ones."""
+        rows = connection.execute(_FROM, {"place": self._trial.last_event}).mappings().all()
+        if self._trial.last_event:
+            if not rows or rows[0]["seal"] != self._last_seal or any(map(is_reported, rows[1:])):
+                self._forget()
+                return self._catch_up(connection)
+            rows = rows[1:]
+        for row in rows:
+            self._trial.apply(row)
+            self._last_seal = row["seal"]
+            if is_reported(row):
+                self._reported.append(summary(parsed(row)))
+
+    def _read(self, connection: sa.Connection) -> tuple[Reading, Totals]:
+        self._catch_up(connection)
+        trial, now, refusals = self._trial, clock.now(), self._refusals.by_cause(connection)
+        totals = Totals(connection, trial, now)
+        silent = reversed(totals.latest("silent"))
+        status = _figures(trial, totals, now) | {
+            "refusals": refusals,
+            "events": [{key: event[key] for key in SHOWN} for event in self._reported],
+            "silent_participants": [{"participant": who, "last_heard": tally.time} for who, tally in silent],
+            **alert_fields(Watch(totals, trial, now).alerts(refusals, self._reported, unscrubbed(connection))),
+        }
+        return Reading(status, totals[MEMBERS]), totals
+
+
+def status(connection: sa.Connection, trial: TrialState, refusals: list[dict[str, Any]]) -> dict[str, Any]:
+    """Until `Trial` has a `Monitor`."""
+    (monitor := Monitor.__new__(Monitor))._trial, monitor._reported = TrialState(trial.timeline[0].protocol), []
+    monitor._refusals = type("Refusals", (), {"by_cause": lambda *_: refusals})()
+    return monitor._read(connection)[0].status
+
+
+def _figures(trial: TrialState, totals: Totals, now: datetime) -> dict[str, Any]:
+    protocol = trial.now.protocol
+    planned, availability = protocol.study.trial.participants, totals["available"] / max(totals["made"], 1)
+    information = totals.amount("information") * share_not_held_back(protocol, availability)
+    fallbacks = totals.starting(FALLBACK).items()
     return {
         "time": now.isoformat(timespec="seconds"),
         "protocol": protocol.checksum[:16],
@@ -44,70 +120,28 @@ def status(
         "day": trial.now.day,
         "bounds": {"pi_min": trial.now.bounds.pi_min, "pi_max": trial.now.bounds.pi_max},
         "review": trial.review and {"time": trial.review["recorded_at"], **summary(trial.review)["details"]},
-        "participants": people | {"planned": planned, "silent": len(silent)},
+        "participants": {
+            **{state: totals[state] for state in STATES},
+            "erased": len(trial.erasures),
+            "planned": planned,
+            "silent": totals["silent"],
+        },
         "decisions": {
-            "made": totals.made,
+            "made": totals["made"],
             "planned": planned * protocol.model.decisions,
-            "available": totals.available,
-            "availability": totals.available / totals.made if totals.made else None,
-            "paused": totals.paused,
-            "fallbacks": totals.fallbacks,
+            "available": totals["available"],
+            "availability": availability if totals["made"] else None,
+            "paused": totals["paused"],
+            "offline": totals["offline"],
+            "fallbacks": sum(count for reason, count in fallbacks if is_countable(protocol, Fallback.of(reason))),
         },
         "outcomes": {
-            "recorded": totals.counted - totals.missing,
-            "missing": totals.missing,
-            "overdue": totals.overdue,
-            "corrected": totals.corrected,
+            "recorded": totals["counted"] - totals["missing"],
+            **{state: totals[state] for state in ("missing", "overdue", "corrected")},
         },
         "information": {
             "collected": information,
             "needed": protocol.information_needed,
             "fraction": information / protocol.information_needed,
         },
-        "refusals": refusals,
-        "events": [{key: event[key] for key in SHOWN} for event in reported],
-        "silent_participants": silent,
-        "alerts": [alert.message for alert in alerts],
-        "alert_details": [alert._asdict() for alert in alerts],
     }
-
-
-def _totals(connection: sa.Connection, trial: TrialState, now: datetime) -> Any:
-    study = trial.now.protocol.study
-    due = now - OVERDUE_AFTER - timedelta(days=study.outcome.delay / study.trial.decisions_per_day)
-    withheld, absent = sa.func.coalesce(decisions.c.withheld, ""), outcomes.c.value.is_(None)
-    counted = decisions.c.available & withheld.not_in([PAUSED, EXCLUDED])
-    counted &= decisions.c.participant.not_in(list(trial.excluded))
-    overdue = counted & absent & ((decisions.c.recorded_at < due.isoformat()) | outcomes.c.revision.is_not(None))
-    columns = {
-        "made": sa.func.count(),
-        "available": _count(decisions.c.available),
-        "paused": _count(withheld == PAUSED),
-        "fallbacks": _count(decisions.c.fallback.is_not(None)),
-        "counted": _count(counted),
-        "missing": _count(counted, absent),
-        "overdue": _count(overdue),
-        "last_overdue": sa.func.max(decisions.c.recorded_at).filter(overdue),
-        "corrected": _count(outcomes.c.revision > 1),
-        "information": sa.func.coalesce(sa.func.sum(stored_information(trial)).filter(counted, ~absent), 0.0),
-    }
-    query = sa.select(*(column.label(name) for name, column in columns.items()))
-    return connection.execute(query.select_from(with_latest(outcomes))).one()
-
-
-def _people(connection: sa.Connection, trial: TrialState, now: datetime) -> tuple[dict[str, int], list[dict[str, str]]]:
-    latest = sa.func.max(decisions.c.recorded_at).label("at"), sa.func.max(decisions.c.decision).label("number")
-    last = sa.select(decisions.c.participant, *latest).group_by(decisions.c.participant).subquery()
-    heard = sa.func.coalesce(last.c.at, enrolments.c.recorded_at)
-    query = sa.select(enrolments.c.participant, last.c.number, heard).select_from(
-        enrolments.outerjoin(last, last.c.participant == enrolments.c.participant)
-    )
-    counts, silent = dict.fromkeys(("enrolled", "active", "finished", "withdrawn", "excluded"), 0), []
-    for who, number, at in connection.execute(query.order_by(heard)):
-        state = "finished" if number == trial.now.protocol.model.decisions - 1 else "active"
-        state = "excluded" if who in trial.excluded else "withdrawn" if who in trial.withdrawn else state
-        counts["enrolled"] += 1
-        counts[state] += 1
-        if state == "active" and at < (now - SILENT_AFTER).isoformat():
-            silent.append({"participant": who, "last_heard": at})
-    return counts | {"erased": len(trial.erasures)}, silent

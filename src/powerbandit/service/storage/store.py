@@ -11,13 +11,13 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, TypeVar
 
 import sqlalchemy as sa
 
 from powerbandit.errors import InputError
+from powerbandit.service import clock
 from powerbandit.service.errors import UnavailableError
 from powerbandit.service.storage import formats, schema
 from powerbandit.service.storage.backends import LONG_WORK, Backend, Sqlite, open_backend
@@ -47,7 +47,7 @@ _LATER = {table: {column.name for column in table.c if column.info.get("later")}
 
 
 def timestamp() -> str:
-    return datetime.now(UTC).isoformat(timespec="microseconds")
+    return clock.now().isoformat(timespec="microseconds")
 
 
 def new_secret() -> str:
@@ -180,11 +180,18 @@ class Store:
     def seal(self, table: sa.Table, row: Row) -> str:
         later = _LATER[table]
         content = {key: value for key, value in row.items() if key != "seal" and not (value is None and key in later)}
-        return self._digest("seal", table.name, content)[:16].hex()
+        return self._digest("seal", table.info.get("sealed_as", table.name), content)[:16].hex()
 
     def draw(self, participant: str, decision: int) -> float:
         """The uniform number, of 53 bits, that settles a decision. Without the trial's secret it cannot be foreseen."""
-        return (int.from_bytes(self._digest("draw", participant, decision)[:8], "big") >> 11) / 2**53
+        return self._uniform("draw", participant, decision)
+
+    def offline_draw(self, participant: str, decision: int) -> float:
+        """A schedule has draws of its own, so that it foretells no online action."""
+        return self._uniform("offline draw", participant, decision)
+
+    def _uniform(self, *parts: Any) -> float:
+        return (int.from_bytes(self._digest(*parts)[:8], "big") >> 11) / 2**53
 
     def seed(self, participant: str) -> int | None:
         """For a user's learner that is random itself. A trial that began under a protocol of format 1 gave it none."""
