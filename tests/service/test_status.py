@@ -51,7 +51,7 @@ def test_the_status_is_the_same_whatever_the_effect(tmp_path, tables):
                     if action:
                         trial.record_delivery(who, number, True)
                     if number % 7 == 0:
-                        seen[-1].append((without_times(now := trial.status()), metrics_text(now)))
+                        seen[-1].append((without_times(now := trial.status()), metrics_text({"": now})))
             treated.append(trial.export().action.tolist())
     assert treated[0] != treated[1]
     assert seen[0] == seen[1]

@@ -6,9 +6,9 @@ import os
 import re
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -16,6 +16,9 @@ import powerbandit
 from powerbandit.cli.common import Json, Seed, progress_bar, show
 from powerbandit.errors import InputError
 from powerbandit.files import check_writable, write_files
+
+if TYPE_CHECKING:
+    from powerbandit.service.http.app import Served
 
 ProtocolFile = Annotated[Path, typer.Argument(metavar="PROTOCOL", help="The protocol.json that plan wrote.")]
 Database = Annotated[
@@ -81,8 +84,63 @@ def _check_destination(path: Path, protocol: Path) -> None:
         )
 
 
+def _tokens() -> tuple[str, str | None, str | None]:
+    """The back end's, the monitor's, and the back end's previous one."""
+    names = "POWERBANDIT_TOKEN", "POWERBANDIT_MONITOR_TOKEN", "POWERBANDIT_PREVIOUS_TOKEN"
+    token, monitor_token, previous = tokens = [os.environ.get(name, "").strip() for name in names]
+    if not token:
+        raise InputError("The server does not start without a token. Set POWERBANDIT_TOKEN to a long random secret.")
+    for name, value in zip(names, tokens, strict=True):
+        if value and value == monitor_token and name != "POWERBANDIT_MONITOR_TOKEN":
+            raise InputError(f"POWERBANDIT_MONITOR_TOKEN must differ from {name}, or it would open every route.")
+        if 0 < len(value) < 16:
+            print(f"Warning: {name} is short enough to guess. Use 16 characters or more.", file=sys.stderr)
+    return token, monitor_token or None, previous or None
+
+
+def _named_protocols(components: list[str]) -> dict[str, Path]:
+    protocols = {}
+    for component in components:
+        name, _, path = component.partition("=")
+        if not name or not path:
+            raise InputError(f"Write --component as NAME=PROTOCOL, such as walk=walk/protocol.json, not '{component}'.")
+        if name in protocols:
+            raise InputError(f"Two components are named '{name}'.")
+        protocols[name] = Path(path).expanduser()
+    return protocols
+
+
+@contextmanager
+def _opened(
+    protocol: Path | None, components: dict[str, Path], db: str | None, policy: str | None, **options: Any
+) -> Iterator["Served"]:
+    from powerbandit.service.components.places import PLACEHOLDER
+    from powerbandit.service.components.serving import check_served_whole, open_components
+
+    if protocol is None:
+
+        def policy_of(name: str) -> Any:
+            return load_policy(policy and policy.replace(PLACEHOLDER, name))
+
+        with open_components(components, db, policy_of, **options) as opened:
+            yield opened
+    else:
+        with powerbandit.Trial(protocol, db, policy=load_policy(policy), **options) as trial:
+            check_served_whole(trial)
+            yield trial
+
+
 def serve(
-    protocol: ProtocolFile,
+    protocol: Annotated[
+        Path | None, typer.Argument(metavar="PROTOCOL", help="The protocol.json that plan wrote.")
+    ] = None,
+    component: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=PROTOCOL",
+            help="In place of PROTOCOL, once for each component. In --db and --policy, {component} stands for NAME.",
+        ),
+    ] = None,
     db: Database = None,
     port: Annotated[int, typer.Option(min=0, max=65535)] = 8000,
     host: Annotated[str, typer.Option(help="Leave it on loopback, behind a proxy that adds TLS.")] = "127.0.0.1",
@@ -91,28 +149,51 @@ def serve(
     policy_timeout: Annotated[float, typer.Option(metavar="SECONDS", help="When your own policy falls back.")] = 2.0,
 ) -> None:
     """Run the trial over HTTP. Needs POWERBANDIT_TOKEN."""
-    tokens = {name: os.environ.get(name, "").strip() for name in ("POWERBANDIT_TOKEN", "POWERBANDIT_MONITOR_TOKEN")}
-    token, monitor_token = tokens.values()
-    if not token:
-        raise InputError("The server does not start without a token. Set POWERBANDIT_TOKEN to a long random secret.")
-    if monitor_token == token:
-        raise InputError("POWERBANDIT_MONITOR_TOKEN must differ from POWERBANDIT_TOKEN, or it would open every route.")
-    for name in (name for name, value in tokens.items() if 0 < len(value) < 16):
-        print(f"Warning: {name} is short enough to guess. Use 16 characters or more.", file=sys.stderr)
+    if (protocol is None) == (not component):
+        raise InputError("Give either PROTOCOL, or --component NAME=PROTOCOL for each component.")
+    components, tokens = _named_protocols(component or []), _tokens()
+    from powerbandit.service.http.app import trials_of
     from powerbandit.service.http.server import build_server, listen, opening_words, start_listening, stopping_in_order
 
-    options = {"policy": load_policy(policy), "resume": resume, "policy_timeout": policy_timeout}
-    with database_errors(), listen(host, port) as socket, powerbandit.Trial(protocol, db, **options) as trial:
-        server = build_server(trial, token, monitor_token or None)
-        with stopping_in_order(server):
-            address = f"http://{host}:{socket.getsockname()[1]}"
-            lines = [f"Serving on {address}. The status page is /status. {opening_words(trial)}"]
-            lines += [f"Warning: {warning}" for warning in trial._store.backend.warnings()]
+    opened = _opened(protocol, components, db, policy, resume=resume, policy_timeout=policy_timeout)
+    with database_errors(), listen(host, port) as socket, ExitStack() as trials_open:
+        trials = trials_of(served := trials_open.enter_context(opened))
+        with stopping_in_order(server := build_server(served, *tokens)):
+            address = f"http://{f'[{host}]' if ':' in host else host}:{socket.getsockname()[1]}"
+            openings = "".join((f"\n{name}: " if name else " ") + opening_words(trials[name]) for name in trials)
+            warnings = [f"Warning: {text}" for each in trials.values() for text in each._store.backend.warnings()]
             start_listening(socket)
-            print(*lines, sep="\n", file=sys.stderr, flush=True)
+            print(
+                f"Serving on {address}. The status page is /status.{openings}",
+                *warnings,
+                sep="\n",
+                file=sys.stderr,
+                flush=True,
+            )
             server.run([socket])
-            trial.close()
+            trials_open.close()  # while a second signal still cannot cut it short
     print("Stopped.", file=sys.stderr)
+
+
+def backup(
+    protocol: ProtocolFile,
+    out: Annotated[
+        str, typer.Option(metavar="FILE", help="A new SQLite file; or, to restore, an empty PostgreSQL database's URL.")
+    ],
+    db: Database = None,
+    policy: OwnPolicy = None,
+    as_json: Json = False,
+) -> None:
+    """Make a private, whole copy of the trial's database, and keep it if it passes its audit. Servers may run."""
+    with database_errors():
+        from powerbandit.service.storage.backends import name_of
+        from powerbandit.service.storage.backup import back_up
+
+        result = back_up(protocol, db or protocol.with_name("trial.db"), out, load_policy(policy))
+    if result.mismatches:
+        show(result, as_json, closing="The copy was not kept. Run audit on the trial itself.", file=None)
+        raise typer.Exit(1)
+    show(result, as_json, closing=f"Wrote {name_of(out)}.", file=name_of(out))
 
 
 def export(

@@ -2,8 +2,9 @@
 
 import json
 import logging
-import time
-from collections.abc import Callable
+import threading
+from collections.abc import AsyncIterator, Callable
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from functools import partial
 from importlib.metadata import version
 from typing import Annotated, Any
@@ -17,11 +18,13 @@ from starlette.exceptions import HTTPException
 
 from powerbandit.errors import InputError
 from powerbandit.report.page import render
+from powerbandit.service.components.serving import Components
 from powerbandit.service.deciding.recorder import MOST_WAITING
 from powerbandit.service.errors import MALFORMED, ConflictError, NotFoundError
 from powerbandit.service.http import bodies
-from powerbandit.service.http.guard import OPEN, Guard
+from powerbandit.service.http.guard import OPEN, Guard, Tokens
 from powerbandit.service.monitoring import metrics
+from powerbandit.service.monitoring.refusals import Refusals
 from powerbandit.service.storage import exact_json
 from powerbandit.service.storage.store import fault
 from powerbandit.service.trial import Trial
@@ -31,6 +34,7 @@ PAGE_HEADERS = {
     "Cache-Control": "no-store",
 }
 READY_SECONDS = 3.0
+TALLY_SECONDS = 300
 MEANINGS = {
     401: "No token",
     404: "Not stored",
@@ -71,68 +75,109 @@ class Threads:
         return Response(json.dumps(await self.run(work, *arguments, **options)), media_type="application/json")
 
 
-class Scrapes:
-    """A large trial's status takes seconds. It is then reused, so that monitoring takes a tenth of the time at most."""
-
-    def __init__(self, trial: Trial) -> None:
-        self._trial, self._text, self._stale_at = trial, b"", 0.0
-
-    def text(self) -> bytes:
-        if time.monotonic() < self._stale_at:
-            return self._text
-        start = time.thread_time()
-        try:
-            self._text = metrics.metrics_text(self._trial.status())
-        except sa.exc.SQLAlchemyError:
-            return metrics.metrics_text(None)
-        if (cost := time.thread_time() - start) > 0.5:
-            self._stale_at = time.monotonic() + 10 * cost
-        return self._text
+Served = Trial | Components
 
 
-def create_app(trial: Trial, token: str, monitor_token: str | None = None) -> FastAPI:
+def trials_of(served: Served) -> dict[str, Trial]:
+    return served.trials if isinstance(served, Components) else {"": served}
+
+
+def create_app(served: Served, token: str, monitor_token: str | None = None, previous: str | None = None) -> FastAPI:
+    """`previous` is a token that is accepted too."""
     if not token.strip():
         raise InputError("The server does not start without a token. Give a long random secret.")
-    options: Any = {"docs_url": None, "redoc_url": None, "redirect_slashes": False}
-    app, threads = Api(title="powerbandit", version=version("powerbandit"), **options), Threads()
-    app.include_router(_trial_routes(trial, threads))
-    app.include_router(_monitoring_routes(trial, threads))
+    trials, threads = trials_of(served), Threads()
+    options: Any = {"docs_url": None, "redoc_url": None, "redirect_slashes": False, "lifespan": _tallying(served)}
+    app = Api(title="powerbandit", version=version("powerbandit"), **options)
+    if isinstance(served, Components):
+        for name, trial in trials.items():
+            routes = _routes(trial, threads, partial(served.status_of, name))
+            app.include_router(routes, prefix=f"/v1/components/{name}")
+    app.include_router(_routes(served, threads, served.status), prefix="/v1")
+    app.include_router(_monitoring_routes(served, threads))
 
     @app.get("/docs", include_in_schema=False)
     def docs() -> HTMLResponse:
         return HTMLResponse(render("routes.html", api=app.openapi()), headers=PAGE_HEADERS)
 
-    async def refuse(cause: str) -> None:
-        trial._refusals.note(cause)
-        await threads.run(trial._refusals.save)
+    def refusals(path: str) -> Refusals:
+        """A request that names no component is counted in the first."""
+        name = path.removeprefix("/v1/components/").partition("/")[0]
+        return trials.get(name, next(iter(trials.values())))._refusals
 
     async def problem(request: Request, error: Exception) -> JSONResponse:
         if request.method != "GET" and isinstance(
             error, RequestValidationError | HTTPException
         ):  # `Trial` counts others
-            await refuse("there is no such route" if getattr(error, "status_code", 0) in (404, 405) else MALFORMED)
+            counts = refusals(request.scope["path"])
+            counts.note("there is no such route" if getattr(error, "status_code", 0) in (404, 405) else MALFORMED)
+            await threads.run(counts.save)
         return _problem(error)
 
     for kind in (InputError, RequestValidationError, HTTPException, sa.exc.SQLAlchemyError):
         app.add_exception_handler(kind, problem)
-    app.add_middleware(Guard, token=token, monitor_token=monitor_token, note=trial._refusals.note)
+    tokens = Tokens(token, monitor_token, previous)
+    app.add_middleware(Guard, tokens=tokens, note=lambda path, cause: refusals(path).note(cause))
     return app
 
 
-def _trial_routes(trial: Trial, threads: Threads) -> APIRouter:
+def _statuses(served: Served) -> dict[str, metrics.Status]:
+    if isinstance(served, Components):
+        return served.statuses()
+    try:
+        return {"": served.status()}
+    except sa.exc.SQLAlchemyError:
+        return {"": None}
+
+
+def _tallying(served: Served) -> Callable[[FastAPI], AbstractAsyncContextManager[None]]:
+    """The status is taken now and then, so that it has little to count however seldom anyone looks."""
+
+    def tally(stopped: threading.Event) -> None:
+        while not stopped.wait(TALLY_SECONDS):
+            _statuses(served)
+
+    @asynccontextmanager
+    async def lifespan(app: FastAPI) -> AsyncIterator[None]:
+        threading.Thread(target=tally, args=[stopped := threading.Event()], daemon=True).start()
+        yield
+        stopped.set()
+
+    return lifespan
+
+
+def _routes(served: Served, threads: Threads, status_of: Callable[[], dict[str, Any]]) -> APIRouter:
     responses: Any = {code: {"model": bodies.Problem, "description": text} for code, text in MEANINGS.items()}
-    v1 = APIRouter(prefix="/v1", responses=responses)
+    v1 = APIRouter(responses=responses)
+    if isinstance(served, Trial):
+        _add_decision_routes(v1, served, threads)
 
     @v1.put("/participants/{id}", response_model=bodies.Enrolment)
     async def enroll(id: Id, body: bodies.EnrolmentRequest | None = None) -> Any:
         """Enrol a participant."""
-        return await threads.answer(trial.enroll, id, entry_day=body.entry_day if body else None)
+        return await threads.answer(served.enroll, id, **(body.model_dump(exclude_none=True) if body else {}))
 
+    @v1.put("/participants/{id}/withdrawal", response_model=bodies.Enrolment)
+    async def withdraw(id: Id, body: bodies.Empty | None = None) -> Any:
+        """Make no more decisions for a participant."""
+        return await threads.answer(served.withdraw, id)
+
+    @v1.get("/status")
+    def status() -> dict[str, Any]:
+        """Accrual, information against the plan, and alerts. It is blind to the effect."""
+        return status_of()
+
+    return v1
+
+
+def _add_decision_routes(v1: APIRouter, trial: Trial, threads: Threads) -> None:
     @v1.put("/participants/{id}/decisions/{n}", response_model=bodies.DecisionAnswer)
     async def decide(id: Id, n: Number, body: bodies.DecisionRequest, request: Request) -> Any:
         """Randomize once. A repeat gets the stored answer; a repeat with another body is a conflict."""
         context = exact_json.loads(await request.body()).get("context")  # `body` has rounded any long number
-        return await threads.answer(trial.decide, id, n, available=body.available, context=context)
+        return await threads.answer(
+            trial.decide, id, n, **body.model_dump(exclude_defaults=True, exclude={"context"}), context=context
+        )
 
     @v1.put("/participants/{id}/decisions/{n}/outcome", response_model=bodies.Revision)
     async def record_outcome(id: Id, n: Number, body: bodies.OutcomeRequest) -> Any:
@@ -144,10 +189,10 @@ def _trial_routes(trial: Trial, threads: Threads) -> APIRouter:
         """Store whether the action reached the participant. The analysis stays by assignment."""
         return await threads.answer(trial.record_delivery, id, n, body.delivered, revision=body.revision)
 
-    @v1.put("/participants/{id}/withdrawal", response_model=bodies.Enrolment)
-    async def withdraw(id: Id, body: bodies.Empty | None = None) -> Any:
-        """Make no more decisions for a participant."""
-        return await threads.answer(trial.withdraw, id)
+    @v1.put("/participants/{id}/schedule", response_model=list[bodies.ScheduleEntry])
+    async def schedule(id: Id, body: bodies.ScheduleRequest) -> Any:
+        """Actions for a phone to use while it is offline. A decision's entry never changes."""
+        return await threads.answer(trial.schedule, id, body.first, body.count)
 
     @v1.get("/participants/{id}", response_model=bodies.Participant)
     async def read_participant(id: Id) -> Any:
@@ -159,25 +204,18 @@ def _trial_routes(trial: Trial, threads: Threads) -> APIRouter:
         """A stored decision, with its context, its outcome's revisions and its delivery."""
         return Response(exact_json.dumps(await threads.run(trial.decision, id, n)), media_type="application/json")
 
-    @v1.get("/status")
-    def status() -> dict[str, Any]:
-        """Accrual, information against the plan, and alerts. It is blind to the effect."""
-        return trial.status()
 
-    return v1
-
-
-def _monitoring_routes(trial: Trial, threads: Threads) -> APIRouter:
-    router, scrapes = APIRouter(), Scrapes(trial)
+def _monitoring_routes(served: Served, threads: Threads) -> APIRouter:
+    router = APIRouter()
 
     @router.get("/status", include_in_schema=False)
     def status_page() -> HTMLResponse:
-        return HTMLResponse(render("status.html", status=trial.status()), headers=PAGE_HEADERS)
+        return HTMLResponse(render("status.html", status=served.status()), headers=PAGE_HEADERS)
 
     @router.get("/metrics", response_class=Response)
     def read_metrics() -> Response:
         """The status in Prometheus's format."""
-        return Response(scrapes.text(), media_type=metrics.CONTENT_TYPE)
+        return Response(metrics.metrics_text(_statuses(served)), media_type=metrics.CONTENT_TYPE)
 
     @router.get("/health")
     async def health() -> dict[str, str]:
@@ -187,7 +225,8 @@ def _monitoring_routes(trial: Trial, threads: Threads) -> APIRouter:
     @router.get("/ready", responses={503: {"model": bodies.Problem, "description": MEANINGS[503]}})
     async def ready() -> dict[str, str]:
         """A decision could be stored now. It needs no token."""
-        await threads.run(trial._ready, READY_SECONDS)
+        for trial in trials_of(served).values():
+            await threads.run(trial._ready, READY_SECONDS)
         return {"status": "ready"}
 
     return router

@@ -13,11 +13,19 @@ class Empty(BaseModel):
 
 class EnrolmentRequest(Empty):
     entry_day: int | None = Field(None, description="The trial's day on which decision 0 falls. By default, today.")
+    start: str | None = Field(None, description="The date of their day 0 where they live, as YYYY-MM-DD. Give it.")
+
+
+class ScheduleRequest(Empty):
+    first: int = Field(description="The number of the first decision to cover.")
+    count: int = Field(description="How many to cover. The schedule stops at the trial's last decision.")
 
 
 class DecisionRequest(Empty):
     available: bool
     context: dict[str, Any] | None = Field(None, description="Each declared context by name, and any other JSON.")
+    offline: bool = Field(False, description="The phone has already made this decision, from its schedule.")
+    held_back: bool = Field(False, description="With offline: the phone's cooldown or daily maximum applied.")
 
 
 class OutcomeRequest(Empty):
@@ -34,6 +42,7 @@ class Enrolment(BaseModel):
     participant: str
     enrolled_at: str
     withdrawn_at: str | None
+    start: str | None
 
 
 class Participant(Enrolment):
@@ -54,7 +63,18 @@ class DecisionAnswer(BaseModel):
     withheld: str | None = Field(description="Why it was not randomized: paused, excluded, cooldown or max_per_day.")
     fallback: bool
     fallback_reason: str | None
+    offline: bool
+    breach: str | None = Field(description="The rule that an offline phone broke: cooldown, max_per_day or expired.")
     decided_at: str
+
+
+class ScheduleEntry(BaseModel):
+    decision: int
+    action: int
+    prob: float
+    arm: str | None = None
+    probs: list[float] | None = None
+    expires_at: str = Field(description="After this time the phone must not use it.")
 
 
 class Revision(BaseModel):

@@ -3,7 +3,9 @@
 import asyncio
 import base64
 import hmac
+import re
 from collections.abc import Callable
+from typing import NamedTuple
 
 from starlette.datastructures import Headers
 from starlette.responses import JSONResponse
@@ -14,10 +16,17 @@ from powerbandit.service.errors import BAD_ID, TOO_LARGE
 MAX_BODY_BYTES = 65_536
 BODY_SECONDS = 30
 OPEN = ("/health", "/ready")
-MONITORED = ("/status", "/v1/status", "/metrics")
+MONITORED = re.compile(r"/status|/metrics|/v1(/components/[^/]+)?/status")
 """All that the monitor's token opens."""
 PAGES = ("/status", "/docs", "/openapi.json", "/metrics")
 """A browser cannot send a bearer token, so these also take a token as the password of Basic authentication."""
+
+
+class Tokens(NamedTuple):
+    current: str
+    monitor: str | None = None
+    previous: str | None = None
+    """It opens all that the current one does, while a back end changes over."""
 
 
 class TurnedAwayError(Exception):
@@ -26,13 +35,16 @@ class TurnedAwayError(Exception):
 
 
 class Guard:
-    """`note` counts a refusal under its cause."""
+    """`note` counts a refusal, given its path and its cause."""
 
-    def __init__(self, app: ASGIApp, token: str, monitor_token: str | None, note: Callable[[str], None]) -> None:
-        self.app, self.token, self.note = app, token.encode(), note
-        self.monitor_token = monitor_token.encode() if monitor_token else None
+    def __init__(self, app: ASGIApp, tokens: Tokens, note: Callable[[str, str], None]) -> None:
+        self.app, self.note = app, note
+        self.tokens = [token.encode() for token in (tokens.current, tokens.previous) if token]
+        self.monitor_token = tokens.monitor.encode() if tokens.monitor else None
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope.get("method") == "HEAD":  # it is answered as GET is, and the server leaves out the body
+            scope = {**scope, "method": "GET"}
         if scope["type"] != "http" or (scope["method"] == "GET" and scope["path"] in OPEN):
             return await self.app(scope, receive, send)
         headers = Headers(scope=scope)
@@ -43,7 +55,7 @@ class Guard:
             body = await _body(headers, receive)
         except TurnedAwayError as refusal:
             if refusal.cause and scope["method"] != "GET":
-                self.note(refusal.cause)
+                self.note(scope["path"], refusal.cause)
             return await refusal.response(scope, receive, send)
         if body is None:
             return None
@@ -58,14 +70,14 @@ class Guard:
     def _check_token(self, scope: Scope, headers: Headers) -> None:
         reading, path = scope["method"] == "GET", scope["path"]
         offered = _offered(headers, page := reading and path in PAGES)
-        if hmac.compare_digest(offered, self.token):
+        if any(hmac.compare_digest(offered, token) for token in self.tokens):
             return
         detail = "Send the header 'Authorization: Bearer' with the value of POWERBANDIT_TOKEN."
         if self.monitor_token and hmac.compare_digest(offered, self.monitor_token):
-            if reading and path in MONITORED:
+            if reading and MONITORED.fullmatch(path):
                 return
             detail = f"The monitor's token opens only the status and the metrics. {detail}"
-        cause = "the token is wrong or absent" if path.startswith("/v1/participants/") else None
+        cause = "the token is wrong or absent" if re.match(r"/v1(/components/[^/]+)?/participants/", path) else None
         challenge = 'Basic realm="powerbandit"' if page else "Bearer"
         raise TurnedAwayError(401, detail, cause, {"WWW-Authenticate": challenge})
 

@@ -3,6 +3,7 @@
 import math
 import signal
 import socket
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
@@ -12,7 +13,7 @@ import uvicorn
 
 from powerbandit.errors import InputError
 from powerbandit.service.deciding.state import TrialState
-from powerbandit.service.http.app import create_app
+from powerbandit.service.http.app import Served, create_app, trials_of
 from powerbandit.service.storage.schema import decisions, enrolments
 from powerbandit.service.trial import Trial
 
@@ -22,13 +23,25 @@ def listen(host: str, port: int) -> socket.socket:
     try:
         family, kind, protocol, _, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
         bound = socket.socket(family, kind, protocol)
-        bound.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        bound.bind(address)
+        try:
+            _claim_port(bound)
+            bound.bind(address)
+        except OSError:
+            bound.close()
+            raise
     except OSError as error:
         raise InputError(
             f"Cannot listen on {host}:{port}: {error.strerror}. Choose another --port or --host."
         ) from None
     return bound
+
+
+def _claim_port(unbound: socket.socket) -> None:
+    """A server must be able to take the port of one that has just died, and never that of one that lives."""
+    if sys.platform == "win32":  # there SO_REUSEADDR would let two servers share it
+        unbound.setsockopt(socket.SOL_SOCKET, socket.SO_EXCLUSIVEADDRUSE, 1)
+    else:
+        unbound.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
 
 
 def start_listening(bound: socket.socket) -> None:
@@ -39,9 +52,12 @@ def start_listening(bound: socket.socket) -> None:
         raise InputError(f"Cannot listen on that port: {error.strerror}. Choose another --port.") from None
 
 
-def build_server(trial: Trial, token: str, monitor_token: str | None = None) -> uvicorn.Server:
-    app = create_app(trial, token, monitor_token)
-    finishing = math.ceil(trial._store.patience) + 2  # long enough for every request in hand to be answered
+def build_server(
+    served: Served, token: str, monitor_token: str | None = None, previous: str | None = None
+) -> uvicorn.Server:
+    app = create_app(served, token, monitor_token, previous)
+    patience = sum(trial._store.patience for trial in trials_of(served).values())
+    finishing = math.ceil(patience) + 2  # long enough for every request in hand to be answered
     return uvicorn.Server(uvicorn.Config(app, log_level="warning", timeout_graceful_shutdown=finishing))
 
 
@@ -52,7 +68,7 @@ def stopping_in_order(server: uvicorn.Server) -> Iterator[None]:
     def stop(number: int, frame: FrameType | None) -> None:
         server.should_exit = True
 
-    numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
     before = {each: signal.signal(each, stop) for each in numbers if signal.getsignal(each) is not signal.SIG_IGN}
     try:
         yield
@@ -72,6 +88,6 @@ def opening_words(trial: Trial) -> str:
         words = f"It is resuming the trial in {store.name}, with {people:,} enrolled and {made:,} decisions made."
         if (in_force := state.now.protocol.checksum) != trial._protocol.checksum:
             words += f" It has been amended, and runs protocol {in_force[:12]}."
-        return words + " It is paused." * (state.paused is not None)
+        return f"{words} It is paused." if state.paused else words
 
     return trial._read(count)

@@ -141,7 +141,8 @@ def _figures(trial: TrialState, totals: Totals, now: datetime) -> dict[str, Any]
         },
         "information": {
             "collected": information,
-            "needed": protocol.information_needed,
+            "planned": protocol.information_needed,
+            "needed": protocol.information_needed,  # the same, under its first name
             "fraction": information / protocol.information_needed,
         },
     }

@@ -29,6 +29,7 @@ logger = logging.getLogger("powerbandit")
 class Backend(ABC):
     engine: sa.Engine
     name: str
+    place: Path | sa.URL
 
     @abstractmethod
     def begin(self, connection: sa.Connection, writing: bool) -> None:
@@ -64,6 +65,7 @@ class Backend(ABC):
 class Sqlite(Backend):
     def __init__(self, path: Path, create: bool, read_only: bool = False) -> None:
         self.path, self.name, self._read_only = path, f"sqlite:///{path}", read_only
+        self.place = path
         if not path.exists():
             if not create:
                 raise InputError(f"There is no trial database at '{path}'. Give the one that serve used with --db.")
@@ -162,7 +164,8 @@ class Postgres(Backend):
     SETUP_LOCK = 0x706F7765
 
     def __init__(self, url: sa.URL, patience: float) -> None:
-        self.patience, self.name = patience, url.difference_update_query(["password"]).render_as_string()
+        self.patience, self.name = patience, name_of(url)
+        self.place = url
         self._connection_class = _impatient(require("psycopg", "postgres", "PostgreSQL"))
         options = {"client_encoding": "utf8"} | ({} if "connect_timeout" in url.query else {"connect_timeout": 3})
         self.engine = sa.create_engine(url, connect_args=options, pool_timeout=patience)
@@ -292,6 +295,13 @@ def _impatient(psycopg: Any) -> Any:
 def open_backend(location: str | os.PathLike[str], create: bool, patience: float, read_only: bool = False) -> Backend:
     place = place_of(location)
     return Sqlite(place, create, read_only) if isinstance(place, Path) else Postgres(place, patience)
+
+
+def name_of(location: str | sa.URL) -> str:
+    """Without any password."""
+    if isinstance(location, str) and "://" not in location:
+        return location
+    return sa.make_url(location).difference_update_query(["password"]).render_as_string()
 
 
 def place_of(location: str | os.PathLike[str]) -> Path | sa.URL:
