@@ -79,7 +79,7 @@ def write_records(trials: Mapping[str, Trial]) -> None:
         trial._recorder.write(partial(_write_record, json.dumps(record)))
 
 
-def _writerecord_of(record: str, writer: Writer) -> None:
+def _write_record(record: str, writer: Writer) -> None:
     writer.connection.execute(schema.trial.update().values(components=record))
 
 
