@@ -10,7 +10,7 @@ Source: Yao, Brunskill, Pan, Murphy and Doshi-Velez (2021), "Power Constrained B
 import numpy as np
 
 from powerbandit.arrays import Floats
-from powerbandit.inference.estimator import DIFFERENCE, Estimate, Estimator, Rows
+from powerbandit.inference.estimator import DIFFERENCE, Estimate, Estimator, Rows, chance_of, indicators
 from powerbandit.inference.least_squares import fit_rows
 from powerbandit.inference.variances import Variance
 
@@ -26,11 +26,10 @@ def centred_stack(rows: Rows, centred: Floats) -> Floats:
 
 
 def _design(rows: Rows) -> tuple[Floats, Floats]:
-    if rows.prob.ndim == 1:
-        return centred_stack(rows, (rows.action - rows.prob)[None]), 1 / (rows.prob * (1 - rows.prob))
-    arms, given = len(rows.prob), rows.action.astype(np.intp)
-    centred = (given == np.arange(1, arms)[:, None]) - 1 / arms
-    return centred_stack(rows, centred), 1 / rows.prob[given, np.arange(len(given))]
+    if rows.arms == 2:
+        return centred_stack(rows, (rows.action - rows.prob)[None]), rows.weights / (rows.prob * (1 - rows.prob))
+    centred = indicators(rows.action, rows.arms) - rows.reference
+    return centred_stack(rows, centred), rows.weights / chance_of(rows.action, rows.prob)
 
 
 def _fit(rows: Rows, variance: Variance) -> Estimate:

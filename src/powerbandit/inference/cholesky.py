@@ -16,7 +16,8 @@ from powerbandit.arrays import Floats, Ints
 def positions(k: int) -> Ints:
     """Where a packed k × k matrix holds each entry, so that `packed[positions(k)]` is the whole matrix."""
     rows, columns = np.indices((k, k))
-    return np.maximum(rows, columns) * (np.maximum(rows, columns) + 1) // 2 + np.minimum(rows, columns)
+    row, column = np.maximum(rows, columns), np.minimum(rows, columns)
+    return np.asarray(row * (row + 1) // 2 + column)
 
 
 def diagonal(k: int) -> Ints:

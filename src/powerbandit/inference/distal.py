@@ -8,12 +8,12 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from powerbandit.arrays import Flags, Floats
 from powerbandit.errors import InputError
 from powerbandit.inference.collinear import solve_scaled
 from powerbandit.inference.estimator import Estimate, Rows
+from powerbandit.inference.logistic import fit_logistic
 
 FOLDS = 5
 LEAST_PROBABILITY = 0.01
@@ -40,23 +40,16 @@ def predict_mean(regressor: Any, x: Floats, y: Floats, train: Flags) -> Floats:
     if regressor is not None:
         return _learned(regressor, x, y, train)
     x = _centred(x, train)
-    own = x[:, train]
-    return np.asarray(solve_scaled(own @ own.T, own @ y[train]) @ x)
+    training = x[:, train]
+    return np.asarray(solve_scaled(training @ training.T, training @ y[train]) @ x)
 
 
 def predict_probability(classifier: Any, x: Floats, y: Floats, train: Flags) -> Floats | None:
     """P(y = 1 | x) at every row. None where logistic regression has no finite solution."""
     if classifier is not None:
         return np.clip(_learned(classifier, x, y, train), LEAST_PROBABILITY, 1 - LEAST_PROBABILITY)
-    x = _centred(x, train)
-    own, observed, coefficients = x[:, train], y[train], np.zeros(len(x))
-    for _ in range(25):
-        fitted = special.expit(coefficients @ own)
-        step = solve_scaled((own * (fitted * (1 - fitted))) @ own.T, own @ (observed - fitted))
-        coefficients += step
-        if abs(step @ own).max() < 1e-9:
-            return np.asarray(special.expit(coefficients @ x))
-    return None
+    fit = fit_logistic(np.nan_to_num(_centred(x, train))[None], y[None] == 1, train[None])
+    return None if fit.separated[0] else fit.chance[0]
 
 
 def is_classifier(model: Any) -> bool:

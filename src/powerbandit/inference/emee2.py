@@ -2,6 +2,8 @@
 
     Σ (Y exp(−c Z'β) − exp(B'α)) [B, c Z] = 0,    c = A − π
 
+With several arms, each treatment a has its own β and its own c = 1{A = a} − π_a.
+
 Each decision counts in proportion to about π(1 − π). So where π follows the history, and the effect varies in ways
 that the moderators miss, β is an average that leans towards the decisions at even odds.
 
@@ -13,31 +15,38 @@ import pandas as pd
 
 from powerbandit.arrays import Floats
 from powerbandit.inference.centered import centred_stack
-from powerbandit.inference.estimator import LOG_RATIO, Estimate, Estimator, Rows
-from powerbandit.inference.ratio import fit_ratio
+from powerbandit.inference.estimator import LOG_RATIO, Estimate, Estimator, Rows, indicators
+from powerbandit.inference.ratio import Cells, fit_ratio
 from powerbandit.inference.variances import Variance
 
 
 def _design(rows: Rows) -> tuple[Floats, Floats]:
-    return centred_stack(rows, (rows.action - rows.prob)[None]), np.ones(len(rows.action))
+    centred = indicators(rows.action, rows.arms) - _of_treatments(rows)
+    return centred_stack(rows, centred), rows.weights * np.ones(len(rows.action))
+
+
+def _of_treatments(rows: Rows) -> Floats:
+    return np.atleast_2d(rows.prob)[1 - rows.arms :]
 
 
 def _fit(rows: Rows, variance: Variance) -> Estimate | None:
-    instruments = _design(rows)[0][:-1]
-    exposure = instruments[len(rows.controls) :]
-    return fit_ratio(rows.controls, exposure, instruments, rows.outcome, rows.counts, variance, raw=False)
+    stack, weights = _design(rows)
+    terms = rows.controls, stack[len(rows.controls) : -1], stack[:-1]
+    totals = weights[None, :, None], (weights * rows.outcome)[None, :, None]
+    return fit_ratio(Cells(*terms, *totals, rows.counts), variance, raw=False)
 
 
 def _cautions(rows: Rows) -> list[str]:
-    if np.ptp(rows.prob) == 0:
+    probs = _of_treatments(rows)
+    if not np.ptp(probs, axis=1).any():
         return []
-    groups = pd.Series(rows.prob).groupby(list(rows.moderators))
-    if groups.ngroups <= len(rows.prob) / 2 and groups.nunique().max() == 1:  # the moderators settle the probability
-        return []
+    groups = pd.DataFrame(probs.T).groupby(list(rows.moderators))
+    if groups.ngroups <= len(rows.action) / 2 and (groups.nunique() == 1).all(axis=None):
+        return []  # the moderators settle the probabilities
     return [
         "emee2 has no weights, and the probabilities vary with more than the moderators. If they follow the history, "
         "it does not estimate the marginal effect. Prefer emee."
     ]
 
 
-EMEE2 = Estimator("emee2", LOG_RATIO, _fit, _design, cautions=_cautions)
+EMEE2 = Estimator("emee2", LOG_RATIO, _fit, _design, several_arms=True, cautions=_cautions)

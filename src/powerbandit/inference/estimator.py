@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,16 +23,53 @@ class Rows:
     counts: Ints
     """How many rows each participant has."""
     numerator: Any = 0.5
-    """The probability p̃ that weights lead to: a number, or one for each row."""
+    """With two arms, the probability p̃ that weights lead to: a number, or one for each row."""
     available: Any = True
     """For a distal outcome, whose estimators also read the decisions that were not randomized."""
     weights: Any = 1.0
-    """For a distal outcome, each row's weight in the regression on the moderators."""
+    """Each row's further weight: for missing outcomes, or in a distal outcome's regression on the moderators."""
     mediator: Any = None
     regressor: Any = None
     """For a distal outcome, a scikit-learn estimator to use in place of least squares."""
     classifier: Any = None
     """With a mediator, a scikit-learn classifier to use in place of logistic regression."""
+
+    @property
+    def arms(self) -> int:
+        return 2 if self.prob.ndim == 1 else len(self.prob)
+
+    @property
+    def reference(self) -> Floats | float:
+        """Each treatment's p̃."""
+        return self.numerator if self.arms == 2 else 1 / self.arms
+
+
+class Timed(NamedTuple):
+    """Simulated trials whose terms follow from the step alone. Those are (terms, steps)."""
+
+    controls: Floats
+    moderators: Floats
+    weights: Floats
+    """(trials, arms, steps, participants): a row's weight over its probability at the arm given, and otherwise 0."""
+    outcome: Floats
+    """(trials, steps, participants)."""
+
+
+def indicators(action: Floats | Ints, arms: int) -> Floats:
+    """1{A = a} for each treatment a: (treatments, rows)."""
+    return np.asarray(action == np.arange(1, arms)[:, None], dtype=float)
+
+
+def by_treatment(factors: Floats, moderators: Floats) -> Floats:
+    """Each treatment's factor times each moderator, in the order of the effects."""
+    return np.asarray(factors[:, None] * moderators).reshape(-1, moderators.shape[1])
+
+
+def chance_of(action: Floats, prob: Floats | float) -> Floats:
+    """The probability of the arm given, from probabilities in the form of `Rows.prob`."""
+    if np.ndim(prob) < 2:
+        return np.asarray(abs(1 - action - prob))
+    return np.take_along_axis(np.asarray(prob), action.astype(np.intp)[None], axis=0)[0]
 
 
 @dataclass(frozen=True)
@@ -74,7 +111,8 @@ LOG_RATIO = Scale(
     needs="a binary outcome or a count",
     cautions=lambda outcome: (
         ["The outcome is not a count. Effects are logs of the ratio of its means."]
-        * bool((np.rint(outcome) != outcome).any())
+        if (np.rint(outcome) != outcome).any()
+        else []
     ),
 )
 
@@ -95,6 +133,8 @@ class Estimator:
 
     An estimator for a distal outcome, one for each participant at the end of the trial, has none.
     """
+    fit_timed: Callable[[Timed, Variance], Estimate] | None = None
+    """`fit` for many simulated trials at once, at even p̃, with NaN in place of None. It is optional, for speed."""
     from_sums: bool = False
     """Whether it is least squares on the rows of `inference.sums`, which a simulation or a replay keeps as it goes."""
     several_arms: bool = False

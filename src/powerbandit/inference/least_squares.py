@@ -14,7 +14,7 @@ from powerbandit.inference.variances import variance_named
 PIVOT_TOLERANCE = 1e-11
 
 TrialRows = Callable[[int], tuple[Floats, Floats]]
-"""A trial's rows and their weights, by its number."""
+"""A trial's rows and their weights, by its number. Only a variance over single decisions needs them."""
 
 
 class LeastSquares:
@@ -24,7 +24,7 @@ class LeastSquares:
     that trial's answers NaN.
     """
 
-    def __init__(self, sums: Floats, k: int, q: int, trials: int, rows: TrialRows) -> None:
+    def __init__(self, sums: Floats, k: int, q: int, trials: int, rows: TrialRows | None = None) -> None:
         self.sums, self.k, self.q, self.trials, self.rows = sums, k, q, trials, rows
         self.totals = sum_by_trial(sums, trials)
         self.least = PIVOT_TOLERANCE * self.totals[diagonal(k)]
@@ -39,6 +39,7 @@ class LeastSquares:
         return self._by_trial(self._scores())
 
     def decision_meat(self) -> Floats:
+        assert self.rows is not None
         meat = []
         for trial, theta in enumerate(self.theta.T):
             rows, weights = self.rows(trial)
@@ -54,9 +55,8 @@ class LeastSquares:
 
     def _scores(self) -> Floats:
         theta = per_participant(self.theta, self.sums.shape[1])
-        return self.sums[-self.k :] - np.array(
-            [np.einsum("jn,jn->n", self.sums[at], theta) for at in positions(self.k)]
-        )
+        fitted = [np.einsum("jn,jn->n", self.sums[at], theta) for at in positions(self.k)]
+        return np.asarray(self.sums[-self.k :] - fitted)
 
     def _solve(self, packed: Floats, right: Floats, least: Floats, first: int = 0) -> Floats:
         cholesky = factor(packed, self.k, least)

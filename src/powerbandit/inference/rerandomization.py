@@ -1,7 +1,8 @@
 """The statistic of the re-randomization test, and what follows from its values in the replays.
 
-Every regressor of the `centered` estimator that is not tested is fitted by weighted least squares, and taken out of the
-outcome and of the tested regressors. With u_n each participant's sum of weight × tested regressors × residual,
+The regressors of the `centered` estimator are recombined, so that the tested contrasts are some of their coefficients.
+The others are fitted by weighted least squares, and taken out of the outcome and of the tested regressors. With u_n
+each participant's sum of weight × tested regressors × residual,
 
     statistic = (Σ u_n)' (Σ u_n u_n')⁻¹ (Σ u_n)
 
@@ -17,6 +18,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from powerbandit.arrays import Floats
 from powerbandit.compiler.batch import sum_by_trial
@@ -62,9 +64,13 @@ class Scores:
     slopes: Floats
     """For a single term: how much u_n falls for each unit of δ₀."""
 
+    def form(self) -> Floats:
+        """The statistic of each trial; NaN where nothing can be tested."""
+        return quadratic_form(self.scores.sum(axis=2), self.scores @ self.scores.mT)
+
     def statistic(self) -> Floats:
         """For each trial; 0 where nothing can be tested."""
-        return np.nan_to_num(quadratic_form(self.scores.sum(axis=2), self.scores @ self.scores.mT))
+        return np.nan_to_num(self.form())
 
     def pivot(self) -> Pivot:
         u, g = self.scores[:, 0], self.slopes[:, 0]
@@ -72,15 +78,23 @@ class Scores:
 
 
 def scores_of(sums: Floats, k: int, trials: int, tested: Sequence[int]) -> Scores:
-    """From each participant's sums of `inference.sums`. `tested` are positions among the k regressors."""
-    others = [at for at in range(k) if at not in tested]
-    totals, where = sum_by_trial(sums, trials), positions(k + 1)
-    combinations = np.repeat(np.eye(k + 1)[[*tested, k], :, None], trials, axis=2)  # each less its fit on the others
-    if others:
-        gram = totals[where[np.ix_(others, others)][np.tril_indices(len(others))]]
-        cholesky = factor(gram, len(others), PIVOT_TOLERANCE * gram[diagonal(len(others))])
-        for combination, column in zip(combinations, [*tested, k], strict=True):
-            combination[others] = -cholesky.solve(totals[where[others, column]])
+    """`contrast_scores` for the coefficients at these positions among the k regressors."""
+    return contrast_scores(sums, k, trials, np.eye(k)[list(tested)])
+
+
+def contrast_scores(sums: Floats, k: int, trials: int, matrix: Floats) -> Scores:
+    """For the null Lδ = 0, from each participant's sums of `inference.sums`. δ are the last of the k coefficients."""
+    tested, others = _split(np.pad(matrix, ((0, 0), (k - matrix.shape[1], 0))))
+    totals = sum_by_trial(sums, trials)
+    gram = np.vstack([totals, np.zeros(trials)])[positions(k + 1)]  # Σ weight × y² is not kept, and is not needed
+    targets = np.vstack([tested, np.eye(k + 1)[k]])
+    combinations = np.repeat(targets[..., None], trials, axis=2)  # each less its fit on the others
+    if len(others):
+        with_others = np.tensordot(others, gram, 1)
+        packed = (others @ with_others)[np.tril_indices(len(others))]
+        cholesky = factor(packed, len(others), PIVOT_TOLERANCE * packed[diagonal(len(others))])
+        for combination, target in zip(combinations, targets, strict=True):
+            combination -= others.T @ cholesky.solve(target @ with_others)
     rows, columns = (each[:-1] for each in np.tril_indices(k + 1))
     by_trial = sums.reshape(len(sums), trials, -1).transpose(1, 0, 2)
 
@@ -93,8 +107,19 @@ def scores_of(sums: Floats, k: int, trials: int, tested: Sequence[int]) -> Score
     return Scores(scores, crossed(combinations[0]) if len(tested) == 1 else np.zeros_like(scores))
 
 
+def _split(matrix: Floats) -> tuple[Floats, Floats]:
+    """Combinations of [regressors, outcome] whose coefficients are Lθ; and those that stay free under the null.
+
+    For one row c with its largest weight at j, they are X_j / c_j; and X_i − X_j c_i / c_j for every other i.
+    """
+    k, chosen = matrix.shape[1], np.sort(linalg.qr(matrix, mode="r", pivoting=True)[1][: len(matrix)])
+    tested = np.zeros((len(matrix), k + 1))
+    tested[:, chosen] = np.linalg.inv(matrix[:, chosen]).T
+    return tested, np.delete(np.eye(k, k + 1) - matrix.T @ tested, chosen, axis=0)
+
+
 def at_least(replayed: Floats, observed: Any) -> Any:
-    return replayed >= observed * (1 - TIE)
+    return replayed >= observed * (1 - TIE * np.sign(observed))
 
 
 def most_exceeding(replays: int, alpha: float) -> int:

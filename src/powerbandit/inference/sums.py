@@ -3,24 +3,22 @@
 Rows have shape (k + 1, batch): k regressors X and then the outcome y. Their *sums* are X'WX, packed, and then X'Wy.
 """
 
-from typing import Any
-
 import numpy as np
 
-from powerbandit.arrays import Floats, Ints
+from powerbandit.arrays import Array, ArrayLike, Floats, Ints
 
 
 def empty_sums(k: int, size: int) -> Floats:
     return np.zeros((k * (k + 3) // 2, size))
 
 
-def products(rows: Any, weights: Any) -> Any:
+def products(rows: Array, weights: ArrayLike) -> Array:
     """What each member's row adds to their sums. A row of weight 0 must still be finite."""
     weighted, k = weights * rows, len(rows) - 1
     return np.concatenate([weighted[i] * rows[: min(i + 1, k)] for i in range(k + 1)])
 
 
-def added(sums: Any, rows: Any, weights: Any) -> Any:
+def added(sums: Array, rows: Array, weights: ArrayLike) -> Array:
     """`sums + products(rows, weights)`. Real sums are changed in place, which is about twice as quick."""
     if not isinstance(sums, np.ndarray):
         return sums + products(rows, weights)
@@ -40,19 +38,23 @@ def sums_by_participant(rows: Floats, weights: Floats, counts: Ints) -> Floats:
     return np.array(parts)
 
 
-def centered_row(controls: Any, moderators: Any, action: Any, prob: Any, outcome: Any, used: Any) -> tuple[Any, Any]:
+def centered_row(
+    controls: Array, moderators: Array, action: Array, prob: Array, outcome: Array, used: ArrayLike
+) -> tuple[Array, Array]:
     """The `centered` estimator's row and weight for one decision of each member of a batch.
 
-    `prob` is P(A = 1), or with several arms (arms, batch). The weight is 0 unless the row is `used` and randomized.
+    `prob` is (arms, batch), or with two arms may be P(A = 1). `used` multiplies the weight: it is 0 for a row that is
+    left out, and otherwise 1 or the weight for missing outcomes. A row that was not randomized has no weight.
     """
-    if prob.ndim == 1:
+    if prob.ndim == 1 or len(prob) == 2:
+        prob = prob if prob.ndim == 1 else prob[1]
         chance, centred = prob * (1.0 - prob), [action - prob]
         randomized = chance > 0.0
     else:
-        chance = sum((action == arm) * own for arm, own in enumerate(prob))
+        chance = sum((action == arm) * of_arm for arm, of_arm in enumerate(prob))
         centred = [(action == arm) - 1 / len(prob) for arm in range(1, len(prob))]
         randomized = (prob <= 0.0).sum(axis=0) == 0
-    with np.errstate(divide="ignore"):
-        weight = np.where(used * randomized, 1.0 / chance, 0.0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        weight = np.where(used * randomized, used / chance, 0.0)
     rows = [controls, *(each * moderators for each in centred), np.where(used, outcome, 0.0)[None]]
     return np.concatenate(rows), weight

@@ -1,4 +1,4 @@
-"""The joint test that a set of effects is zero."""
+"""Wald tests, which refer an estimate over its standard error to a t or an F distribution."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ from scipy import special
 
 from powerbandit.arrays import Floats
 from powerbandit.inference.cholesky import factor
+from powerbandit.inference.hypothesis import Hypothesis
 from powerbandit.inference.variances import Variance, variance_named
 
 
@@ -24,6 +25,31 @@ def quadratic_form(values: Floats, covariance: Floats) -> Floats:
 def joint_test(effects: Floats, covariance: Floats, df: Any, variance: str | Variance) -> tuple[Floats, Floats]:
     """The statistic and p-value for each trial, NaN where there is no test. `effects` is (trials, p), `df` N − k."""
     return variance_named(variance).refer(quadratic_form(effects, covariance), effects.shape[1], df)
+
+
+def standardized(hypothesis: Hypothesis, effects: Floats, covariance: Floats) -> Floats:
+    """(Lδ)'(L Cov L')⁻¹(Lδ) for each trial. If one-sided, it is that form's root, and negative on the wrong side."""
+    matrix = hypothesis.matrix
+    contrasts = effects @ matrix.T
+    form = quadratic_form(contrasts, matrix @ covariance @ matrix.T)
+    return np.sign(hypothesis.direction * contrasts[:, 0]) * np.sqrt(form) if hypothesis.direction else form
+
+
+def wald_test(
+    hypothesis: Hypothesis, effects: Floats, covariance: Floats, df: Any, variance: Variance
+) -> tuple[Floats, Floats]:
+    """The statistic and p-value for each trial, NaN where there is no test. `effects` is (trials, p), `df` N − k."""
+    statistic = np.where(np.asarray(df) > 0, standardized(hypothesis, effects, covariance), np.nan)
+    if hypothesis.direction:
+        return statistic, special.stdtr(variance.df(df), -statistic)
+    return variance.refer(statistic, len(hypothesis.matrix), df)
+
+
+def reference_name(hypothesis: Hypothesis, df: int, variance: Variance) -> str:
+    """The distribution to which `wald_test` refers its statistic."""
+    if hypothesis.direction:
+        return f"t({df})" if variance.small_sample else "normal"
+    return variance.distribution(len(hypothesis.matrix), df)
 
 
 def t_tests(estimates: Floats, errors: Floats, df: Any, alpha: float) -> tuple[Floats, Floats, Floats]:

@@ -1,38 +1,17 @@
 """What an analysis tests: linear combinations of its effects, against one side or both."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from powerbandit.arrays import Floats
 from powerbandit.errors import InputError, suggest
+from powerbandit.inference.hypothesis import Hypothesis as Hypothesis
 from powerbandit.study.expression import Expression
 from powerbandit.study.tables import SecondaryTable
 
 EACH, JOINT = "each", "joint"
 CONTROL = "control"
-
-
-@dataclass(frozen=True, eq=False)
-class Hypothesis:
-    """The null is Lδ = 0, where δ holds each treatment's p effects in turn, and L is `matrix`."""
-
-    name: str
-    treatment_weights: Floats
-    """(contrasts, treatments). Each row is one contrast's weights on the treatments' effects against control."""
-    terms: tuple[int, ...]
-    """The moderators in which each contrast is tested."""
-    moderators: int
-    """p."""
-    direction: float = 0.0
-    """0 for a two-sided test. Otherwise L has one row, and this is the sign of Lδ under the alternative."""
-    sized: bool = True
-    """Whether the trial must have its power for this test. If not, the test is only reported."""
-
-    @property
-    def matrix(self) -> Floats:
-        return np.kron(self.treatment_weights, np.eye(self.moderators)[list(self.terms)])
 
 
 def hypotheses_of(
