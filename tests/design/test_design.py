@@ -171,7 +171,7 @@ def test_a_schedule_is_as_good_as_a_general_optimiser():
     )
     target, each, stakes = prepared.targets["primary"], max(prepared.needs().values()), prepared.population.stakes
     found = least_regret([(target, each)], stakes, 1, 0.05)
-    holds = {"type": "ineq", "fun": lambda x: target.noncentrality(x, 1 - x) / each - 1}
+    holds = {"type": "ineq", "fun": lambda x: target.noncentrality(np.column_stack([1 - x, x])) / each - 1}
     general = optimize.minimize(lambda x: stakes @ x, np.full(12, 0.4), bounds=[(0.05, 0.5)] * 12, constraints=holds)
     assert found.worst_case(target) == pytest.approx(each)
     assert stakes @ found.floors[:, 1] == pytest.approx(general.fun, rel=1e-3)

@@ -1,6 +1,6 @@
 """Bounds on the probability of treatment, and the widest constant ones that keep the power (Theorems 2 and 3)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +9,7 @@ from scipy import optimize
 
 from powerbandit.arrays import Floats
 from powerbandit.design.power import Target
+from powerbandit.design.worst_case import worst_case
 from powerbandit.errors import InputError
 
 SMALLEST = 1e-9
@@ -77,11 +78,8 @@ class Bounds:
         return Bounds(floors) if (floors.sum(axis=1) <= 1 + 1e-12).all() else self
 
     def worst_case(self, target: Target) -> float:
-        """The noncentrality that each participant adds with every probability on a bound."""
-        arm, control = self.floors[:, target.arm], self.floors[:, 0]
-        if self.floors.shape[1] > 2:
-            return target.noncentrality(arm, control)
-        return min(target.noncentrality(arm, 1 - arm), target.noncentrality(1 - control, control))
+        """The noncentrality that each participant adds under the worst policy within these bounds."""
+        return worst_case(target, self.floors).noncentrality
 
     def describe(self, arm_names: Sequence[str]) -> str:
         if len(arm_names) > 2:
@@ -97,46 +95,19 @@ class Bounds:
         return f"the probability of treatment between {self.pi_min:.4g} and {self.pi_max:.4g}"
 
 
-def narrowest_bounds(arms: int) -> Bounds:
-    """The allocation with the most power for equal contrasts: control gets √(treatments) times each one's share."""
-    control = 1 / (1 + np.sqrt(arms - 1))
-    return Bounds(np.array([[control, *[(1 - control) / (arms - 1)] * (arms - 1)]]))
+def spare(demands: Sequence[Demand], bounds: Bounds) -> float:
+    """The least share by which a test's worst case passes its demand. It is negative if one falls short."""
+    return min(bounds.worst_case(target) / each for target, each in demands) - 1
 
 
-def widest(demands: Sequence[Demand], arms: int, floor: float = SMALLEST) -> Bounds | None:
-    """The widest constant bounds that meet every demand, or None if no policy can."""
-    if arms > 2:
-        return arm_floors(demands, arms, floor, floor)
-
-    def slack(pi_min: float) -> float:
-        return min(Bounds.of(pi_min).worst_case(target) / each for target, each in demands) - 1
-
-    pi_min = least(slack, floor, 0.5)
+def widest_symmetric(demands: Sequence[Demand], floor: float = SMALLEST) -> Bounds | None:
+    """For two arms, the widest bounds with π_max = 1 − π_min that meet every demand, or None if no policy can."""
+    pi_min = least(lambda pi_min: spare(demands, Bounds.of(pi_min)), floor, 0.5)
     return None if pi_min is None else Bounds.of(pi_min)
 
 
-def least(slack: Any, low: float, high: float) -> float | None:
+def least(slack: Callable[[float], float], low: float, high: float, tolerance: float = 1e-12) -> float | None:
     """The least value in the range at which an increasing function is not negative."""
     if slack(high) < 0:
         return None
-    return low if slack(low) >= 0 else float(optimize.brentq(slack, low, high, xtol=1e-12))
-
-
-def arm_floors(demands: Sequence[Demand], arms: int, floor: float, control_floor: float) -> Bounds | None:
-    """The floors of least sum, which leave the learner the most to allocate. Control's floor serves every contrast."""
-
-    def slack(arm: int | None, treated: float, control: float) -> float:
-        ratios = (
-            target.noncentrality(treated, control) / each for target, each in demands if arm in (None, target.arm)
-        )
-        return min(ratios) - 1
-
-    def floors(control: float) -> list[float]:
-        return [control, *(least(lambda x, a=arm: slack(a, x, control), floor, 1.0) or 1.0 for arm in range(1, arms))]
-
-    lowest = least(lambda control: slack(None, 1.0, control), control_floor, 1.0)
-    if lowest is None:
-        return None
-    best = optimize.minimize_scalar(lambda x: sum(floors(x)), bounds=(lowest, 1.0), options={"xatol": 1e-7})
-    result = min(floors(best.x), floors(lowest), key=sum)
-    return Bounds(np.array([result])) if sum(result) <= 1 else None
+    return low if slack(low) >= 0 else float(optimize.brentq(slack, low, high, xtol=tolerance))

@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from powerbandit.arrays import Floats, Ints
-from powerbandit.design.bounds import Bounds, Demand, least, widest
+from powerbandit.design.bounds import Bounds, Demand, least, widest_symmetric
 from powerbandit.design.power import Target
-from powerbandit.inference.collinear import solve_scaled
 
 ROUNDS = 40
 
@@ -19,7 +18,7 @@ def least_regret(demands: Sequence[Demand], stakes: Floats, period: int, floor: 
     best schedule has one multiplier; with the schedule held, v has a closed form. Rounds alternate the two from the
     constant bounds, and the best schedule that meets every demand is kept.
     """
-    constant = widest(demands, 2)
+    constant = widest_symmetric(demands)
     if constant is None:
         return None
     groups = np.arange(len(stakes)) // period
@@ -39,8 +38,8 @@ def least_regret(demands: Sequence[Demand], stakes: Floats, period: int, floor: 
 
 def _value(target: Target, each: float, pi_min: Floats) -> Floats:
     """How much of the demand each decision loses for a unit of 1 / (π(1 − π))."""
-    v = solve_scaled(target.information, target.direction(pi_min, 1 - pi_min))
-    return np.asarray(np.einsum("i,tij,j->t", v, target.treated + target.control, v) / each)
+    covariance = target.covariance(target.weighted_noise(np.column_stack([1 - pi_min, pi_min])))
+    return np.asarray(target.loads(target.loadings(covariance)).sum(axis=0) / each)
 
 
 def _slack(demands: Sequence[Demand], pi_min: Floats) -> Floats:

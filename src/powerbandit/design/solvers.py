@@ -2,24 +2,38 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import interpolate, optimize
 
 from powerbandit.arrays import Floats
-from powerbandit.design.bounds import Bounds, arm_floors, least, narrowest_bounds, widest
-from powerbandit.design.power import Target
+from powerbandit.design.bounds import Bounds, Demand, least, widest_symmetric
+from powerbandit.design.floors import least_floors, narrowest_floors
+from powerbandit.design.power import Points, Target, split_evenly
+from powerbandit.design.worst_case import NOTICEABLE, Favour, Mixture, Noisiest, worst_case
 
 LOWER, UPPER, EITHER = "lower", "upper", "either"
 
+Curve = Callable[[float], tuple[Target, ...]]
+"""The tests' expected sums at a rate of treatment."""
+
 
 class Check(NamedTuple):
-    """A test, with every probability on one of the bounds."""
+    """A test, with every probability on the lower bound, on the upper one, or on whichever is worse each time."""
 
     test: str
     side: str
+
+
+class Case(NamedTuple):
+    """A check's expected sums at some bounds, and the policy that it stands for."""
+
+    target: Target
+    policy: Mixture
+    noncentrality: float
+    """What each participant adds."""
 
 
 class Solver(Protocol):
@@ -27,62 +41,71 @@ class Solver(Protocol):
     def narrowest(self) -> Bounds:
         """The allocation with the most power."""
 
-    def targets(self, bounds: Bounds) -> dict[Check, Target]:
-        """The expected sums for each check at these bounds."""
-
-    def noncentralities(self, bounds: Bounds) -> dict[Check, float]:
-        """What each participant adds."""
+    def cases(self, bounds: Bounds) -> dict[Check, Case]:
+        """The same checks at any bounds."""
 
     def widest(self, needs: Mapping[Check, float], floor: float) -> Bounds | None:
         """The widest constant bounds at which each participant adds what each check needs, or None."""
 
+    def targets(self, bounds: Bounds) -> dict[Check, Target]:
+        return {check: case.target for check, case in self.cases(bounds).items()}
+
+    def noncentralities(self, bounds: Bounds) -> dict[Check, float]:
+        return {check: case.noncentrality for check, case in self.cases(bounds).items()}
+
+    def worst_cases(self, bounds: Bounds) -> dict[str, Case]:
+        """The worst of each test's checks."""
+        cases = self.cases(bounds)
+        return {test: _worst([case for check, case in cases.items() if check.test == test]) for test, _ in cases}
+
+
+def _worst(cases: Sequence[Case]) -> Case:
+    return min(cases, key=lambda case: case.noncentrality)
+
 
 @dataclass(frozen=True, eq=False)
-class Symmetric:
+class Symmetric(Solver):
     """π_max = 1 − π_min, or with several arms a floor for each. `all_targets` may hold each test more than once."""
 
     all_targets: tuple[Target, ...]
-    arms: int
     limits: Floats
     """The least floor that the study allows each arm."""
+    shares: Mapping[str, float]
+    """What each test needs, by which the single best allocation is judged."""
 
     @cached_property
     def narrowest(self) -> Bounds:
-        floors = narrowest_bounds(self.arms).floors[0]
-        if (floors >= self.limits).all():
-            return Bounds(floors[None])
-        control = float(np.clip(floors[0], self.limits[0], 1 - self.limits[1:].sum()))
-        return Bounds(np.array([[control, *[(1 - control) / (self.arms - 1)] * (self.arms - 1)]]))
+        return narrowest_floors([(target, self.shares[target.name]) for target in self.all_targets], self.limits)
 
-    def targets(self, bounds: Bounds) -> dict[Check, Target]:
-        return {Check(each.name, EITHER): self._worst(each.name, bounds) for each in self.all_targets}
-
-    def _worst(self, name: str, bounds: Bounds) -> Target:
-        return min((each for each in self.all_targets if each.name == name), key=bounds.worst_case)
-
-    def noncentralities(self, bounds: Bounds) -> dict[Check, float]:
-        return {check: bounds.worst_case(target) for check, target in self.targets(bounds).items()}
+    def cases(self, bounds: Bounds) -> dict[Check, Case]:
+        cases = [Case(target, *worst_case(target, bounds.floors)) for target in self.all_targets]
+        names = dict.fromkeys(target.name for target in self.all_targets)
+        return {Check(name, EITHER): _worst([case for case in cases if case.target.name == name]) for name in names}
 
     def widest(self, needs: Mapping[Check, float], floor: float) -> Bounds | None:
-        demands = [(target, needs[Check(target.name, EITHER)]) for target in self.all_targets]
-        if self.arms == 2:
-            return widest(demands, 2, floor)
-        return arm_floors(demands, self.arms, max(floor, self.limits[1]), max(floor, self.limits[0]))
+        demands: list[Demand] = [(target, needs[Check(target.name, EITHER)]) for target in self.all_targets]
+        if not all(np.isfinite(each) for _, each in demands):
+            return None
+        if len(self.limits) == 2:
+            return widest_symmetric(demands, floor)
+        return least_floors(demands, np.maximum(self.limits, floor))
 
 
 @dataclass(frozen=True, eq=False)
-class Separate:
-    """Two arms, with each bound solved for alone, as the power may depend on the rate of treatment in any way."""
+class Separate(Solver):
+    """Two arms, with each bound solved for alone, as the power may depend on the rate of treatment in any way.
 
-    curve: Callable[[float], tuple[Target, ...]]
-    """The tests' expected sums at a rate of treatment."""
+    Where the noisier bound depends on the context, both are then narrowed until the policy that takes it has the power.
+    """
+
+    curve: Curve
     lowest: float
     highest: float
     shares: Mapping[str, float]
     """What each test needs, by which the single best probability is judged."""
 
     def _each(self, rate: float) -> dict[str, float]:
-        return {target.name: target.noncentrality(rate, 1 - rate) for target in self.curve(rate)}
+        return {target.name: target.noncentrality(split_evenly(rate, 2)) for target in self.curve(rate)}
 
     @cached_property
     def best(self) -> float:
@@ -95,51 +118,80 @@ class Separate:
         even = float(np.clip(0.5, low, high))
         if high - low < 1e-3:
             return even
-        found = optimize.minimize_scalar(lambda x: -worth(x), bounds=(low, high), options={"xatol": 2e-3}).x
-        return even if worth(even) > 0.995 * worth(found) else float(np.clip(round(found, 3), low, high))
+        peak = optimize.minimize_scalar(lambda x: -worth(x), bounds=(low, high), options={"xatol": 2e-3}).x
+        return even if worth(even) > 0.995 * worth(peak) else float(np.clip(round(peak, 3), low, high))
 
-    @property
+    @cached_property
     def narrowest(self) -> Bounds:
         return Bounds.between(self.best, self.best)
 
-    def _rates(self, bounds: Bounds) -> dict[str, Floats]:
-        return {LOWER: bounds.floors[:, 1], UPPER: bounds.ceilings[:, 1]}
-
-    def targets(self, bounds: Bounds) -> dict[Check, Target]:
-        rates = self._rates(bounds).items()
-        return {Check(each.name, side): each for side, rate in rates for each in self.curve(float(rate.mean()))}
-
-    def noncentralities(self, bounds: Bounds) -> dict[Check, float]:
-        rates = self._rates(bounds)
-        pairs = self.targets(bounds).items()
-        return {check: target.noncentrality(rates[check.side], 1 - rates[check.side]) for check, target in pairs}
+    def cases(self, bounds: Bounds) -> dict[Check, Case]:
+        rates, cases = (float(bounds.floors[:, 1].mean()), float(bounds.ceilings[:, 1].mean())), {}
+        for arm, side in enumerate((LOWER, UPPER)):
+            for target in self.curve(rates[arm]):
+                cases[Check(target.name, side)] = _under(Favour(arm), target, bounds)
+        for at, target in enumerate(self.curve(self.best)):
+            if len(target.points.weight):
+                rule = Noisiest(np.ones((2, 1)) * target.influence[1, 0])  # with two arms, any loadings choose alike
+                upper = np.average(rule.corners(target, bounds.floors), weights=target.points.weight)
+                mixed = _under(rule, self.curve(rates[0] + upper * (rates[1] - rates[0]))[at], bounds)
+                held = _worst([cases[Check(target.name, side)] for side in (LOWER, UPPER)])
+                worse = mixed.noncentrality < (1 - NOTICEABLE) * held.noncentrality
+                cases[Check(target.name, EITHER)] = mixed if worse else held
+        return cases
 
     def widest(self, needs: Mapping[Check, float], floor: float) -> Bounds | None:
-        def slack(rate: float, side: str) -> float:
-            return min(each / needs[Check(name, side)] for name, each in self._each(rate).items()) - 1
-
         low, high = min(max(self.lowest, floor), self.best), max(min(self.highest, 1 - floor), self.best)
-        lower = least(lambda rate: slack(rate, LOWER), low, self.best)
-        upper = least(lambda rate: slack(-rate, UPPER), -high, -self.best)
-        return None if lower is None or upper is None else Bounds.between(lower, -upper)
+
+        def worth(rate: float, side: str) -> float:
+            return min(each / needs[Check(name, side)] for name, each in self._each(rate).items())
+
+        def solved(multiple: float, tolerance: float) -> Bounds:
+            """The bounds at which each one, held throughout, has this multiple of its need."""
+            lower = least(lambda rate: worth(rate, LOWER) - multiple, low, self.best, tolerance)
+            upper = least(lambda rate: worth(-rate, UPPER) - multiple, -high, -self.best, tolerance)
+            return Bounds.between(lower or self.best, -upper if upper else self.best)
+
+        def mixed_slack(bounds: Bounds) -> float:
+            ratios = [case.noncentrality / needs[check] for check, case in self.cases(bounds).items()]
+            return min(ratios) - 1 + 1e-6
+
+        most = [worth(self.best, side) for side in (LOWER, UPPER)]
+        if min(most) < 1 or mixed_slack(self.narrowest) < 0:
+            return None
+        if mixed_slack(bounds := solved(1.0, 1e-12)) >= 0:
+            return bounds
+        multiple = least(lambda multiple: mixed_slack(solved(multiple, 1e-7)), 1.0, max(most), 1e-6)
+        return self.narrowest if multiple is None else solved(multiple + 1e-5, 1e-7)
 
 
-def smooth_curve(
-    rates: Sequence[float], targets: Sequence[tuple[Target, ...]]
-) -> Callable[[float], tuple[Target, ...]]:
+def _under(rule: Favour | Noisiest, target: Target, bounds: Bounds) -> Case:
+    policy = Mixture.of(rule)
+    return Case(target, policy, policy.noncentrality(target, bounds.floors))
+
+
+def smooth_curve(rates: Sequence[float], targets: Sequence[tuple[Target, ...]]) -> Curve:
     """The expected sums between the rates at which they were worked out, and level beyond them."""
-    names = ("effects", "usable", "moments", "treated", "control", "personal")
-    tables = [
-        {name: np.array([getattr(each, name) for each in test]) for name in names}
-        for test in zip(*targets, strict=True)
-    ]
-    basis = interpolate.CubicSpline(rates, np.eye(len(rates))) if len(rates) > 1 else lambda rate: np.ones(1)
+    if all(tests is targets[0] for tests in targets):
+        return lambda rate: targets[0]
+    tests, unit = list(zip(*targets, strict=True)), np.eye(len(rates))
+    names = ("effects", "moments", "noise", "personal")
+    tables = [{name: np.array([getattr(target, name) for target in test]) for name in names} for test in tests]
+    spline = interpolate.CubicSpline(rates, unit)
 
+    @lru_cache(maxsize=8)
     def curve(rate: float) -> tuple[Target, ...]:
-        weights = basis(np.clip(rate, rates[0], rates[-1]))
+        weights = spline(np.clip(rate, rates[0], rates[-1]))
+        place = float(np.interp(rate, rates, np.arange(len(rates))))
+        below = min(int(place), len(rates) - 2)
+        shares = below + 1 - place, place - below
         return tuple(
-            replace(target, **{name: np.tensordot(weights, table, axes=1) for name, table in own.items()})  # type: ignore[arg-type]
-            for target, own in zip(targets[0], tables, strict=True)
+            replace(
+                test[0],
+                points=Points.blend([target.points for target in test[below : below + 2]], shares),
+                **{name: np.tensordot(weights, table, axes=1) for name, table in sums.items()},  # type: ignore[arg-type]
+            )
+            for test, sums in zip(tests, tables, strict=True)
         )
 
     return curve

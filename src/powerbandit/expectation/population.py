@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ import numpy as np
 from powerbandit.arrays import Floats
 from powerbandit.design.power import Target
 from powerbandit.errors import InputError
-from powerbandit.expectation.sums import ExpectedSums, finite_matrix, sums_for
+from powerbandit.expectation.noise import ArmNoise
+from powerbandit.expectation.sums import ExpectedSums, sums_for
 from powerbandit.expectation.walk import Block, Walk
 from powerbandit.inference.collinear import redundancy, solve_scaled
 from powerbandit.policies.base import Setting
@@ -35,6 +37,10 @@ class Population:
     """The planned world at even odds. τ is the chance that a decision is usable."""
 
     targets: tuple[Target, ...]
+    imbalance: dict[str, float]
+    """For each analysis, how far missing outcomes leave its arms with unlike rows: see `ExpectedSums.imbalance`."""
+    arm_noise: dict[str, ArmNoise]
+    """For each of the targets."""
     setting: Setting
     stand_in: float
     """The value of lag(outcome) where there is none: the expected first outcome."""
@@ -74,29 +80,34 @@ def stand_in_of(world: World) -> float:
 def targets_at(walk: Walk, rates: Sequence[float]) -> list[tuple[Target, ...]]:
     """The tests' expected sums at each rate of treatment. The walk has the same rates, or one that serves for all."""
     model = walk.world.model
-    sums = [[sums_for(walk.world, analysis, rate) for analysis in model.analyses] for rate in rates]
-    _accumulate(walk, sums)
-    return [tuple(target for each in own for target in each.targets()) for own in sums]
+    by_rate = [[sums_for(walk, analysis, rate) for analysis in model.analyses] for rate in rates]
+    _accumulate(walk, by_rate)
+    return [_targets(walk, analyses) for analyses in by_rate]
 
 
-def _accumulate(walk: Walk, sums: list[list[ExpectedSums]]) -> None:
+def _targets(walk: Walk, analyses: list[ExpectedSums]) -> tuple[Target, ...]:
+    left_out = 0.0 if walk.world.between_sd else walk.world.model.study.effect.between_sd
+    return tuple(target for sums in analyses for target in sums.targets(left_out))
+
+
+def _accumulate(walk: Walk, by_rate: list[list[ExpectedSums]]) -> None:
     def pairs() -> Iterator[tuple[ExpectedSums, Block]]:
         for blocks in walk:
-            yield from ((each, blocks[at % len(blocks)]) for at, own in enumerate(sums) for each in own)
+            yield from ((sums, blocks[at % len(blocks)]) for at, analyses in enumerate(by_rate) for sums in analyses)
 
-    for each, block in pairs():
-        each.project(block)
-    for each in (each for own in sums for each in own):
-        each.solve()
-    for each, block in pairs():
-        each.remainder(block)
+    for sums, block in pairs():
+        sums.project(block)
+    for sums in chain(*by_rate):
+        sums.solve()
+    for sums, block in pairs():
+        sums.remainder(block)
 
 
-def survey(model: Model, pilot: PilotSample | None) -> Population:
+def population_of(model: Model, pilot: PilotSample | None) -> Population:
     world = planned_world(model, pilot)
     stand_in = stand_in_of(world)
     walk = Walk(world, [1 - 1 / model.arms], stand_in)
-    sums = [sums_for(world, analysis, 1 - 1 / model.arms) for analysis in model.analyses]
+    sums = [sums_for(walk, analysis, 1 - 1 / model.arms) for analysis in model.analyses]
     _accumulate(walk, [sums])
     seen = _Overview(model, stand_in, (block for (block,) in walk))
     setting = seen.setting()
@@ -107,8 +118,12 @@ def survey(model: Model, pilot: PilotSample | None) -> Population:
             "The controls leave no noise in the untreated outcome, so there is nothing to test. Check them, and that "
             "outcome.baseline is not at an end of its range."
         )
+    for each in sums:
+        each.check()
     return Population(
-        targets=tuple(target for each in sums for target in each.targets()),
+        targets=_targets(walk, sums),
+        imbalance={each.analysis.name: each.imbalance for each in sums},
+        arm_noise={name: each.arm_noise for each in sums for name in each.analysis.hypotheses},
         setting=setting,
         stand_in=stand_in,
         residual_sd=float(np.sqrt(sums[0].left_untreated / sums[0].weight)),
@@ -152,7 +167,7 @@ class _Overview:
         cost = np.broadcast_to(model.cost(block.values), len(weight))
         if not np.isfinite(cost).all():
             raise InputError("effect.cost is not always a finite number. Check its arithmetic.")
-        b, z = finite_matrix(model.controls, block), finite_matrix(model.moderators, block)
+        b, z = block.matrix(model.controls), block.matrix(model.moderators)
         own = weight * (1 - block.values[NO_LAG]) if model.moderators.lagged else weight
         centred = block.baseline + block.foreseen[0] - self.stand_in
         powers = np.array([np.ones(len(weight)), centred, centred**2 + block.variance[0]])
@@ -161,7 +176,7 @@ class _Overview:
         self.zz, self.ze = self.zz + (z * own) @ z.T, self.ze + (z * own) @ np.vstack([block.effects, cost]).T
 
         terms, known = (
-            finite_matrix(model.effect, block),
+            block.matrix(model.effect),
             weight * (1 - block.values[NO_LAG]) if model.effect.lagged else weight,
         )
         self.effect_gram, self.effect_weight = (

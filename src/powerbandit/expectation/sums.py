@@ -1,32 +1,46 @@
 """One analysis's expected sums, on the scale of its estimator, as the closed form takes them."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from powerbandit.arrays import Floats
-from powerbandit.design.power import Target
+from powerbandit.design.power import Points, Target
 from powerbandit.errors import InputError
-from powerbandit.expectation.walk import Block
+from powerbandit.expectation.missing import LEAST_RECORDED, MissingFit
+from powerbandit.expectation.noise import ArmNoise
+from powerbandit.expectation.walk import Block, Walk
 from powerbandit.inference.collinear import redundancy, solve_scaled
 from powerbandit.inference.estimands import log_linear
+from powerbandit.study.hypotheses import Hypothesis
 from powerbandit.study.model import PlannedAnalysis
 from powerbandit.study.past import NO_LAG
-from powerbandit.study.terms import Terms
-from powerbandit.world.world import World
 
 FITTED_POINTS = 60_000
 
 
-def finite_matrix(terms: Terms, block: Block) -> Any:
-    matrix = terms(block.values, len(block.weight))
-    if not (finite := np.isfinite(matrix).all(axis=1)).all():
-        raise InputError(
-            f"The term '{terms.names[np.argmin(finite)]}' is not always a finite number. "
-            "Check for the log or root of something that can be 0 or negative."
-        )
-    return matrix
+class Features(NamedTuple):
+    """A block as one analysis sees it. The last axis is its points."""
+
+    controls: Floats
+    moderators: Floats
+    weight: Floats
+    restored: Floats
+    """For each arm, or one row for all: the chance of being recorded, times the weight that the row then has."""
+
+
+class Parts(NamedTuple):
+    """What multiplies each point's weight, in each of the sums."""
+
+    moments: Floats
+    """Of ZZ' in M_a: a row for each treatment, or one for all."""
+    noise: Floats
+    """σ_a², (arms, points)."""
+    personal: Floats
+    """Of Z in each treatment's score, for a unit of personal effect."""
+    untested: Floats
+    """Of Z in each treatment's score, from the part of the effect that the moderators leave."""
 
 
 class ExpectedSums:
@@ -36,32 +50,51 @@ class ExpectedSums:
     `analysis.moderators` leaves a part of the effect untested, that part is noise too.
     """
 
-    def __init__(self, world: World, analysis: PlannedAnalysis, rate: float) -> None:
-        model = self.model = world.model
-        self.analysis, self.rate, self._by_person = analysis, rate, world.personal_terms
-        q, p = analysis.controls.width, analysis.moderators.width
-        self.bb, self.by, self.zz = np.zeros((q, q)), np.zeros(q), np.zeros((p, p))
-        self.ze, self.be, self.bz = np.zeros((p, model.arms - 1)), np.zeros((q, model.arms - 1)), np.zeros((q, p))
-        self.personal: Any = 0.0
-        """Each point's Σ τ Z, weighted as a personal effect is, and then as each treatment's untested part is."""
-        self.information, self.usable = np.zeros((model.decisions, p, p)), np.zeros(model.decisions)
-        self.left = np.zeros((model.arms, model.decisions, p, p))
-        self.weight = self.left_untreated = 0.0
+    def __init__(self, walk: Walk, analysis: PlannedAnalysis, rate: float) -> None:
+        model = self.model = walk.world.model
+        self.analysis, self.rate = analysis, rate
+        self._by_person = walk.world.personal_terms or walk.steered
+        self._averages = model.study.analysis.moderators is not None or walk.steered
+        self._missing = analysis.missing_model and MissingFit.of(analysis.missing_model, walk)
+        q, p, treatments = analysis.controls.width, analysis.moderators.width, model.arms - 1
+        self.bb, self.by, self.bf, self.zz = np.zeros((q, q)), np.zeros(q), np.zeros(q), np.zeros((p, p))
+        self.ze, self.be, self.bz = np.zeros((p, treatments)), np.zeros((q, treatments)), np.zeros((q, p))
+        self.moments, self.noise = (np.zeros((count, model.decisions, p, p)) for count in (treatments, model.arms))
+        self.personal, self.untested = np.zeros((2, treatments, p, walk.points))
+        """Each point's Σ τ Z over the trial, weighted as in `Parts`."""
+        self.weight = self.left_untreated = self._imbalance = 0.0
+        self._points: list[Points] = []
 
-    def _features(self, block: Block) -> tuple[Floats, Floats, Floats]:
-        b, z = finite_matrix(self.analysis.controls, block), finite_matrix(self.analysis.moderators, block)
-        return b, z, block.weight * (1 - block.values[NO_LAG]) if self.analysis.moderators.lagged else block.weight
+    def _features(self, block: Block) -> Features:
+        analysis, restored, weight = self.analysis, block.recorded, block.weight
+        if self._missing is not None:
+            restored = self._missing.restored(block, self.model.arms)
+            weight = block.randomized * restored.mean(axis=0)
+        if analysis.moderators.lagged:
+            weight = weight * (1 - block.values[NO_LAG])
+        return Features(block.matrix(analysis.controls), block.matrix(analysis.moderators), weight, restored)
+
+    @property
+    def imbalance(self) -> float:
+        """How far the arms differ in the share of their decisions that count: a standard deviation over the arms."""
+        return float(np.sqrt(self._imbalance / self.weight))
 
     def project(self, block: Block) -> None:
-        b, z, weight = self._features(block)
-        self.bb += (b * weight) @ b.T
-        self.by += b @ (weight * (block.baseline + block.foreseen[0]))
-        self.zz += (z * weight) @ z.T
-        self.ze += (z * weight) @ block.effects.T
-        self.be += (b * weight) @ block.effects.T
-        self.bz += (b * weight) @ z.T
-        self.usable[block.decisions] = block.by_decision(weight).sum(axis=-1)
+        self._project(block, self._features(block))
+
+    def _project(self, block: Block, features: Features) -> None:
+        b, z, weight, restored = features
+        weighted_b, weighted_z = b * weight, z * weight
+        self.bb += weighted_b @ b.T
+        self.by += weighted_b @ (block.baseline + block.foreseen[0])
+        self.bf += weighted_b @ block.foreseen[0]
+        self.zz += weighted_z @ z.T
+        self.ze += weighted_z @ block.effects.T
+        self.be += weighted_b @ block.effects.T
+        self.bz += weighted_b @ z.T
         self.weight += weight.sum()
+        if len(restored) > 1:
+            self._imbalance += weight @ restored.var(axis=0)
 
     def solve(self) -> None:
         if not self.weight > 0:
@@ -73,103 +106,150 @@ class ExpectedSums:
         ):
             if fault := redundancy(gram, terms.names):
                 raise InputError(f"Among the {role} of the {analysis.name} analysis, {fault}. Remove one term.")
-        self.gamma, self.effects = solve_scaled(self.bb, self.by), solve_scaled(self.zz, self.ze).T
+        self.linear_fit, self.effects = solve_scaled(self.bb, self.by), solve_scaled(self.zz, self.ze).T
+        self.arm_noise = self._fit(solve_scaled(self.bb, self.bf) if analysis.controls.lagged else None)
+
+    def _fit(self, foreseen_fit: Floats | None) -> ArmNoise:
+        if not self._averages:
+            return ArmNoise(self.model.outcome, True, self.linear_fit, foreseen_fit, None)
+        absorbed = solve_scaled(self.bb, self.be - self.bz @ self.effects.T).mean(axis=1) * self.rate
+        return ArmNoise(self.model.outcome, True, self.linear_fit + absorbed, foreseen_fit, self.effects)
+
+    def _parts(self, block: Block, features: Features) -> Parts:
+        untested = block.effects - self.effects @ features.moderators
+        misfit = block.baseline - self.arm_noise.baseline_fit @ features.controls + block.foreseen
+        if self._averages:
+            misfit[1:] += untested
+        personal = block.baseline + block.effects if self.model.ratio else np.ones((1, 1))
+        return Parts(np.ones((1, 1)), misfit**2 + block.variance, personal, untested)
 
     def remainder(self, block: Block) -> None:
-        b, z, weight = self._features(block)
-        misfit, untested = block.baseline - self.gamma @ b + block.foreseen, block.effects - self.effects @ z
-        self.left_untreated += weight @ (misfit[0] ** 2 + block.variance[0])
-        if self.model.study.analysis.moderators is not None:
-            absorbed = solve_scaled(self.bb, self.be - self.bz @ self.effects.T).mean(axis=1) * self.rate
-            misfit = misfit + np.vstack([np.zeros(len(weight)), untested]) - absorbed @ b
-        squares = weight * (misfit**2 + block.variance)
-        personal = block.baseline + block.effects[0] if self.model.ratio else np.ones(len(weight))
-        self._keep(block, z, weight, squares, weight * np.vstack([personal, untested]))
+        b, z, weight, restored = features = self._features(block)
+        parts = self._parts(block, features)
+        untreated = block.baseline + block.foreseen[0] - self.linear_fit @ b
+        self.left_untreated += weight @ (untreated**2 + block.variance[0])
+        noise = weight * parts.noise
+        if len(restored) > 1:
+            noise *= restored.mean(axis=0) / np.maximum(block.recorded, LEAST_RECORDED)
+        if block.probs is not None:
+            noise /= block.probs
+        by_decision = block.by_decision(z).transpose(1, 0, 2)
+        for table, factors in ((self.moments, weight * parts.moments), (self.noise, noise)):
+            table[:, block.decisions] = [
+                (by_decision * block.by_decision(factor)[:, None]) @ by_decision.mT for factor in factors
+            ]
+        if self.model.study.effect.between_sd:
+            self.personal += np.einsum("tin,jtn->jin", by_decision, block.by_decision(weight * parts.personal))
+        if self._by_person:
+            self.untested += np.einsum("tin,jtn->jin", by_decision, block.by_decision(weight * parts.untested))
+        self._points.append(self._sample(block, features, noise))
 
-    def _keep(self, block: Block, z: Floats, information: Floats, squares: Floats, personal: Floats) -> None:
-        own = block.by_decision(z).transpose(1, 0, 2)
-        for table, weight in zip((self.information, *self.left), (information, *squares), strict=True):
-            table[block.decisions] = (own * block.by_decision(weight)[:, None]) @ own.mT
-        self.personal += np.einsum("itn,jtn->jin", block.by_decision(z), block.by_decision(personal))
+    def _sample(self, block: Block, features: Features, noise: Floats) -> Points:
+        chosen, multiple = block.sampled(self.model.decisions)
+        chosen = chosen[features.weight[chosen] > 0]
+        b, z, baseline = features.controls[:, chosen], features.moderators[:, chosen], block.baseline[chosen]
+        recorded = np.broadcast_to(block.recorded[:, chosen], (self.model.arms, len(chosen)))
+        means = [baseline, *(baseline + block.effects[:, chosen])]
+        expected = np.array(self.arm_noise(list(b), list(z), means, block.sd[chosen], list(recorded)))
+        decision = block.decisions.start + chosen // block.points
+        return Points(decision, multiple * features.weight[chosen], z, multiple * noise[:, chosen], expected)
 
-    def _between_people(self, arm: int) -> Floats:
-        """What personal effects, and the untested part of the effect where it lasts, add to a score's variance."""
-        own, untested, variance = self.personal[0], self.personal[arm], self.model.study.effect.between_sd**2
+    def _between_people(self, variance: float) -> Floats:
+        """What personal effects, and the untested part of the effect where it lasts, add to the scores' variance."""
+        personal, untested = (sums.reshape(-1, sums.shape[-1]) for sums in (self.personal, self.untested))
         if not self._by_person:  # a point is then not one participant throughout
-            return np.asarray(variance * np.outer(own.sum(axis=1), own.sum(axis=1)))
-        return np.asarray(own.shape[1] * (variance * own @ own.T + untested @ untested.T))
+            return variance * np.outer(personal.sum(axis=1), personal.sum(axis=1))
+        return np.asarray(personal.shape[1] * (variance * personal @ personal.T + untested @ untested.T))
 
-    def targets(self) -> Iterator[Target]:
-        analysis = self.analysis
-        names = list(analysis.tests())
-        for arm, name in enumerate(names[-len(analysis.treatments) :], start=1):
-            effects, terms = self.effects[arm - 1], list(analysis.terms)
-            sizes, planned = abs(effects) * np.sqrt(np.diag(self.zz)), self.model.coefficients[arm - 1]
-            least = 1e-9 * max(sizes.max(), np.sqrt(self.left_untreated) * 1e-3)
-            if not planned.any() or not sizes[terms].max() > least:
-                raise InputError(
-                    f"The effect that the test '{name}' looks for is zero, so no design can detect it. "
-                    "Give the effect you hope for. To simulate the null, use --effect-scale 0."
+    def targets(self, between_sd: float) -> Iterator[Target]:
+        """The tests that must have their power. `between_sd` is that of the personal effects that the walk left out."""
+        analysis, points = self.analysis, Points.blend(self._points, [1.0] * len(self._points))
+        shares = points.expected_noise / (points.expected_noise.sum(axis=0) + 1e-300)
+        alike = bool(np.all(abs(shares - shares[:, :1]) < 1e-9))
+        for hypothesis in analysis.hypotheses.values():
+            if hypothesis.sized:
+                varies = not alike or (len(hypothesis.treatment_weights) > 1 and len(self.zz) > 1)
+                yield Target(
+                    tested=len(hypothesis.matrix),
+                    one_sided=bool(hypothesis.direction),
+                    k=analysis.k,
+                    variance=analysis.variance,
+                    alpha=analysis.alpha,
+                    power=analysis.power,
+                    name=hypothesis.name,
+                    contrasts=hypothesis.treatment_weights,
+                    matrix=hypothesis.matrix,
+                    sign=hypothesis.direction,
+                    effects=self.effects.ravel(),
+                    moments=self.moments,
+                    noise=self.noise,
+                    personal=self._between_people(between_sd**2),
+                    points=points if varies else Points(*(column[..., :0] for column in points)),
                 )
-            yield Target(
-                name=name,
-                arm=arm,
-                effects=effects,
-                terms=analysis.terms,
-                usable=self.usable,
-                moments=self.information,
-                treated=self.left[arm],
-                control=self.left[0],
-                personal=self._between_people(arm),
-                k=analysis.k,
-                variance=analysis.variance,
-                alpha=analysis.alpha,
-                power=analysis.power,
+
+    def check(self) -> None:
+        """Refuse a test that the planned effect gives no power."""
+        for hypothesis in self.analysis.hypotheses.values():
+            if hypothesis.sized:
+                self._check(hypothesis)
+
+    def _check(self, hypothesis: Hypothesis) -> None:
+        weights, scale = hypothesis.treatment_weights, np.sqrt(np.diag(self.zz))
+        tested = (weights @ self.effects * scale)[:, list(hypothesis.terms)]
+        least = 1e-9 * max((abs(weights) @ abs(self.effects) * scale).max(), np.sqrt(self.left_untreated) * 1e-3)
+        if not (abs(weights) @ abs(self.model.coefficients)).any() or not abs(tested).max() > least:
+            raise InputError(
+                f"The effect that the test '{hypothesis.name}' looks for is zero, so no design can detect it. "
+                "Give the effect you hope for. To simulate the null, use --effect-scale 0."
+            )
+        if hypothesis.direction * tested[0, 0] < 0:
+            side, better = ("negative", "higher") if hypothesis.direction > 0 else ("positive", "lower")
+            raise InputError(
+                f"The test '{hypothesis.name}' is one-sided, for a benefit, and {better} is better. But the effect "
+                f"that it looks for is planned to be {side}, so no design can detect it. Check outcome.better, the "
+                'effect and any contrast, or use alternative = "two_sided".'
             )
 
 
 class ExpectedRatioSums(ExpectedSums):
-    """For a log ratio, at a rate of treatment π. With baseline μ, e = Z'δ and h = exp(πe), a decision adds
+    """For a log ratio. With arm a's mean μ_a and e = Z'δ_a, a decision adds
 
-        h μ ZZ' to M,    h² exp(−2e) Var(Y | treated) ZZ' / π  and  h² Var(Y | untreated) ZZ' / (1 − π) to V
+        h μ_a exp(−e) ZZ' to M_a,    and h² exp(−2e) Var(Y | a) ZZ' / π_a to the variance of arm a's score
 
-    For a binary outcome that is the formula of Cohn, Qian and Murphy (2023), Statistics in Medicine 42.
+    With one treatment, given at the rate π, h = exp(πe). For a binary outcome that is the formula of Cohn, Qian and
+    Murphy (2023), Statistics in Medicine 42. With several, h = 1.
     """
 
-    def __init__(self, world: World, analysis: PlannedAnalysis, rate: float) -> None:
-        super().__init__(world, analysis, rate)
-        self._points: list[Floats] = []
+    def __init__(self, walk: Walk, analysis: PlannedAnalysis, rate: float) -> None:
+        super().__init__(walk, analysis, rate)
+        self._fitted_rows: list[Floats] = []
 
-    def project(self, block: Block) -> None:
-        super().project(block)
-        b, z, weight = self._features(block)
-        points = block.by_decision(
-            np.vstack([weight, block.baseline + block.foreseen[0], block.baseline, block.effects, z, b])
-        )
+    def _project(self, block: Block, features: Features) -> None:
+        super()._project(block, features)
         kept = 2 ** int(np.log2(max(FITTED_POINTS / self.model.decisions, 64)))
-        self._points.append(points[:, :, :kept].reshape(len(points), -1))
+        rows = [features.weight, block.baseline, block.foreseen[0], *block.effects]
+        rows += [*features.moderators, *features.controls]
+        self._fitted_rows.append(np.array([block.by_decision(row)[:, :kept].ravel() for row in rows]))
 
-    def solve(self) -> None:
-        super().solve()
-        self._linear, points, p = self.gamma, np.hstack(self._points), len(self.zz)
-        weight, foreseen, baseline, effect = points[:4]
-        self.effects = log_linear(points[4 : 4 + p], weight, baseline + effect, baseline)[None]
-        self.gamma = log_linear(points[4 + p :], weight, foreseen, np.ones(len(weight)), by_fit=True)
-        self._points = []
+    def _fit(self, foreseen_fit: Floats | None) -> ArmNoise:
+        heights = np.cumsum([3, self.model.arms - 1, len(self.zz)])
+        (weight, baseline, foreseen), effects, z, b = np.split(np.hstack(self._fitted_rows), heights)
+        self._fitted_rows = []
+        self.effects = np.array([log_linear(z, weight, baseline + effect, baseline) for effect in effects])
+        gamma = log_linear(b, weight, baseline + foreseen, np.ones(len(weight)), by_fit=True)
+        return ArmNoise(self.model.outcome, False, gamma, foreseen_fit, self.effects)
 
-    def remainder(self, block: Block) -> None:
-        b, z, weight = self._features(block)
-        effect, fitted = self.effects[0] @ z, np.exp(self.gamma @ b)
-        treated, undone, h = block.baseline + block.effects[0], np.exp(-effect), np.exp(self.rate * effect)
-        untreated = block.baseline + block.foreseen[0]
-        control = (untreated - fitted) ** 2 + block.variance[0]
-        given = ((treated + block.foreseen[1]) * undone - fitted) ** 2 + block.variance[1] * undone**2
-        self.left_untreated += weight @ ((untreated - self._linear @ b) ** 2 + block.variance[0])
-        personal = (
-            weight * h * np.array([undone * (treated if self.model.ratio else 1.0), treated * undone - block.baseline])
-        )
-        self._keep(block, z, weight * h * undone * treated, weight * h * h * np.array([control, given]), personal)
+    def _parts(self, block: Block, features: Features) -> Parts:
+        effect = self.effects @ features.moderators
+        fitted, h = np.exp(self.arm_noise.baseline_fit @ features.controls), 1.0
+        if len(effect) == 1:
+            h = np.exp(self.rate * effect)
+        means = np.vstack([block.baseline, block.baseline + block.effects])
+        undone = np.vstack([np.ones(len(fitted)), np.exp(-effect)])
+        noise = ((means + block.foreseen) * undone - fitted) ** 2 + block.variance * undone**2
+        moments = h * undone[1:] * means[1:]
+        return Parts(moments, h * h * noise, moments if self.model.ratio else h * undone[1:], moments - h * means[0])
 
 
-def sums_for(world: World, analysis: PlannedAnalysis, rate: float) -> ExpectedSums:
-    return (ExpectedSums if world.model.estimator.scale.additive else ExpectedRatioSums)(world, analysis, rate)
+def sums_for(walk: Walk, analysis: PlannedAnalysis, rate: float) -> ExpectedSums:
+    return (ExpectedSums if walk.world.model.estimator.scale.additive else ExpectedRatioSums)(walk, analysis, rate)

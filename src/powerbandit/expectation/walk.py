@@ -5,22 +5,25 @@ its type allows. Lags, doses and habituation come from walking the points throug
 """
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from powerbandit.arrays import Floats
+from powerbandit.arrays import ArrayLike, Floats, Ints
 from powerbandit.errors import InputError
 from powerbandit.study.past import HABITUATION, HELD_BACK, Event
-from powerbandit.study.terms import INDEX
+from powerbandit.study.terms import INDEX, Terms
 from powerbandit.world.cohort import retention
-from powerbandit.world.world import World
+from powerbandit.world.environment import Situation
+from powerbandit.world.world import Truth, World
 
 BLOCK_POINTS = 2**15
+SAMPLED_POINTS = 2**12
 HELD_NUMBERS = 40_000_000
 
 
@@ -76,11 +79,11 @@ class Block:
 
     decisions: slice
     values: dict[str, Any]
-    weight: Floats
-    """The chance that the decision is made, randomized and recorded, over the number of points."""
-    baseline: Floats
+    randomized: Floats
+    """The chance that the decision is made and randomized, over the number of points."""
     offered: Floats
-    """The weight if no rule held a decision back."""
+    """The `weight` if no rule held a decision back."""
+    baseline: Floats
     sd: Floats
     effects: Floats
     """(treatments, points), in the outcome's units."""
@@ -88,19 +91,60 @@ class Block:
     """(arms, points): the part of the noise that the past determines."""
     variance: Floats
     """(arms, points): the variance of the rest."""
+    recorded: Floats
+    """The chance that the outcome is recorded: a row for each arm, or one for all."""
+    probs: Floats | None
+    """(arms, points), in a steered walk."""
 
-    def by_decision(self, values: Any) -> Any:
+    @cached_property
+    def weight(self) -> Floats:
+        """The chance that the decision is made, randomized and recorded, over the number of points."""
+        return np.asarray(self.randomized * self.recorded.mean(axis=0))
+
+    @property
+    def points(self) -> int:
+        """At each decision."""
+        return len(self.baseline) // int(self.decisions.stop - self.decisions.start)
+
+    def by_decision(self, values: Floats) -> Floats:
         """The last axis split into (decisions, points)."""
-        return values.reshape(*values.shape[:-1], self.decisions.stop - self.decisions.start, -1)
+        return values.reshape(*values.shape[:-1], -1, self.points)
+
+    def matrix(self, terms: Terms, extra: Mapping[str, Floats] | None = None) -> Floats:
+        matrix: Floats = terms({**self.values, **(extra or {})}, len(self.baseline))
+        if not (finite := np.isfinite(matrix).all(axis=1)).all():
+            raise InputError(
+                f"The term '{terms.names[np.argmin(finite)]}' is not always a finite number. "
+                "Check for the log or root of something that can be 0 or negative."
+            )
+        return matrix
+
+    def sampled(self, decisions: int) -> tuple[Ints, float]:
+        """Its part of an even sample from a trial of this length: the places, and how many points each stands for."""
+        count = min(SAMPLED_POINTS, decisions * self.points)
+        first, last = (-(-end * count // decisions) for end in (self.decisions.start, self.decisions.stop))
+        numbers = np.arange(first, last)
+        places = (numbers * decisions // count - self.decisions.start) * self.points + numbers % self.points
+        return places, decisions * self.points / count
+
+
+Steering = Callable[[Mapping[str, Any], Truth], Floats]
+"""A policy that knows the truth: from a decision's variables and its situation to each arm's probability."""
 
 
 class Walk:
-    """The points when any treatment is given at each of `rates`. Iterating gives a block for each, in time order."""
+    """The points when any treatment is given at each of `rates`. Iterating gives a block for each, in time order.
 
-    def __init__(self, world: World, rates: Sequence[float], stand_in: float, most: int = 2**21) -> None:
-        self.world, self.rates, self.stand_in, self._most = world, rates, stand_in, most
+    With `steering`, that policy gives the probabilities for all the copies of the points, one copy after another.
+    """
+
+    def __init__(
+        self, world: World, rates: Sequence[float], stand_in: float, most: int = 2**21, steering: Steering | None = None
+    ) -> None:
+        self.world, self.rates, self.stand_in, self._most, self._steering = world, rates, stand_in, most, steering
+        self.points, self.steered = EvenDraws(world, len(rates), most).points, steering is not None
         model = world.model
-        numbers = model.decisions * EvenDraws(world, len(rates), most).size * (len(model.supports) + 3 * model.arms + 8)
+        numbers = model.decisions * self.points * len(rates) * (len(model.supports) + 3 * model.arms + 10)
         self._held: list[list[Block]] | None = None
         self._holds = numbers < HELD_NUMBERS
 
@@ -110,41 +154,53 @@ class Walk:
         return iter(self._held or self._blocks())
 
     def first_baseline(self) -> float:
-        return float(np.mean(next(self._decisions(EvenDraws(self.world)))[1][1]))
+        _, fields = next(self._decisions(EvenDraws(self.world)))
+        return float(np.mean(fields["baseline"][0]))
 
     def _blocks(self) -> Iterator[list[Block]]:
         model, draws = self.world.model, EvenDraws(self.world, len(self.rates), self._most)
         length, decisions = max(1, BLOCK_POINTS // draws.points), self._decisions(draws)
         for first in range(0, model.decisions, length):
-            span, names = slice(first, min(first + length, model.decisions)), []
-            table: Any = None
-            for at, (values, rows) in zip(range(span.stop - first), decisions, strict=False):
+            span = slice(first, min(first + length, model.decisions))
+            for at, (values, fields) in enumerate(islice(decisions, span.stop - first)):
+                rows = [*chain(*fields.values()), *values.values()]
                 if not at:
-                    names, table = (
-                        list(values),
-                        np.empty((len(self.rates), len(rows) + len(values), span.stop - first, draws.points)),
+                    table = np.empty((len(self.rates), len(rows), span.stop - first, draws.points))
+                for place, row in enumerate(rows):
+                    table[:, place, at] = (
+                        row.reshape(len(self.rates), -1) if isinstance(row, np.ndarray) and row.ndim else row
                     )
-                for row, own in enumerate([*rows, *values.values()]):
-                    table[:, row, at] = own.reshape(len(self.rates), -1) if np.ndim(own) else own
             clock = model.clock(np.repeat(np.arange(span.start, span.stop), draws.points))
-            yield [self._block(span, own.reshape(len(own), -1), names, clock) for own in table]
+            heights = {name: len(rows) for name, rows in fields.items()}
+            yield [self._block(span, copy.reshape(len(copy), -1), heights, list(values), clock) for copy in table]
 
-    def _block(self, span: slice, table: Floats, names: list[str], clock: dict[str, Any]) -> Block:
-        model = self.world.model
-        first, effects, foreseen, variance, others = np.split(
-            table, np.cumsum([4, model.arms - 1, model.arms, model.arms])
-        )
-        if not (finite := np.isfinite(first[1])).all():
+    def _block(
+        self, span: slice, table: Floats, heights: dict[str, int], variables: list[str], clock: dict[str, Any]
+    ) -> Block:
+        *parts, values = np.split(table, np.cumsum(list(heights.values())))
+        fields = dict(zip(heights, parts, strict=True))
+        if not (finite := np.isfinite(fields["baseline"][0])).all():
             index = clock[INDEX][np.argmin(finite)]
             raise InputError(f"outcome.baseline is not a finite number at decision {index}. Check its arithmetic.")
         return Block(
-            span, clock | model.typed(dict(zip(names, others, strict=True))), *first, effects, foreseen, variance
-        )  # type: ignore[call-arg]
+            decisions=span,
+            values=clock | self.world.model.typed(dict(zip(variables, values, strict=True))),
+            randomized=fields["randomized"][0],
+            offered=fields["offered"][0] * fields["recorded"].mean(axis=0),
+            baseline=fields["baseline"][0],
+            sd=fields["sd"][0],
+            effects=fields["effects"],
+            foreseen=fields["foreseen"],
+            variance=fields["variance"],
+            recorded=fields["recorded"],
+            probs=fields["probs"] if self.steered else None,
+        )
 
-    def _decisions(self, draws: EvenDraws) -> Iterator[tuple[dict[str, Any], list[Any]]]:
-        """At each decision, the variables beside the clock, and the rows of a `Block`."""
+    def _decisions(self, draws: EvenDraws) -> Iterator[tuple[dict[str, Any], dict[str, Sequence[ArrayLike]]]]:
+        """At each decision, the variables beside the clock, and the rows of each field of a `Block`."""
         world, model, rates = self.world, self.world.model, np.resize(np.repeat(self.rates, draws.points), draws.size)
-        state, past, waiting = world.start(draws), world.past.start(draws.size), deque[tuple[Any, Any]]()
+        state, past, waiting = world.start(draws), world.past.start(draws.size), deque[tuple[ArrayLike, ArrayLike]]()
+        probs = np.array([1 - rates, *[rates / (model.arms - 1)] * (model.arms - 1)])
         draws.prefix = ""
         for index, staying in enumerate(retention(model)):
             if world.remembers:
@@ -152,26 +208,48 @@ class Walk:
             remembered = world.past.variables(past, index, self.stand_in)
             situation = world.observe(state, model.clock(index) | remembered, draws)
             available = situation.availability * (1.0 - remembered.pop(HELD_BACK))
-            effects = [situation.effect] if model.arms == 2 else situation.effect.T
+            if self._steering is not None:
+                probs = self._steering(model.clock(index) | remembered | model.typed(situation.context), situation)
             foreseen, variance = zip(*world.spread(state, situation, draws), strict=True)
-            weight, offered = (
-                staying * own * (1 - situation.missing) / draws.points for own in (available, situation.availability)
-            )
+            recorded = recorded_by_arm(situation)
             yield (
                 remembered | dict(situation.context),
-                [weight, situation.baseline, offered, situation.sd, *effects, *foreseen, *variance],
+                {
+                    "randomized": [staying / draws.points * available],
+                    "offered": [staying / draws.points * situation.availability],
+                    "baseline": [situation.baseline],
+                    "sd": [situation.sd],
+                    "effects": effects_by_arm(situation, model.arms),
+                    "foreseen": foreseen,
+                    "variance": variance,
+                    "recorded": recorded,
+                    "probs": list(probs) if self.steered else [],
+                },
             )
             if world.past.memories:
-                uniform = draws.uniform("action")
-                action = 1.0 * (uniform < rates)
-                if model.arms > 2:
-                    action = np.maximum(np.floor(1 + (uniform - (1 - rates)) / rates * (model.arms - 1)), 0.0)
-                action = action * (draws.uniform("available") < available)
+                action = _drawn(probs, draws.uniform("action")) * (draws.uniform("available") < available)
                 chance = draws.uniform("habituation") if HABITUATION in past else None
                 outcome = world.respond(state, situation, action, draws) if world.needs_outcomes else 0.0
-                recorded = draws.uniform("missing") >= situation.missing
-                waiting.append((recorded * outcome, recorded))
+                kept = recorded[0] if len(recorded) == 1 else np.choose(action.astype(np.intp), recorded)
+                arrived = draws.uniform("missing") >= 1 - kept
+                waiting.append((arrived * outcome, arrived))
                 due = waiting.popleft() if len(waiting) > model.study.outcome.delay else (0.0, 0.0)
                 past = world.past.after(past, Event(index, action, *due), chance)
             elif world.remembers and world.persistence:
                 world.respond(state, situation, np.zeros(draws.size), draws)
+
+
+def effects_by_arm(situation: Situation, arms: int) -> list[ArrayLike]:
+    """Each treatment's effect."""
+    return [situation.effect] if arms == 2 else list(situation.effect.T)
+
+
+def recorded_by_arm(situation: Situation) -> list[ArrayLike]:
+    """The chance that the outcome is recorded, in each arm or in all alike."""
+    return [1 - situation.missing]
+
+
+def _drawn(probs: Floats, uniform: Floats) -> Floats:
+    if len(probs) == 2:
+        return 1.0 * (uniform < probs[1])
+    return np.asarray((uniform >= np.cumsum(probs[:-1], axis=0)).sum(axis=0, dtype=float))

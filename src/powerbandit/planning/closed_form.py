@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from powerbandit.design.power import split_evenly
 from powerbandit.errors import InputError
 from powerbandit.planning.overview import PilotSummary, effect_curve, pilot_summary, power_by_prob, power_by_size
 from powerbandit.planning.prepared import most_needed, prepare
@@ -76,12 +77,12 @@ def closed_form(study: StudySource, *, prob: float | None = None) -> Design:
     limits = prepared.study.bounds
     if prob is None:
         prob = float(np.clip(1 / model.arms, limits.lowest or 0, (limits.highest or 1) / (model.arms - 1)))
-    if not (prob >= 1e-9 and (control := 1 - prob * (model.arms - 1)) >= 1e-9):
+    if not (prob >= 1e-9 and 1 - prob * (model.arms - 1) >= 1e-9):
         raise InputError(f"The probability must be above 0 and below {1 / (model.arms - 1):.4g}, not {prob}.")
     bounds, targets = prepared.closed_form_bounds(), prepared.targets_at(prob)
     at_bounds, pairs = (
         prepared.powers(bounds) if bounds else {},
-        [(each, each.noncentrality(prob, control)) for each in targets],
+        [(each, each.noncentrality(split_evenly(prob * (model.arms - 1), model.arms))) for each in targets],
     )
     rows = [
         {

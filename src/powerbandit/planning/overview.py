@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from powerbandit.design.power import Target
 from powerbandit.design.solvers import Separate
+from powerbandit.design.power import Target, split_evenly
 from powerbandit.planning.prepared import Prepared
 from powerbandit.planning.solving import curve_between, rates_between
 
@@ -82,11 +82,15 @@ def power_by_prob(prepared: Prepared) -> pd.DataFrame:
     if isinstance(solver := prepared.solver, Separate):
         curve = solver.curve
     else:
-        curve = curve_between(model, prepared.sample, prepared.population, low, high)
+        curve = curve_between(model, prepared.sample, prepared.population, treatments * low, treatments * high)
     count = model.participants
     rows = [
-        (target.name, prob, target.power_at(count * target.noncentrality(prob, 1 - treatments * prob), count))
+        (
+            target.name,
+            prob,
+            target.power_at(count * target.noncentrality(split_evenly(treatments * prob, model.arms)), count),
+        )
         for prob in rates_between(low, high, POINTS)
-        for target in curve(prob)
+        for target in curve(treatments * prob)
     ]
     return pd.DataFrame(rows, columns=["test", "prob", "power"])

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from powerbandit.design.bounds import Bounds
-from powerbandit.design.power import Target
 from powerbandit.design.replan import Replanning
 from powerbandit.design.solvers import Check, Solver
+from powerbandit.design.power import Target
 from powerbandit.errors import InputError
-from powerbandit.expectation.population import Population, planned_world, survey
+from powerbandit.expectation.population import Population, planned_world, population_of
 from powerbandit.expectation.walk import Walk
 from powerbandit.planning.cautions import routine_warnings, serious_warnings, truth_warnings
+from powerbandit.planning.hard_policies import Preference, hard_policies
 from powerbandit.planning.pilot import Calibration, calibrate
 from powerbandit.planning.replanning import replanning_rule
 from powerbandit.planning.solving import limits_of, needs_of, solver_for, sums_at
@@ -63,7 +64,9 @@ class Prepared:
         """The study with other keys, on the same pilot."""
         model = _model(load_study(self.study, changes), self.pilot)
         return (
-            replace(self, model=model) if same_population else Prepared(model, self.pilot, survey(model, self.sample))
+            replace(self, model=model)
+            if same_population
+            else Prepared(model, self.pilot, population_of(model, self.sample))
         )
 
     @property
@@ -75,7 +78,7 @@ class Prepared:
 
     @cached_property
     def targets(self) -> dict[str, Target]:
-        """Each test that must have its power, at even odds. With several arms, the test of all together is not one."""
+        """Each test that must have its power, at even odds."""
         return {target.name: target for target in self.population.targets}
 
     def targets_at(self, prob: float) -> tuple[Target, ...]:
@@ -92,6 +95,10 @@ class Prepared:
         for check, each in self.solver.noncentralities(bounds).items():
             found[check.test] = min(found.get(check.test, 1.0), self.targets[check.test].power_at(count * each, count))
         return found
+
+    def hard_policies(self, bounds: Bounds) -> dict[str, Preference]:
+        """What a search must try at these bounds, beside the oracles and each arm favoured throughout."""
+        return hard_policies(self.model, self.population, self.solver.worst_cases(bounds), bounds)
 
     def participants_needed(self) -> int | None:
         """The least N at which some allocation within the limits has the power, by the closed form."""
@@ -166,12 +173,15 @@ class Prepared:
         return replanning_rule(self.model, self.sample, self.population, self.solver, bounds, needs, may_widen)
 
     def world(self, scenario: Scenario | None = None, effect_scale: float = 1.0) -> World:
-        return World(
-            self._true_model(scenario.set) if scenario and scenario.set else self.model,
-            self.sample,
-            scenario,
-            effect_scale,
-        )
+        if (key := (repr(scenario or Scenario()), float(effect_scale))) not in self._worlds:
+            model = self._true_model(scenario.set) if scenario and scenario.set else self.model
+            self._worlds[key] = World(model, self.sample, scenario, effect_scale)
+        return self._worlds[key]
+
+    @cached_property
+    def _worlds(self) -> dict[tuple[str, float], World]:
+        """One for each truth, so that what was simulated in it can be looked up."""
+        return {}
 
     def _true_model(self, changes: Mapping[str, Any]) -> Model:
         model = _model(true_study(self.study, changes), self.pilot)
@@ -203,7 +213,10 @@ class Prepared:
         scenario: Scenario | None = None,
         effect_scale: float = 1.0,
         replanning: Replanning | None = None,
+        *,
+        priced: bool = True,
     ) -> Job:
+        """A run whose benefit nobody reads need not be `priced`, which takes some simulations of its own."""
         world, population = self.world(scenario, effect_scale), self.population
         job = Job(
             model=world.model,
@@ -218,7 +231,7 @@ class Prepared:
             exact=self.study.analysis.exact,
             carryover=carryover(world, bounds, population.stand_in) if world.model.study.habituation else None,
         )
-        if not world.carries_over:
+        if not (world.carries_over and priced):
             return job
         if (key := ("price", repr(scenario or Scenario()), effect_scale)) not in self._known:
             self._known[key] = best_price(job)
@@ -261,11 +274,11 @@ def prepare(source: StudySource, check: Any = None) -> Prepared:
     model = _model(study, pilot)
     if check is not None:
         check(model)
-    prepared = Prepared(model, pilot, survey(model, pilot.sample if pilot else None))
+    prepared = Prepared(model, pilot, population_of(model, pilot.sample if pilot else None))
     for analysis in model.analyses:
         if model.participants <= analysis.k:
             needed = most_needed(
-                [(each, each.noncentrality(*[1 / model.arms] * 2)) for each in prepared.targets.values()]
+                [(each, each.noncentrality(np.full(model.arms, 1 / model.arms))) for each in prepared.targets.values()]
             )
             raise InputError(
                 f"Too few participants for the test: the {analysis.name} analysis has {analysis.k} terms, so it needs "

@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from powerbandit.arrays import Floats
 from powerbandit.design.bounds import Bounds
 from powerbandit.design.replan import Replanning, ladder
-from powerbandit.design.solvers import LOWER, UPPER, Check, Solver
+from powerbandit.design.solvers import LOWER, UPPER, Case, Check, Solver
 from powerbandit.errors import InputError
 from powerbandit.expectation.population import Population, planned_world
 from powerbandit.expectation.walk import Block, Walk
@@ -34,36 +34,25 @@ def replanning_rule(
 ) -> Replanning:
     if bounds.scheduled:
         raise InputError("Bounds cannot both follow a schedule and be solved again. Remove bounds.replan_days.")
-    floors, each, staying = bounds.floors[0], solver.noncentralities(bounds), retention(model)
-    targets = solver.targets(bounds)
-    checks = {name: min((own for own in each if own.test == name), key=each.__getitem__) for name, _ in each}
+    floors, staying, cases = bounds.floors[0], retention(model), solver.cases(bounds)
+    checks = {
+        name: min((check for check in cases if check.test == name), key=lambda check: cases[check].noncentrality)
+        for name, _ in cases
+    }
     rate = {LOWER: bounds.pi_min, UPPER: bounds.pi_max}.get(next(iter(checks.values())).side, 1 - 1 / model.arms)
     usable, mean, variance = _outcomes(Walk(planned_world(model, pilot), [rate], population.stand_in, 2**18), floors)
     widest = np.maximum(np.minimum(floors, np.maximum(floors / 2, LEAST_FLOOR).round(3)), limits_of(model))
     rungs = ladder([widest if may_widen else floors, floors, solver.narrowest.floors[0]])
-    tables, personal = [], []
-    for check in checks.values():
-        target = targets[check]
-        treated, control = floors[target.arm], floors[0]
-        if model.arms == 2:  # the bound that this check is at, or else the worse
-            ends = {LOWER: [bounds.pi_min], UPPER: [bounds.pi_max]}.get(check.side, [bounds.pi_min, bounds.pi_max])
-            treated = min((target.noncentrality(end, 1 - end), end) for end in ends)[1]
-            control = 1 - treated
-        v = solve_scaled(target.information, target.direction(treated, control))
-        own = np.array(
-            [target.moments @ target.effects @ v, (target.treated / treated + target.control / control) @ v @ v]
-        )
-        tables.append(np.divide(own, usable, out=np.zeros_like(own), where=usable > 1e-12))
-        personal.append(v @ target.personal @ v)
-    signal, charge = np.transpose(tables, (1, 0, 2))
+    worth = [_worth(cases[check], bounds) for check in checks.values()]
+    counted = np.where(usable > 1e-12, usable, np.inf)
     rule = Replanning(
         days=model.study.bounds.replan_days or 0,
         ladder=rungs,
         efficiency=np.transpose([_worst_case(solver, rung) for rung in rungs] / _worst_case(solver, floors)),
         needed=np.zeros(0),
-        signal=signal,
-        charge=charge,
-        personal=np.array(personal),
+        signal=np.array([test.signal for test in worth]) / counted,
+        charge=np.array([test.charge for test in worth]) / counted,
+        personal=np.array([test.personal for test in worth]),
         usable=usable / staying,
         mean=mean,
         variance=variance,
@@ -71,25 +60,47 @@ def replanning_rule(
         relative=model.ratio,
     )
     count = model.participants
-    wanted = {own: 1.0 if needs is None else needs[own] / each[own] for own in each}
     if needs is None:  # the test that binds keeps what it has, and the others as much for what they need
-        wanted = {own: targets[own].needed(count) / each[own] for own in each}
-        wanted = {own: share / max(wanted.values()) for own, share in wanted.items()}
-    shares = [min(1.0, max(share for own, share in wanted.items() if own.test == name)) for name in checks]
+        wanted = {check: case.target.needed(count) / case.noncentrality for check, case in cases.items()}
+        wanted = {check: share / max(wanted.values()) for check, share in wanted.items()}
+    else:
+        wanted = {check: needs[check] / case.noncentrality for check, case in cases.items()}
+    shares = [min(1.0, max(share for check, share in wanted.items() if check.test == name)) for name in checks]
     return replace(
         rule, needed=shares * rule.noncentrality(count * usable[None], np.ones((len(checks), 1)), count)[0, :, 0]
     )
 
 
-def _worst_case(solver: Solver, floors: Floats) -> Any:
-    """Each test's noncentrality with every probability on the worse bound, were there no personal effects."""
-    bounds, found = Bounds(floors[None]), dict[str, float]()
-    for check, target in solver.targets(bounds).items():
-        rate = {LOWER: bounds.pi_min, UPPER: bounds.pi_max}.get(check.side)
-        plain = replace(target, personal=0 * target.personal)
-        each = bounds.worst_case(plain) if rate is None else plain.noncentrality(rate, 1 - rate)
-        found[check.test] = min(found.get(check.test, np.inf), max(each, 1e-12))
-    return np.array(list(found.values()))
+class _Worth(NamedTuple):
+    """One participant's parts of the combination of scores that carries a test's noncentrality."""
+
+    signal: Floats
+    """Of its mean, at each decision."""
+    charge: Floats
+    """Of its variance, at each decision."""
+    personal: float
+
+
+def _worth(case: Case, bounds: Bounds) -> _Worth:
+    target = case.target
+    weighted_noise = case.policy.weighted_noise(target, bounds.floors)
+    covariance = target.covariance(weighted_noise)
+    direction, loadings = target.direction(covariance), target.loadings(covariance)
+    loads = target.loads(loadings)
+    prices = np.einsum("ai,aij,aj->a", loadings, weighted_noise, loadings) / (loads.sum(axis=1) + 1e-300)
+    effects = target.effects.reshape(target.arms - 1, -1)
+    signal = np.einsum("ai,atij,aj->t", loadings[1:], target.moments, effects)
+    return _Worth(signal, prices @ loads, float(direction @ target.between_people @ direction))
+
+
+def _worst_case(solver: Solver, floors: Floats) -> Floats:
+    """Each test's noncentrality in the worst case at these floors, were there no personal effects."""
+    bounds, least = Bounds(floors[None]), dict[str, float]()
+    for check, (target, policy, each) in solver.cases(bounds).items():
+        if target.personal.any():
+            each = policy.noncentrality(replace(target, personal=0 * target.personal), bounds.floors)
+        least[check.test] = min(least.get(check.test, np.inf), max(each, 1e-12))
+    return np.array(list(least.values()))
 
 
 def _outcomes(walk: Walk, floors: Floats) -> tuple[Floats, Floats, Floats]:

@@ -1,15 +1,16 @@
 """Which solver a study's bounds need, and the expected sums that it works from."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
+from itertools import chain
 
 import numpy as np
 from scipy import optimize
 
 from powerbandit.arrays import Floats
 from powerbandit.design.bounds import Bounds, least
-from powerbandit.design.power import Target
-from powerbandit.design.solvers import EITHER, LOWER, UPPER, Check, Separate, Solver, Symmetric, smooth_curve
+from powerbandit.design.solvers import EITHER, LOWER, UPPER, Check, Curve, Separate, Solver, Symmetric, smooth_curve
+from powerbandit.design.power import Target, split_evenly
 from powerbandit.expectation.population import Population, planned_world, targets_at
 from powerbandit.expectation.walk import Walk
 from powerbandit.study.model import Model
@@ -31,6 +32,11 @@ def needs_of(targets: Sequence[Target], participants: int) -> dict[Check, float]
     return {Check(name, side): each for name, each in needs.items() for side in (EITHER, LOWER, UPPER)}
 
 
+def _shares(model: Model, population: Population) -> dict[str, float]:
+    """What each test needs, as finite numbers to weigh the tests by."""
+    return {check.test: min(each, 1e100) for check, each in needs_of(population.targets, model.participants).items()}
+
+
 def sums_at(
     model: Model, pilot: PilotSample | None, population: Population, rates: Sequence[float], most: int = 2**21
 ) -> list[tuple[Target, ...]]:
@@ -48,9 +54,7 @@ def rates_between(low: float, high: float, count: int) -> list[float]:
 
 
 @lru_cache(maxsize=1)  # the closed form asks again, for its power curve
-def curve_between(
-    model: Model, pilot: PilotSample | None, population: Population, low: float, high: float
-) -> Callable[[float], tuple[Target, ...]]:
+def curve_between(model: Model, pilot: PilotSample | None, population: Population, low: float, high: float) -> Curve:
     """The tests' expected sums at any rate of treatment from `low` to `high`, interpolated between a few."""
     rates = rates_between(low, high, 1 if high - low < 0.01 else 9 if model.past.has_rules else 5)
     return smooth_curve(rates, sums_at(model, pilot, population, rates, CURVE_POINTS))
@@ -58,24 +62,20 @@ def curve_between(
 
 def solver_for(model: Model, pilot: PilotSample | None, population: Population) -> Solver:
     """Bounds are symmetric, unless the study has limits, rules or a dose, or concerns a ratio."""
-    world, limits, needs = (
-        planned_world(model, pilot),
-        limits_of(model),
-        needs_of(population.targets, model.participants),
-    )
+    world, limits, shares = planned_world(model, pilot), limits_of(model), _shares(model, population)
     if model.arms > 2:
         return (
             _rationed_arms(model, pilot, population)
             if world.rationed
-            else Symmetric(population.targets, model.arms, limits)
+            else Symmetric(population.targets, limits, shares)
         )
     if limits.any() or world.rationed or model.ratio or not model.estimator.scale.additive:
         lowest, highest = model.study.bounds.lowest or 0.0, model.study.bounds.highest or 1.0
         low, high = max(lowest, min(0.01, highest)), min(highest, max(0.99, lowest))
         curve = curve_between(model, pilot, population, low, high)
-        return Separate(curve, lowest, highest, {check.test: min(each, 1e300) for check, each in needs.items()})
+        return Separate(curve, lowest, highest, shares)
     if not world.steerable or model.participants <= max(each.k for each in model.analyses):
-        return Symmetric(population.targets, 2, limits)
+        return Symmetric(population.targets, limits, shares)
     return (_on_a_curve if model.study.format >= 2 else _by_repeated_walks)(model, pilot, population)
 
 
@@ -85,21 +85,18 @@ def _rationed_arms(model: Model, pilot: PilotSample | None, population: Populati
     Each candidate keeps that rate within a range, and must have its power with the sums at both ends. The one whose
     floors are least is taken; or, if none has the power, the single rate that comes nearest.
     """
-    limits, treatments = limits_of(model), model.arms - 1
+    limits, treatments, shares = limits_of(model), model.arms - 1, _shares(model, population)
     needs = needs_of(population.targets, model.participants)
     high = min(1 - limits[0], 0.99)
     low = min(max(limits[1:].sum(), 0.01), high)
     curve = curve_between(model, pilot, population, low, high)
 
     def worth(rate: float) -> float:
-        return min(
-            each.noncentrality(rate / treatments, 1 - rate) / min(needs[Check(each.name, EITHER)], 1e300)
-            for each in curve(rate)
-        )
+        return min(each.noncentrality(split_evenly(rate, model.arms)) / shares[each.name] for each in curve(rate))
 
     def within(lowest: float, highest: float) -> Symmetric:
         floors = np.array([1 - highest, *[lowest / treatments] * treatments])
-        return Symmetric((*curve(lowest), *curve(highest)), model.arms, np.maximum(floors, limits))
+        return Symmetric((*curve(lowest), *curve(highest)), np.maximum(floors, limits), shares)
 
     best = max(np.linspace(low, high, 50).tolist(), key=worth)
     candidates = [within(low + share * (best - low), high + share * (best - high)) for share in np.linspace(0, 0.9, 7)]
@@ -110,9 +107,11 @@ def _rationed_arms(model: Model, pilot: PilotSample | None, population: Populati
 def _on_a_curve(model: Model, pilot: PilotSample | None, population: Population) -> Symmetric:
     """Symmetric bounds where the sums depend on the rate of treatment, with the sums taken at those bounds."""
     curve, needs = curve_between(model, pilot, population, 0.01, 0.99), needs_of(population.targets, model.participants)
+    shares = _shares(model, population)
 
     def at(pi_min: float) -> Symmetric:
-        return Symmetric(population.targets if pi_min == 0.5 else (*curve(pi_min), *curve(1 - pi_min)), 2, np.zeros(2))
+        targets = population.targets if pi_min == 0.5 else (*curve(pi_min), *curve(1 - pi_min))
+        return Symmetric(targets, np.zeros(2), shares)
 
     def slack(pi_min: float) -> float:
         return min(each / needs[check] for check, each in at(pi_min).noncentralities(Bounds.of(pi_min)).items()) - 1
@@ -122,16 +121,16 @@ def _on_a_curve(model: Model, pilot: PilotSample | None, population: Population)
 
 def _by_repeated_walks(model: Model, pilot: PilotSample | None, population: Population) -> Symmetric:
     """`_on_a_curve` with a new walk for each rate tried. It is slower, and keeps format 1's released numbers."""
-    needs, found = needs_of(population.targets, model.participants), dict[float, Symmetric]()
+    needs, solvers = needs_of(population.targets, model.participants), dict[float, Symmetric]()
 
     def excess(pi_min: float) -> float:
         """How far the bounds are from those at whose rates the sums were taken."""
-        if pi_min not in found:
+        if pi_min not in solvers:
             sums = sums_at(model, pilot, population, sorted({pi_min, 1 - pi_min}))
-            found[pi_min] = Symmetric(tuple(target for own in sums for target in own), 2, np.zeros(2))
-        bounds = found[pi_min].widest(needs, 1e-9)
+            solvers[pi_min] = Symmetric(tuple(chain(*sums)), np.zeros(2), _shares(model, population))
+        bounds = solvers[pi_min].widest(needs, 1e-9)
         return (0.51 if bounds is None else bounds.pi_min) - pi_min
 
     if excess(0.5) >= 0:
-        return found[0.5]
-    return found[0.01 if excess(0.01) <= 0 else optimize.brentq(excess, 0.01, 0.5, xtol=1e-3)]
+        return solvers[0.5]
+    return solvers[0.01 if excess(0.01) <= 0 else optimize.brentq(excess, 0.01, 0.5, xtol=1e-3)]
