@@ -114,7 +114,7 @@ class Target(PowerCurve):
         return self.direction(covariance) @ self.influence
 
     def loads(self, loadings: Floats) -> Floats:
-        """τ E[σ_a² (v_a'Z)²], (arms, decisions): what each adds to that combination's variance, for a unit of 1 / π_a."""
+        """τ E[σ_a² (v_a'Z)²], (arms, decisions): each one's part of that variance, for a unit of 1 / π_a."""
         return np.asarray(np.einsum("ai,atij,aj->at", loadings, self.noise, loadings))
 
     def noncentrality_of(self, covariance: Floats) -> float:

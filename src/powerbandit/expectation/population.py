@@ -10,6 +10,7 @@ import numpy as np
 from powerbandit.arrays import Floats
 from powerbandit.design.power import Target
 from powerbandit.errors import InputError
+from powerbandit.expectation.later_costs import with_later_costs
 from powerbandit.expectation.noise import ArmNoise
 from powerbandit.expectation.sums import ExpectedSums, sums_for
 from powerbandit.expectation.walk import Block, Walk
@@ -110,7 +111,7 @@ def population_of(model: Model, pilot: PilotSample | None) -> Population:
     sums = [sums_for(walk, analysis, 1 - 1 / model.arms) for analysis in model.analyses]
     _accumulate(walk, [sums])
     seen = _Overview(model, stand_in, (block for (block,) in walk))
-    setting = seen.setting()
+    setting = with_later_costs(seen.setting(), world, stand_in)
     if not sums[0].left_untreated > 1e-20 * sums[0].weight * (
         setting.outcome_sd**2 + (setting.outcome_mean - model.sign * stand_in) ** 2
     ):

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from powerbandit.design.solvers import Separate
 from powerbandit.design.power import Target, split_evenly
+from powerbandit.design.solvers import Separate
 from powerbandit.planning.prepared import Prepared
 from powerbandit.planning.solving import curve_between, rates_between
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from powerbandit.design.bounds import Bounds
+from powerbandit.design.power import Target
 from powerbandit.design.replan import Replanning
 from powerbandit.design.solvers import Check, Solver
-from powerbandit.design.power import Target
 from powerbandit.errors import InputError
 from powerbandit.expectation.population import Population, planned_world, population_of
 from powerbandit.expectation.walk import Walk

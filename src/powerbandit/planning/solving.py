@@ -9,8 +9,8 @@ from scipy import optimize
 
 from powerbandit.arrays import Floats
 from powerbandit.design.bounds import Bounds, least
-from powerbandit.design.solvers import EITHER, LOWER, UPPER, Check, Curve, Separate, Solver, Symmetric, smooth_curve
 from powerbandit.design.power import Target, split_evenly
+from powerbandit.design.solvers import EITHER, LOWER, UPPER, Check, Curve, Separate, Solver, Symmetric, smooth_curve
 from powerbandit.expectation.population import Population, planned_world, targets_at
 from powerbandit.expectation.walk import Walk
 from powerbandit.study.model import Model
