@@ -1,26 +1,39 @@
-"""What the first release answered still holds. New fields and keys are allowed; lost or changed ones are not.
+"""What each release answered still holds. New fields and keys are allowed; lost or changed ones are not.
 
-The calls and the stored answers are in fixtures/release_1, with the script that wrote them.
+The calls are in releases/, and the stored answers in fixtures/.
 """
 
+import fnmatch
 import json
 import math
-import sys
+from functools import cache
 
 import pytest
-from support import DATA, shared
-
-RELEASE = DATA / "release_1"
-sys.path.append(str(RELEASE))
-
-import cases  # noqa: E402
-import live  # noqa: E402
-import surface  # noqa: E402
+from releases import calls, first, live, second, surface
+from support import shared
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-EXACT, RANDOM, LIVE, SURFACE = (
-    json.loads((RELEASE / f"{name}.json").read_text()) for name in ("exact", "random", "live", "surface")
-)
+RELEASES = {"1": first, "2": second}
+
+CORRECTED = {}
+"""Wrong answers that were put right: for each release and case, the values that no longer hold, and why."""
+
+
+@cache
+def stored(release, kind):
+    return json.loads((RELEASES[release].FOLDER / f"{kind}.json").read_text(encoding="utf-8"))
+
+
+def cases(kind):
+    return [(release, name) for release in RELEASES for name in stored(release, kind)]
+
+
+def unexplained(release, name, changes):
+    """The changes that no correction accounts for, and the corrections that account for none."""
+    corrections = CORRECTED.get((release, name), {})
+    explained = {pattern: fnmatch.filter(changes, f"{pattern} was *") for pattern in corrections}
+    needless = [f"{pattern} holds again" for pattern in corrections if not explained[pattern]]
+    return [change for change in changes if not any(change in each for each in explained.values())] + needless
 
 
 def differences(old, new, path="", tolerance=1e-9):
@@ -53,34 +66,41 @@ def test_the_comparisons_see_a_change_and_allow_an_addition():
     assert losses({"a": {"b": ["x", "y"]}, "c": {}}, {"a": {"b": ["y", "z"]}}) == ["/c", "/a/b/x"]
 
 
-@pytest.mark.parametrize("name", EXACT)
-def test_the_same_seed_gives_the_same_answer(name):
+@pytest.mark.parametrize(("release", "name"), cases("exact"))
+def test_the_same_seed_gives_the_same_answer(release, name):
     if "heartsteps" in name:
         shared("reference/heartsteps.csv")
-    old, new = dict(EXACT[name]), cases.exact_cases()[name]()
+    old, new = dict(stored(release, "exact")[name]), RELEASES[release].exact_cases()[name]()
     if name == "simulate acts none":  # without bounds its weights pass 1e12, so the order of a sum shows in a p-value
         assert differences(old.pop("p_values"), new["p_values"], tolerance=1e-7) == []
-    assert differences(old, new) == []
+    assert unexplained(release, name, differences(old, new)) == []
 
 
-@pytest.mark.parametrize("name", RANDOM)
-def test_other_draws_agree_within_monte_carlo_error(name):
+@pytest.mark.slow
+@pytest.mark.parametrize(("release", "name"), cases("random"))
+def test_other_draws_agree_within_monte_carlo_error(release, name):
     """The release's mean and standard deviation are over 20 seeds. Chance passes 4.5 of those once in 3,000 figures."""
-    figures = cases.random_cases()[name](0)
-    for key, old in RANDOM[name].items():
-        assert figures[key] == pytest.approx(old["mean"], abs=4.5 * old["sd"]), key
+    figures = RELEASES[release].random_cases()[name](0)
+    changes = [
+        f"/{key} was {old['mean']:.4f} with sd {old['sd']:.4f}, and is {figures[key]}"
+        for key, old in stored(release, "random")[name].items()
+        if figures[key] != pytest.approx(old["mean"], abs=4.5 * old["sd"])
+    ]
+    assert unexplained(release, name, changes) == []
 
 
-@pytest.mark.parametrize("name", LIVE)
-def test_a_half_run_trial_carries_on_as_it_would_have(name, tmp_path):
-    with live.restore(name, tmp_path) as trial:
-        assert differences(LIVE[name], cases.plain(live.carry_on(name, trial))) == []
+@pytest.mark.parametrize(("release", "name"), cases("live"))
+def test_a_half_run_trial_carries_on_as_it_would_have(release, name, tmp_path):
+    with live.restore(RELEASES[release].FOLDER / "trials" / f"{name}.json", tmp_path) as trial:
+        answers = calls.plain(RELEASES[release].carry_on(name, trial))
+    assert unexplained(release, name, differences(stored(release, "live")[name], answers)) == []
 
 
-def test_every_call_is_still_accepted():
-    api = surface.python_api()
-    assert losses({key: SURFACE[key] for key in ("attributes", "bases")}, api) == []
-    for name, old in SURFACE["signatures"].items():
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_call_is_still_accepted(release):
+    api, names = surface.python_api(), stored(release, "surface")
+    assert losses({key: names[key] for key in ("attributes", "bases")}, api) == []
+    for name, old in names["signatures"].items():
         new = api["signatures"][name]
         assert losses(list(old), new, name) == []
         for key, parameter in new.items():
@@ -91,18 +111,18 @@ def test_every_call_is_still_accepted():
                 assert before["default"] in (None, parameter["default"]), f"{name}: {key} has another default"
 
 
-def test_every_command_keeps_its_flags():
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_command_keeps_its_flags(release):
     commands = surface.commands()
-    for name, old in SURFACE["commands"].items():
+    for name, old in stored(release, "surface")["commands"].items():
         new = commands[name]
         assert losses(old["flags"] + old["variables"], new["flags"] + new["variables"], name) == []
         assert new["arguments"] >= old["arguments"]
         assert set(new["required"]) <= set(old["required"])
 
 
-def test_every_route_keeps_its_keys(tmp_path):
-    assert losses(SURFACE["service"], surface.routes(tmp_path)) == []
-
-
-def test_every_result_keeps_its_fields_columns_keys_and_files(tmp_path):
-    assert losses(SURFACE["results"], surface.results(tmp_path)) == []
+@pytest.mark.parametrize(("part", "listing"), [("service", surface.routes), ("results", surface.results)])
+def test_every_route_and_result_keeps_its_fields_columns_keys_and_files(part, listing, tmp_path):
+    names = listing(second.protocol_of("two_arms"), tmp_path)
+    for release in RELEASES:
+        assert losses(stored(release, "surface")[part], names, f"release {release}") == []
