@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 LOWEST := .venv/lowest
 
-.PHONY: demo app install test test-slow test-lowest lint benchmark
+.PHONY: demo app install test test-slow test-lowest lint portability benchmark
 
 demo: .venv/.core
 	$(BIN)/powerbandit plan src/powerbandit/study/starter.toml --trials 2000 --out out/demo
@@ -27,6 +27,12 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# What can be checked of Windows and macOS from here. tests/test_portability.py has the console's code page.
+portability: .venv/.dev
+	$(BIN)/mypy --platform win32 --cache-dir .mypy_cache/win32
+	$(BIN)/mypy --platform darwin --cache-dir .mypy_cache/darwin
+	$(BIN)/python .ci/wheels.py
 
 benchmark: .venv/.dev
 	for script in benchmarks/[a-z]*.py; do $(BIN)/python $$script || exit 1; done

@@ -33,8 +33,19 @@ COMMAND = r"(?:.*\\\n)*.*\n"
 FIGURE = re.compile(r"(?<![\w.])(-?\d+\.\d+%?|\d+%)")
 VARIES = "…"
 PORT = "8000"
-NOT_RUN = ("make ", "pip ", "python3 -m venv", "source ", "powerbandit app", "pg_dump", "pg_restore", "sqlite3")
-"""Installing, the app, and the backups, which have tests of their own."""
+NOT_RUN = (
+    "sudo ",
+    "systemctl",
+    "make ",
+    "pip ",
+    "python3 -m venv",
+    "source ",
+    "powerbandit app",
+    "pg_dump",
+    "pg_restore",
+    "sqlite3",
+)
+"""Installing, deploying, the app, and the backups, which have tests of their own."""
 FEW_TRIALS = ["--trials", "50"]
 """For a plan whose output is not shown."""
 

@@ -100,7 +100,14 @@ def test_only_a_file_that_was_uploaded_is_taken(monkeypatch, tmp_path):
 
 @pytest.mark.parametrize(
     ("given", "kept"),
-    [("C:\\data\\étude 1.sav", "étude 1.sav"), ("..", "file"), ("--out.csv", "out.csv"), ('a\r\n".csv', "a___.csv")],
+    [
+        ("C:\\data\\étude 1.sav", "étude 1.sav"),
+        ("..", "file"),
+        ("--out.csv", "out.csv"),
+        ("Aux.csv", "_Aux.csv"),
+        ("control.csv", "control.csv"),
+        ('a\r\n".csv', "a___.csv"),
+    ],
 )
 def test_file_names_are_safe_to_store_and_to_type(given, kept):
     assert file_name(given) == kept

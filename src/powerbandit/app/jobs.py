@@ -2,7 +2,6 @@
 
 import json
 import subprocess
-import sys
 import threading
 import time
 from collections.abc import Callable
@@ -14,6 +13,7 @@ from typing import Any, Generic, TypeVar
 from htmltools import Tag, TagList, tags
 from shiny import Session, reactive, render, ui
 
+from powerbandit.app.processes import start_python
 from powerbandit.app.widgets import button
 
 POLL_SECONDS = 0.25
@@ -25,29 +25,24 @@ class Job:
 
     def __init__(self, function: str, arguments: dict[str, Any], folder: Path) -> None:
         self.folder, self.started = folder, time.monotonic()
-        self.news: dict[str, Any] = {"progress": ("Preparing", 0, 0)}
+        self.reported: dict[str, Any] = {"progress": ("Preparing", 0, 0)}
         request = json.dumps({"function": function, "arguments": arguments, "folder": str(folder)})
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "powerbandit.app.worker"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            text=True,
-            start_new_session=True,  # Ctrl-C is for the app, which then stops this
-        )
+        self._process = start_python("-P", "-m", "powerbandit.app.worker", stdout=subprocess.PIPE)
         threading.Thread(target=self._follow, args=(request,), daemon=True).start()
 
     def _follow(self, request: str) -> None:
         with suppress(OSError, ValueError), self._process as process:
             assert process.stdin and process.stdout
-            print(request, file=process.stdin, flush=True)
+            process.stdin.write(f"{request}\n".encode())
+            process.stdin.flush()
             for line in process.stdout:
-                self.news = self.news | json.loads(line)
+                self.reported = self.reported | json.loads(line)
         if not self.finished:
-            self.news = {"error": "The work stopped unexpectedly. The terminal that runs the app may say why."}
+            self.reported = {"error": "The work stopped unexpectedly. The terminal that runs the app may say why."}
 
     @property
     def finished(self) -> bool:
-        return "result" in self.news or "error" in self.news
+        return "result" in self.reported or "error" in self.reported
 
     def cancel(self) -> None:
         self._process.kill()
@@ -91,10 +86,10 @@ class Runner(Generic[Request]):
                 return
             with reactive.isolate():
                 self.running.set(None)
-                if "result" in job.news:
-                    on_result(Finished(request, job.news["result"], job.folder))
+                if "result" in job.reported:
+                    on_result(Finished(request, job.reported["result"], job.folder))
                 else:
-                    self.failure.set((job.news["error"], request))
+                    self.failure.set((job.reported["error"], request))
 
         @reactive.effect
         @reactive.event(session.input[f"{name}_cancel"])
@@ -129,7 +124,7 @@ class Runner(Generic[Request]):
 
 
 def _progress_bar(job: Job) -> Tag:
-    stage, done, total = job.news.get("progress", ("Finishing", 0, 0))
+    stage, done, total = job.reported.get("progress", ("Finishing", 0, 0))
     minutes, seconds = divmod(int(time.monotonic() - job.started), 60)
     count = f": {done:,} of {total:,}" if total else ""
     return tags.div(

@@ -1,6 +1,6 @@
 """Running the app on this machine's loopback address."""
 
-import os
+import mimetypes
 import signal
 import socket
 import threading
@@ -20,12 +20,14 @@ HOST = "127.0.0.1"
 
 def serve(port: int, *, browser: bool) -> None:
     """Serve until Ctrl-C. With port 0, the system chooses a free one."""
+    for ending, kind in ((".js", "text/javascript"), (".css", "text/css")):
+        mimetypes.add_type(kind, ending)  # Windows' registry may call them plain text, which a browser will not run
     with _listen(port) as listener, private_folder():
         app = App(page(), connect, static_assets={"/static": Path(__file__).parent / "static"})
         # No pings: a laptop that sleeps would miss them, and lose its form.
         config = uvicorn.Config(Guard(app), log_level="warning", timeout_graceful_shutdown=2, ws_ping_interval=None)
         server = uvicorn.Server(config)
-        for name in {"SIGINT", "SIGTERM", "SIGHUP"} & signal.Signals.__members__.keys():
+        for name in {"SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"} & signal.Signals.__members__.keys():
             signal.signal(signal.Signals[name], lambda *_: setattr(server, "should_exit", True))
         address = f"http://{HOST}:{listener.getsockname()[1]}/"
         print(f"powerbandit is open at {address}\nPress Ctrl-C to stop it and delete the uploads.", flush=True)
@@ -39,5 +41,5 @@ def _listen(port: int) -> socket.socket:
     try:
         return socket.create_server((HOST, port))
     except OSError as error:
-        reason = os.strerror(error.errno) if error.errno else error
+        reason = str(error.strerror or error).partition(" (while")[0].rstrip(".")
         raise InputError(f"Cannot listen on port {port}: {reason}. Choose another --port, or leave it out.") from None

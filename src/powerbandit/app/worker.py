@@ -18,13 +18,25 @@ def _say(**message: Any) -> None:
 
 
 def _stop_with_the_app() -> None:
-    os.read(sys.stdin.fileno(), 1)  # this returns when the app has gone, however it went
-    os._exit(1)
+    """Wait for the pipe from the app to close, as it does however the app goes.
+
+    The pipe is first moved off standard input. On Windows a compiled library looks at standard input as it loads, and
+    would hang behind a read that is waiting there (numpy issue 24290). Such libraries load all through the work.
+    """
+    pipe = os.dup(sys.stdin.fileno())
+    with open(os.devnull, "rb") as nothing:
+        os.dup2(nothing.fileno(), sys.stdin.fileno())
+
+    def wait() -> None:
+        os.read(pipe, 1)
+        os._exit(1)
+
+    threading.Thread(target=wait, daemon=True).start()
 
 
 def main() -> None:
     request = json.loads(sys.stdin.readline())
-    threading.Thread(target=_stop_with_the_app, daemon=True).start()
+    _stop_with_the_app()
     warnings.simplefilter("ignore", UserWarning)  # they are in the result
     try:
         function = getattr(powerbandit, request["function"])

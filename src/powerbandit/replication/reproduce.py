@@ -84,7 +84,7 @@ def reproduce(
     """
     if trials < 20:
         raise InputError(f"The pooled test needs at least 20 trials, not {trials}.")
-    with files("powerbandit.replication").joinpath("published.csv").open() as file:
+    with files("powerbandit.replication").joinpath("published.csv").open(encoding="utf-8") as file:
         published = pd.read_csv(file, keep_default_na=False).rename(columns={"value": "published"})
     rows: dict[int, dict[str, Any]] = {}
     for names, own in published.groupby(KEYS, sort=False):
