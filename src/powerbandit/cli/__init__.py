@@ -25,7 +25,7 @@ app = typer.Typer(
 )
 _COMMANDS: list[Callable[..., None]] = [
     *(planning.init, planning.design, planning.simulate, planning.plan, planning.tune, planning.sweep),
-    *(live.rehearse, live.serve, manage.manage, live.export, live.audit),
+    *(live.rehearse, live.serve, manage.manage, live.export, live.audit, live.backup),
     *(analysis.analyze, analysis.evaluate, planning.reproduce),
 ]
 for _command in (*_COMMANDS, browser_app):
