@@ -1,13 +1,15 @@
 """The rows that an analysis can use, as model matrices, with an account of every row that it cannot."""
 
 from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from powerbandit.analysis.source import Source
-from powerbandit.arrays import Flags, Floats
+from powerbandit.arrays import Flags, Floats, Ints
 from powerbandit.data.categorical import is_missing
+from powerbandit.data.table import counted
 from powerbandit.errors import InputError
 from powerbandit.study.expression import Values
 from powerbandit.study.factors import Factor
@@ -16,6 +18,21 @@ from powerbandit.study.past import LAG_OUTCOME, NO_LAG
 from powerbandit.study.terms import Terms
 
 MAX_CELLS = 400_000_000
+NO_OUTCOME = "the outcome is missing"
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """What a model of whether the outcome is recorded is fitted to: the available rows that have its variables."""
+
+    names: tuple[str, ...]
+    x: Floats
+    """(terms, rows). A last row beyond `names` marks those with no lagged outcome."""
+    recorded: Flags
+    rows: Ints
+    """Their positions in the log."""
+    used: Ints
+    """The positions among them of the sample's own rows."""
 
 
 class Sample:
@@ -33,6 +50,7 @@ class Sample:
         *,
         distal: bool = False,
         mediator: Formula | None = None,
+        missing_model: Formula | None = None,
     ) -> None:
         log = self.log = source.log
         self.warnings: list[str] = []
@@ -47,18 +65,24 @@ class Sample:
         if distal and lags:
             raise InputError(f"{min(lags)} cannot be used with an outcome from the end of the trial. Remove it.")
 
-        self._leave_out(np.isnan(log.outcome), "the outcome is missing")
+        weighted = "The rest are weighted by the missing model, so the estimate is biased if that is wrong."
+        self._leave_out(np.isnan(log.outcome), NO_OUTCOME, weighted if missing_model else "")
         required = dict(_gaps(moderators.factors, variables, needed))
         gaps = dict(_gaps(working, variables, excused=lags)) | required
         for reason, absent in sorted(gaps.items()):
             self._leave_out(absent if reason in required else absent & log.available, reason)
-        if not (self.used & log.available).any():
-            raise InputError(f"No available row is complete. {' '.join(self.warnings)}")
+        self.recording = None if missing_model is None else self._recording(source, missing_model)
         self.rows = np.flatnonzero(self.used)
         counts = np.bincount(log.participant[self.rows], minlength=len(log.ids))
         self._note_lost_participants(counts)
         self.ids = [log.ids[at] for at in np.flatnonzero(counts)]
         self.counts = counts[counts > 0]
+        self.cluster_ids, self.cluster_counts = self.ids, self.counts
+        """The units that are independent, and how many rows each has: the clusters, or else the participants."""
+        if log.clusters is not None:
+            sizes = np.bincount(log.clusters.codes[self.rows])
+            self.cluster_ids = [log.clusters.levels[at] for at in np.flatnonzero(sizes)]
+            self.cluster_counts = sizes[sizes > 0]
         self.action, self.prob, self.outcome = (x.take(self.rows, -1) for x in (log.action, log.prob, log.outcome))
         self.values = {name: column[self.rows] for name, column in variables.items()}
         self._mark_lags(lags, controls)
@@ -74,26 +98,55 @@ class Sample:
             )
         if (cells := len(self.rows) * (self.controls.width + log.arms * self.moderators.width)) > MAX_CELLS:
             raise InputError(f"The model has {cells:,} rows × terms; the limit is {MAX_CELLS:,}. Use fewer terms.")
-        self.b, self.z = self._matrix(self.controls, incomplete), self._matrix(self.moderators)
+        self.b = self._matrix(self.controls, self.values, self.rows, incomplete)
+        self.z = self._matrix(self.moderators, self.values, self.rows)
         mediators = Terms(source.columns(mediator, complete)[1:] if mediator else (), controls=False)
-        self.mediator_names, self.mediator = mediators.names, self._matrix(mediators, incomplete) if mediator else None
+        self.mediator_names = mediators.names
+        self.mediator = self._matrix(mediators, self.values, self.rows, incomplete) if mediator else None
 
-    def _leave_out(self, absent: Flags, reason: str) -> None:
+    def _recording(self, source: Source, formula: Formula) -> Recording:
+        """This leaves out the rows that lack one of its variables, as they can have no weight."""
+        log, formula = self.log, formula.among(source.shadowing)
+        variables = {name: source.with_action(name) for name in sorted(formula.variables)}
+        formula, lags = formula.fixed(variables), {LAG_OUTCOME, source.alias} & variables.keys()
+        known = log.available.copy()
+        for reason, absent in sorted(dict(_gaps(formula.factors, variables, excused=lags)).items()):
+            self._leave_out(absent & log.available, reason)
+            known &= ~absent
+        rows = np.flatnonzero(known)
+        values = {name: column[rows] for name, column in variables.items()}
+        values |= {NO_LAG: np.isnan(values[name]) for name in lags}
+        terms = Terms(source.columns(formula, values), controls=True, alias=source.alias)
+        x, recorded = self._matrix(terms, values, rows), ~np.isnan(log.outcome[rows])
+        return Recording(terms.names, x, recorded, rows, np.flatnonzero(self.used[rows]))
+
+    def _leave_out(self, absent: Flags, reason: str, consequence: str = "") -> None:
         log, rows = self.log, self.used & absent
         if not rows.any():
             return
-        arms = ["untreated", "treated"] if log.arms == 2 else [f"arm {arm}" for arm in range(log.arms)]
+        arms = ["untreated", "treated"] if log.arms == 2 else list(log.arm_names)
         counts = {arm: int((rows & (log.action == at)).sum()) for at, arm in enumerate(arms)}
         totals = {arm: int((self._eligible & (log.action == at)).sum()) for at, arm in enumerate(arms)}
         affected = int(np.count_nonzero(np.bincount(log.participant[rows])))
         self.lost.append({"reason": reason, "rows": int(rows.sum()), "rows_by_arm": counts, "participants": affected})
         by_arm = ", ".join(f"{counts[arm]:,} of {totals[arm]:,} {arm}" for arm in arms)
         self.warnings.append(
-            f"Left out{' while available' * bool(log.available[rows].all())}, as {reason}: {log.listed(rows)} of "
-            f"{affected:,} participant{'s' * (affected > 1)}; "
-            f"{by_arm}. The estimate is biased if being missing depends on the outcome."
+            f"Left out{' while available' if log.available[rows].all() else ''}, as {reason}: {log.listed(rows)} of "
+            f"{counted(affected, 'participant')}; {by_arm}. "
+            f"{consequence or 'The estimate is biased if being missing depends on the outcome.'}"
         )
         self.used &= ~rows
+        if not (self.used & log.available).any():
+            raise InputError(f"No available row is complete. {' '.join(self.warnings)}")
+        left = np.bincount(log.action[self.used & log.available].astype(np.intp), minlength=log.arms)
+        for arm in (arm for at, arm in enumerate(arms) if counts[arm] and not left[at]):
+            remedy = (
+                "It must be measured the same way whether or not treatment was given. Check --outcome."
+                if reason == NO_OUTCOME
+                else "What is recorded only after some actions follows the decision, so it cannot be a control or a "
+                "moderator. Remove it from the formula."
+            )
+            raise InputError(f"No {arm} decision is left to compare, as {reason} at {counts[arm]:,} of them. {remedy}")
 
     def _mark_lags(self, lags: set[str], controls: Formula) -> None:
         """Controls get a marker where there is no lagged outcome, unless the formula itself deals with those rows."""
@@ -119,15 +172,15 @@ class Sample:
         if lost := self.lost_participants:
             self.warnings.append(
                 f"{len(lost):,} of {len(counts):,} participants gave no usable row ({', '.join(lost[:5])}"
-                f"{', …' * (len(lost) > 5)}). The degrees of freedom count the other {len(counts) - len(lost):,}."
+                f"{', …' if len(lost) > 5 else ''}). The degrees of freedom count the other {len(counts) - len(lost):,}."
             )
 
-    def _matrix(self, terms: Terms, incomplete: Any = False) -> Floats:
-        matrix = terms(self.values, len(self.rows))
+    def _matrix(self, terms: Terms, values: Values, rows: Ints, incomplete: Any = False) -> Floats:
+        matrix: Floats = terms(values, len(rows))
         for name, row in zip(terms.names, matrix, strict=False):
             if (bad := ~((abs(row) < 1e100) | incomplete)).any():
                 raise InputError(
-                    f"The term '{name}' is not a finite number in {self.log.listed(self.rows[bad])}. "
+                    f"The term '{name}' is not a finite number in {self.log.listed(rows[bad])}. "
                     "Check for the log or root of something that can be 0 or negative."
                 )
         if incomplete is not False:

@@ -1,12 +1,11 @@
 """Whether the logged probabilities agree with how often treatment was given."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from powerbandit.data.table import listed
 from powerbandit.errors import InputError
 
 WARN, REFUSE = 1e-3, 1e-6
@@ -29,8 +28,10 @@ def _worst_band(treated: Any, prob: Any) -> tuple[float, Any]:
     return float(2 * p_value), (band == worst) | (worst == BANDS)
 
 
-def check_calibration(treated: Any, prob: Any, rows: Any, source: Any, reversible: bool, flipped: bool) -> list[str]:
-    """Warnings for probabilities that the actions contradict.
+def check_calibration(
+    treated: Any, prob: Any, listed: Callable[[Any], str], source: Any, reversible: bool, flipped: bool
+) -> list[str]:
+    """Warnings for probabilities that the actions contradict. `listed` gives words for some of the rows.
 
     A column that fits only when read the other way is an error.
     """
@@ -38,7 +39,7 @@ def check_calibration(treated: Any, prob: Any, rows: Any, source: Any, reversibl
     if p_value >= WARN:
         return []
     evidence = (
-        f"in {listed(rows[inside])} the probability of treatment averages {prob[inside].mean():.3f}, but treatment was "
+        f"in {listed(inside)} the probability of treatment averages {prob[inside].mean():.3f}, but treatment was "
         f"given {treated[inside].sum():,} times ({treated[inside].mean():.3f})"
     )
     if reversible and _worst_band(treated, np.where(treated, prob, 1 - prob))[0] > min(WARN, p_value**0.25):

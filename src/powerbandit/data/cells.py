@@ -16,6 +16,9 @@ MISSING_TEXT = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "#null
 MISSING = MISSING_TEXT | {"none", "nil", "missing", "n.a.", "nat", "-", "--", "–", "—", "?"}
 """The extra spellings mean missing among numbers. In a column of text they may be real levels."""
 _INFINITE = frozenset({"inf", "+inf", "-inf", "infinity", "-infinity"})
+ERRORS = frozenset({"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#spill!", "#calc!", "#error!"})
+"""What a spreadsheet shows where a formula failed."""
+_NOT_FINITE = _INFINITE | ERRORS
 
 _PATTERNS = {
     mark: re.compile(
@@ -53,7 +56,7 @@ def distinct(cells: pd.Series, name: str) -> tuple[NDArray[np.intp], list[Any]]:
         codes, values = pd.factorize(cells)
     except (TypeError, NotImplementedError):
         raise InputError(f"The column '{name}' holds lists or records. Give one value in each cell.") from None
-    return codes, list(values)
+    return codes, values.tolist() if values.dtype.kind in "OUT" else list(values)
 
 
 def read_distinct(table: Table, name: str, found: list[Any]) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
@@ -68,7 +71,7 @@ def read_distinct(table: Table, name: str, found: list[Any]) -> tuple[NDArray[np
                 return None
         if (text := _normal(cell)) in MISSING or text in FLAGS:
             return FLAGS.get(text, np.nan)
-        readings = {np.inf} if text in _INFINITE else {_number(text, each) for each in mark or ".,"} - {None}
+        readings = {np.inf} if text in _NOT_FINITE else {_number(text, each) for each in mark or ".,"} - {None}
         if len(readings) > 1:
             raise InputError(
                 f"In the column '{name}', '{cell}' could have a decimal mark or group thousands. Give --decimal."
@@ -96,10 +99,14 @@ def numbers(table: Table, name: str, remedy: str = "", levels_possible: bool = F
     cells = table.column(name, remedy)
     values, unreadable = _parse(table, name, cells)
     if (infinite := np.isinf(values)).any() and (excused := infinite & table.unavailable).any():
-        table.note(f"'{name}' is infinite while unavailable in {listed(table.rows[excused])}. That counts as missing.")
+        shown = tidy_text(cells.iloc[int(np.argmax(excused))])
+        what = shown if shown.lower() in ERRORS else "infinite"
+        table.note(f"'{name}' is {what} while unavailable in {listed(table.rows[excused])}. That counts as missing.")
         values, infinite = np.where(excused, np.nan, values), infinite & ~excused
     if (bad := infinite | unreadable).any():
         example = str(cells.iloc[int(np.argmax(bad))])[:40]
+        if example.strip().lower() in ERRORS:
+            raise _failed_formula(table, name, bad, example)
         other = (
             f"write factor({name}) if they are levels" if levels_possible else "leave them blank if they are missing"
         )
@@ -110,10 +117,34 @@ def numbers(table: Table, name: str, remedy: str = "", levels_possible: bool = F
     return values
 
 
+def _failed_formula(table: Table, name: str, rows: Any, example: str) -> InputError:
+    return InputError(
+        f"The column '{name}' holds a spreadsheet's error in {listed(table.rows[rows])}, such as {example}. Mend the "
+        "formula, or blank those cells if they are missing."
+    )
+
+
+def refuse_errors(table: Table, name: str, column: Categorical) -> None:
+    """A spreadsheet's error is not a level."""
+    if codes := [code for code, level in enumerate(column.levels) if level.lower() in ERRORS]:
+        raise _failed_formula(table, name, np.isin(column.codes, codes), column.levels[codes[0]])
+
+
+def holds_words(table: Table, name: str) -> bool:
+    """Whether a column has more words, other than flags and missing values, than numbers above 0."""
+    cells = table.column(name)
+    if cells.dtype.kind in "fiub":
+        return False
+    codes, found = distinct(cells, name)
+    values, unreadable = read_distinct(table, name, found)
+    rows = np.bincount(codes + 1, minlength=len(found) + 1)[1:]
+    return bool(rows[unreadable].sum() > rows[values > 0].sum())
+
+
 def is_numeric(table: Table, name: str) -> bool:
     cells = table.column(name)
-    if pd.api.types.is_datetime64_any_dtype(cells.dtype):
-        return False
+    if cells.dtype.kind in "fiubM":
+        return cells.dtype.kind != "M"
     values, unreadable = _parse(table, name, cells.iloc[:2000])
     return not np.any(unreadable) or bool(unreadable.sum() < np.isfinite(values).sum())
 

@@ -1,5 +1,6 @@
 """Exports from Qualtrics and REDCap, whose rows are not all decisions. A note says what was done to each."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from powerbandit.data import cells
+from powerbandit.data.ids import id_column
 from powerbandit.data.table import Table, listed, loose
 from powerbandit.errors import InputError
 
@@ -57,19 +59,21 @@ def _without_other_forms(table: Table, names: Mapping[str, str]) -> Table:
     for name in marks:
         codes = 1 * _filled(table, name) if loose(name) in _INSTANCE else cells.text(table, name).codes + 1
         form = pd.factorize(form * (codes.max() + 1) + codes)[0]
-    roles = [names[role] for role in ("action", "available") if role in names and table.find(names[role]) is not None]
+    texts = [names[role] for role in ("action", "available") if role in names]
+    roles = [text for text in texts if table.find(text) is not None]
+    if table.find(names["action"]) is None:  # an expression
+        roles[:0] = [name for name in re.findall(r"[\w.]+", names["action"]) if name in table.names][:1]
     if not roles:
         return table
     keep = np.isin(form, form[np.logical_or.reduce([_filled(table, name) for name in roles])])
     if keep.all() or not keep.any():
         return table
-    ids = cells.text(table, names["id"], remedy="Name the participants' column with --id.", missing=("", "na"))
+    ids = id_column(table, names["id"])
     absent = len(np.setdiff1d(ids.codes, ids.codes[keep]))
+    only = f" They are the only rows of {absent:,} of the records." if absent else ""
     table.notes.append(
-        f"This is a REDCap export. Forms without '{names['action']}', such as the baseline, hold no decisions and were "
-        f"set aside: {listed(table.rows[~keep])}."
-        + f" They are the only rows of {absent:,} of the records."
-        * bool(absent)
+        f"This is a REDCap export. Forms without '{roles[0]}', such as the baseline, hold no decisions and were set "
+        f"aside: {listed(table.rows[~keep])}.{only}"
     )
     return replace(_subset(table, keep), cells=cache(lambda at: _carried(table, at, keep, ids.codes)))
 

@@ -6,6 +6,7 @@ only operators, elementwise ufuncs, `np.where` and `np.isin`, and never branches
 
 import copy
 import difflib
+import re
 from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
@@ -80,6 +81,7 @@ _WHOLE_TERMS = ("poly", "ns", "bs", "factor", "as.factor", "relevel")
 _HINTS = {
     **{name: f"{name}() can only be a whole term of a formula." for name in _WHOLE_TERMS},
     **dict.fromkeys(("mean", "sd"), "Use scale(x), or scale(x, scale = FALSE) to centre alone."),
+    "lead": "It reads a later decision, so only a log's outcome can use it.",
     "c": "A list of values goes after %in%.",
     "min": "Use pmin(a, b).",
     "max": "Use pmax(a, b).",
@@ -121,6 +123,12 @@ def literals(node: Node, text: str) -> tuple[Any, ...]:
     return found
 
 
+def led(variable: str) -> tuple[str, int] | None:
+    """The column that a variable made by lead() reads, and how many decisions ahead."""
+    match = re.fullmatch(r"lead\((.*), (\d+)\)", variable)
+    return (match[1], int(match[2])) if match else None
+
+
 def _walk(node: Node) -> Iterator[Node]:
     yield node
     for argument in node.arguments:
@@ -132,12 +140,12 @@ def _literal_node(value: Any) -> Node:
 
 
 class Expression:
-    """One arithmetic expression, checked when it is made."""
+    """One arithmetic expression, checked when it is made. Only an outcome, which `looks_ahead`, may use lead()."""
 
-    def __init__(self, source: str | float, node: Node | None = None) -> None:
+    def __init__(self, source: str | float, node: Node | None = None, *, looks_ahead: bool = False) -> None:
         if not isinstance(source, str | float | int | np.number):
             raise InputError(f"Give an expression as text or as a number, not as a {type(source).__name__}.")
-        self.text = str(source)
+        self.text, self._looks_ahead = str(source), looks_ahead
         if node is None:
             parser = Parser(self.text)
             node = parser.expression()
@@ -146,6 +154,9 @@ class Expression:
         self._node = self._checked(node)
         names = frozenset(each.value for each in _walk(self._node) if each.kind == "name")
         self.variables = names - frozenset(_CONSTANTS)
+        self._says_na = self._looks_ahead and "NA" in names
+        if self._says_na:
+            self.variables -= {"NA"}
         self.constants = names & {"pi"}
         """The constants that a variable of the same name would replace. See `among`."""
         self.operations = frozenset(each.value for each in _walk(self._node) if each.arguments)
@@ -163,6 +174,8 @@ class Expression:
             if [argument.kind for argument in node.arguments] != ["name"]:
                 raise InputError(f"In '{self.text}', lag() takes one name, as in lag(outcome).")
             return Node("name", f"lag({node.arguments[0].value})")
+        if node.kind == "call" and node.value == "lead" and self._looks_ahead:
+            return self._lead(match_arguments(node, ("x", "n"), self.text))
         if node.kind == "call" and node.value == "dose":
             if [argument.kind for argument in node.arguments] != ["number"] or float(node.arguments[0].value) >= 1:
                 raise InputError(f"In '{self.text}', dose() takes one number, from 0 to below 1, as in dose(0.9).")
@@ -178,6 +191,21 @@ class Expression:
             if len(node.arguments) != (needed := _FUNCTIONS[node.value][0]):
                 raise InputError(f"In '{self.text}', {node.value}() takes {needed} argument{'s' * (needed > 1)}.")
         return Node(node.kind, node.value, tuple(self._checked(argument) for argument in node.arguments))
+
+    def _lead(self, given: Mapping[str, Node]) -> Node:
+        """The argument, with each of its variables as one named like `lead(x, 1)`."""
+        steps, *more = literals(given["n"], self.text) if "n" in given else (1,)
+        if more or isinstance(steps, str | bool) or steps < 1 or steps % 1:
+            raise InputError(f"In '{self.text}', lead() counts a whole number of decisions, as in lead(mood, 2).")
+
+        def ahead(node: Node) -> Node:
+            if node.kind != "name" or node.value in (*_CONSTANTS, "NA"):
+                return Node(node.kind, node.value, tuple(map(ahead, node.arguments)))
+            if node.value.startswith(("lag(", "lead(", "dose(")):
+                raise InputError(f"In '{self.text}', lead() takes columns, and not {node.value}.")
+            return Node("name", f"lead({node.value}, {steps:.0f})")
+
+        return ahead(self._checked(given["x"]))
 
     def _scale_option(self, node: Node | None, neutral: float) -> Node:
         value, *more = (True,) if node is None else literals(node, self.text)
@@ -224,6 +252,11 @@ class Expression:
     def reads_missing(self) -> bool:
         """Whether it can have a value where one of its variables has none."""
         return bool(self.operations & {"is.na", "%in%"})
+
+    def lacks_a_value(self, values: Values) -> Any:
+        """Where it is missing because a variable is, or because it says NA, and not through undefined arithmetic."""
+        absent = [is_missing(values[name]) for name in self.variables]
+        return np.logical_or.reduce(absent) | self._says_na
 
     def uses(self) -> tuple[set[str], set[str]]:
         """The variables that it uses as numbers, and those that it compares with text."""
@@ -277,6 +310,8 @@ class Expression:
                 return values[node.value]
             if node.value in _CONSTANTS:
                 return _CONSTANTS[node.value]
+            if node.value == "NA" and self._says_na:
+                return np.float64(np.nan)
             raise InputError(f"'{self.text}' uses '{node.value}', which is unknown. {suggest(node.value, values)}")
         if node.kind == _FROM_DATA.kind:
             raise not_fixed(self.text, "scale(x, center = 10, scale = 2)")

@@ -5,6 +5,7 @@ import json
 import os
 import re
 import tomllib
+import unicodedata
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -92,8 +93,29 @@ def read_document(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        remedy = "Use straight quotes." if re.search("[“”‘’]", text) else "Text and formulas go in double quotes."
-        raise InputError(f"'{path}' is not valid TOML: {error}. {remedy}") from None
+        raise InputError(f"'{path}' is not valid TOML: {error}. {toml_remedy(text, str(error))}") from None
+
+
+def toml_remedy(text: str, fault: str) -> str:
+    """What to do about the parser's `fault`. Word processors and web pages put in marks that look like TOML's own."""
+    place = re.search(r"at line (\d+), column (\d+)", fault)
+    line = text.split("\n")[int(place[1]) - 1] if place else ""
+    for mark in re.sub("\"[^\"]*\"|'[^']*'|#.*", "", line):
+        if mark in "“”‘’„":
+            return "Use straight quotes."
+        if not mark.isascii() and (kind := unicodedata.category(mark))[0] not in "LMN":
+            plain = "a plain space" if kind == "Zs" else "a plain hyphen" if kind == "Pd" or mark == "−" else ""
+            named = f"{unicodedata.name(mark, 'character').lower()} (U+{ord(mark):04X})"
+            return f"That line has a stray {named}. {f'Type {plain} in its place' if plain else 'Delete it'}."
+    if re.search("overwrite|twice", fault):
+        return "Give each table and each key once."
+    if re.search(r'=\s*"[^"]*\\', line):
+        return "Write a path with / in place of \\, or put it in single quotes."
+    if re.search(r"=\s*[+-]?(\d+,\d|\.\d|\d+\.(?!\d)|[\d.]+\s*%)", line):
+        return "Write numbers as in 0.25 or 1000."
+    if re.search(r"=\s*(True|TRUE|False|FALSE)\s*(#|$)", line):
+        return "Write true and false in lower case."
+    return "Each line is [table] or key = value, and text and formulas go in double quotes."
 
 
 def check_format(found: Any, supported: int, kind: str) -> None:

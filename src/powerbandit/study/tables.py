@@ -42,6 +42,26 @@ def _number_or_column(value: Any) -> float | str:
     raise ValueError("it must be a column name, or a number between 0 and 1")
 
 
+def _probabilities(value: Any) -> Any:
+    """One treatment's; or several, in a list or by name."""
+    if isinstance(value, dict) and value:
+        return {name: _number_or_column(each) for name, each in value.items()}
+    return list(map(_number_or_column, value)) if isinstance(value, list) and value else _number_or_column(value)
+
+
+def _time_columns(value: Any) -> Any:
+    columns = value if isinstance(value, list) else [value]
+    if len(columns) not in (1, 2) or not all(isinstance(each, str) for each in columns):
+        raise ValueError('it must be a column name, or two, as in ["date", "clock"] or ["day", "slot"]')
+    return value
+
+
+def _level(value: Any) -> str:
+    if type(value) not in (str, int):
+        raise ValueError('it must be a level in quotes, such as "none"')
+    return str(value)
+
+
 def _one_of(kind: str, known: Mapping[str, Any]) -> AfterValidator:
     def check(name: str) -> str:
         if name not in known:
@@ -244,12 +264,14 @@ class HabituationTable(Table):
 class PilotTable(Table):
     file: str
     id: str = "participant"
-    time: str = "decision"
+    time: Annotated[Any, PlainValidator(_time_columns)] = "decision"
+    timezone: str | None = None
     day: str | None = None
     outcome: str = "outcome"
     action: str = "action"
+    untreated: Annotated[str, PlainValidator(_level)] | None = None
     available: str | None = None
-    prob: Annotated[Any, PlainValidator(_number_or_column)] = "prob"
+    prob: Annotated[Any, PlainValidator(_probabilities)] = "prob"
     prob_of_action: bool = False
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None

@@ -1,0 +1,106 @@
+"""When each decision was: a number, a timestamp, a date and a clock time, or a day and a slot."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from powerbandit.arrays import Floats
+from powerbandit.data import cells
+from powerbandit.data.dates import Dates, clock_times, dates, holds_clock_times, holds_dates
+from powerbandit.data.stamps import DAY
+from powerbandit.data.table import Table, listed
+from powerbandit.errors import InputError
+
+MOST_SLOTS = 48
+"""A column with more values than this, and gaps among them, orders a day's decisions but does not number them."""
+_PARTS_OF_A_DAY = [
+    *("wake|waking|wake ?up", "early morning", "breakfast", "morning|am", "mid ?morning", "late morning"),
+    *("noon|mid ?day|lunch(time)?", "early afternoon", "afternoon|pm", "mid ?afternoon", "late afternoon"),
+    *("early evening", "dinner|supper", "evening", "late evening", "night", "bed ?time"),
+]
+
+
+@dataclass(frozen=True)
+class Times:
+    """Each array has one entry for each row."""
+
+    moment: Floats
+    """What puts a participant's rows in order: a decision's number, or seconds."""
+    dates: Dates | None = None
+    clock: Floats | None = None
+    """Seconds since local midnight."""
+    day: Floats | None = None
+    """The day on the calendar, or the number that the first of two columns gives it."""
+    slots: int = 0
+    """For a day and a slot, the decisions in a day. The moment is then day × slots + the slot's place from 0."""
+
+    def __getitem__(self, rows: Any) -> "Times":
+        parts = {name: getattr(self, name) for name in ("moment", "dates", "clock", "day")}
+        return replace(self, **{name: part[rows] for name, part in parts.items() if part is not None})
+
+
+def read_times(table: Table, name: str, within_day: str | None, timezone: str | None) -> Times:
+    """`within_day` is a second column, of clock times or slots."""
+    table.column(name, "Name the time column with --time.")
+    dated = timezone is not None or not cells.is_numeric(table, name) or holds_dates(table, name)
+    clocked = within_day is not None and holds_clock_times(table, within_day)
+    clock = _filled(table, within_day, clock_times(table, within_day)) if within_day and clocked else None
+    calendar = dates(table, name, timezone, within_day if clocked else None) if dated else None
+    day = _filled(table, name, cells.numbers(table, name) if calendar is None else calendar.day)
+    if calendar is not None and (within_day is None or clocked):
+        return Times(calendar.instant, calendar, calendar.local - DAY * day if calendar.has_clock else None, day)
+    if within_day is None:
+        return Times(day)
+    if (day % 1).any():
+        raise InputError(f"With two time columns the first is the day, but '{name}' is not a date or a whole number.")
+    if clock is not None:
+        return Times(DAY * day + clock, None, clock, day)
+    slot, count, numbered = _slots(table, within_day)
+    return Times(count * day + slot, calendar, None, day, count if numbered else 0)
+
+
+def day_first(table: Table, name: str, other: str) -> tuple[str, str]:
+    """Two time columns with the day first, where their contents tell which it is."""
+    for column in (name, other):
+        table.column(column, "Name the time column with --time.")
+
+    def like_a_day(column: str) -> tuple[bool, ...]:
+        named = re.search(r"day|date", column, re.I) and not re.search(r"slot|time|(of|in|per).?day", column, re.I)
+        return holds_dates(table, column), cells.is_numeric(table, column), bool(named)
+
+    return (other, name) if like_a_day(other) > like_a_day(name) else (name, other)
+
+
+def _filled(table: Table, name: str, values: Floats) -> Floats:
+    if (blank := np.isnan(values)).any():
+        raise InputError(
+            f"The time '{name}' is blank in {listed(table.rows[blank])}. Give every decision its time, such as when "
+            "it was scheduled, and remove rows that are not decisions."
+        )
+    return values
+
+
+def _slots(table: Table, name: str) -> tuple[Floats, int, bool]:
+    """Each row's place in its day from 0, how many places there are, and whether each place is a decision."""
+    values = _filled(table, name, cells.numbers(table, name) if cells.is_numeric(table, name) else _ranks(table, name))
+    distinct, place = np.unique(values, return_inverse=True)
+    return 1.0 * place, len(distinct), len(distinct) <= MOST_SLOTS or bool((np.diff(distinct) == 1).all())
+
+
+def _ranks(table: Table, name: str) -> Floats:
+    """The order of slots that have names: a stored factor's, that of the numbers in them, or that of the day."""
+    column = cells.text(table, name)
+    words = [re.sub(r"[\s_-]+", " ", level.lower()) for level in column.levels]
+    numbers = [re.findall(r"\d+", word) for word in words]
+    parts = [[at for at, part in enumerate(_PARTS_OF_A_DAY) if re.fullmatch(part, word)] for word in words]
+    for found in (parts, numbers):
+        if all(len(each) == 1 for each in found) and len(set(ranks := [float(x[0]) for x in found])) == len(words):
+            return np.asarray(column.decoded(tuple(ranks)))
+    if isinstance(table.column(name).dtype, pd.CategoricalDtype) and words != sorted(words):
+        return np.where(column.codes < 0, np.nan, column.codes)
+    raise InputError(
+        f"The order of the slots in '{name}' is not known: {', '.join(column.levels[:6])}. Number them within the day."
+    )

@@ -1,0 +1,45 @@
+"""Logs as survey and phone platforms export them, with answers from plain NumPy on R's columns."""
+
+import json
+
+import numpy as np
+import pytest
+from support import DATA, run
+
+from powerbandit import closed_form, load_study
+
+FOLDER = DATA / "exports"
+CASES = json.loads((FOLDER / "cases.json").read_text(encoding="utf-8"))
+
+
+def flags(options):
+    listed = {key: value if isinstance(value, list) else [value] for key, value in options.items()}
+    return [f"--{key}={value}" for key, values in listed.items() for value in values]
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case['file']} {' '.join(flags(case['options']))}")
+def test_case(case):
+    command = case.get("command", "analyze")
+    options = ({"estimator": "wcls"} if command == "analyze" else {}) | case["options"]
+    done = run(command, FOLDER / case["file"], *flags(options), "--json")
+    if "says" in case:
+        said = json.loads(done.stdout)["warnings"] if done.returncode == 0 else [done.stderr]
+        assert any(all(word in each for word in case["mentions"]) for each in said), said
+        return
+    assert done.returncode == 0, done.stderr
+    keys = list(case["effects"][0])
+    ours, expected = (
+        sorted([effect[key] for key in keys] for effect in effects)
+        for effects in (json.loads(done.stdout)["effects"], case["effects"])
+    )
+    np.testing.assert_allclose(ours, expected, rtol=1e-6)
+
+
+def test_a_pilot_without_its_unavailable_rows_asks_for_as_many():
+    whole, part = (
+        closed_form(load_study(FOLDER / "pilot.toml", {"pilot.file": f"pilot_{rows}.csv"}))
+        for rows in ("all", "available")
+    )
+    assert abs(whole.participants_needed - part.participants_needed) <= 2
+    assert not any("absent" in each for each in whole.warnings)
+    assert any("absent" in each and "unavailable" in each for each in part.warnings)
