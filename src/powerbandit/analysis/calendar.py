@@ -126,7 +126,8 @@ class Calendar:
             low, high = sorted((rows[np.nanargmin(ahead[rows])], rows[np.nanargmax(ahead[rows])]))
             cause = (
                 f"It is out of step for {drifts.sum():,} of {len(drifts):,} participants: for "
-                f"{log.ids[log.participant[low]]}, it is {days[low]:g} on {date[low]} and {days[high]:g} on {date[high]}"
+                f"{log.ids[log.participant[low]]}, it is {days[low]:g} on {date[low]} and {days[high]:g} on "
+                f"{date[high]}"
             )
         log.table.note(
             f"The column '{log.names['day']}' disagrees with the times in '{log.names['time']}'. {cause}. It was used "

@@ -1,5 +1,6 @@
 """An outcome, action or availability that is an expression of a log's columns."""
 
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -33,11 +34,7 @@ def columns_in_roles(options: LogOptions) -> set[str]:
 
 def role_expression(table: Table, role: str, text: str) -> Expression | None:
     """None if the text is a column's name, or is more likely a slip in one."""
-    if (
-        table.find(text) is not None
-        or not any(mark in text for mark in "()<>=!&|+-*/%^`")
-        and text not in ("1", "TRUE")
-    ):
+    if table.find(text) is not None or not re.search(r"[-()<>=!&|+*/%^`]|^(1|TRUE)$", text):
         return None
     try:
         expression = Expression(text, looks_ahead=role == "outcome").among(table.names)

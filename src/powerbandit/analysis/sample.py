@@ -115,7 +115,8 @@ class Sample:
             known &= ~absent
         rows = np.flatnonzero(known)
         values = {name: column[rows] for name, column in variables.items()}
-        values |= {NO_LAG: np.isnan(values[name]) for name in lags}
+        if lags:
+            values[NO_LAG] = np.isnan(values[min(lags)])
         terms = Terms(source.columns(formula, values), controls=True, alias=source.alias)
         x, recorded = self._matrix(terms, values, rows), ~np.isnan(log.outcome[rows])
         return Recording(terms.names, x, recorded, rows, np.flatnonzero(self.used[rows]))
@@ -172,7 +173,8 @@ class Sample:
         if lost := self.lost_participants:
             self.warnings.append(
                 f"{len(lost):,} of {len(counts):,} participants gave no usable row ({', '.join(lost[:5])}"
-                f"{', …' if len(lost) > 5 else ''}). The degrees of freedom count the other {len(counts) - len(lost):,}."
+                f"{', …' if len(lost) > 5 else ''}). "
+                f"The degrees of freedom count the other {len(counts) - len(lost):,}."
             )
 
     def _matrix(self, terms: Terms, values: Values, rows: Ints, incomplete: Any = False) -> Floats:

@@ -176,7 +176,7 @@ def _refuse(
     name: str,
     bad: Flags,
     fault: str = "neither a number nor a date",
-    remedy: str = "Write dates as 2025-01-31, or as 2025-01-31 13:45. If the date has its own column, give --time twice.",
+    remedy: str = "Write dates as 2025-01-31 or 2025-01-31 13:45. For a date and a time apart, give --time twice.",
 ) -> None:
     if bad.any():
         example = str(table.column(name).iloc[int(np.argmax(bad))])[:60]

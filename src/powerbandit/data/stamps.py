@@ -40,7 +40,7 @@ _CLOCKS = [
     re.compile(pattern, re.I)
     for pattern in (
         r"(?<=0{8})[T _]?(?P<hour>00)(?P<minute>00)(?:(?P<seconds>00)(?:[.,](?P<fraction>0+))?)?(?![0:])",
-        rf"(?:(?<=0)T|(?<=[a-z]{{3}}0000):|(?<=[a-z]{{3}}00):|(?<!0))(?P<hour>00?)[:h](?P<minute>00?)(?!0){_REST}{_HALF}?",
+        rf"(?:(?<=0)T|(?<!0)(?<!0[a-z]{{3}}))(?P<hour>00?)[:h](?P<minute>00?)(?!0){_REST}{_HALF}?",
         rf"(?<![0./-])(?P<hour>00?){_HALF}",
         rf"(?<=00)(?:T|,? +)(?P<hour>00?)\.(?P<minute>00)(?!0){_REST}{_HALF}?",
         r"(?<=0000-00-00)[T ](?P<hour>00)(?!0)",
