@@ -34,9 +34,8 @@ def init(file: Annotated[Path, typer.Argument()] = Path("study.toml"), as_json: 
     """Write a commented study file to start from."""
     if file.exists():
         raise InputError(f"'{file}' already exists. Give another name, or remove it first.")
-    write_files(
-        {file: files("powerbandit.study").joinpath("starter.toml").read_text().replace("study.toml", file.name)}
-    )
+    starter = files("powerbandit.study").joinpath("starter.toml").read_text(encoding="utf-8")
+    write_files({file: starter.replace("study.toml", file.name)})
     print(
         json.dumps({"file": str(file)})
         if as_json
@@ -124,7 +123,9 @@ def plan(
     floor: Annotated[
         float | None, typer.Option(help="The least probability allowed [0.01; 0.05 in a schedule].")
     ] = None,
-    trials: Trials = 10_000,
+    trials: Annotated[
+        int | None, typer.Option(help="Simulated trials for each check. By default up to 10,000, until it is settled.")
+    ] = None,
     seed: Seed = 0,
     jobs: Jobs = None,
     scheduler: Scheduler = None,

@@ -7,8 +7,9 @@ import numpy as np
 from powerbandit.design.bounds import Bounds
 from powerbandit.errors import InputError
 from powerbandit.planning.prepared import Prepared
-from powerbandit.planning.search import FRESH, Confirmed, Search, extreme_policies
-from powerbandit.planning.simulate import timed
+from powerbandit.planning.runs import run_job
+from powerbandit.planning.search import FRESH, Confirmed, Search, extreme_policies, job_for
+from powerbandit.planning.solving import limits_of
 from powerbandit.planning.validity import COVERAGE, Validity
 from powerbandit.policies.randomizer import Randomizer
 from powerbandit.simulation.result import Simulation
@@ -26,6 +27,7 @@ class ExactAlternative:
     pi_min: float
     pi_max: float
     benefit_share: float
+    benefit_per_decision: float
 
 
 def resized(prepared: Prepared, participants: int, trials: int) -> Prepared | None:
@@ -43,8 +45,10 @@ def best_control(prepared: Prepared) -> tuple[str, Prepared] | None:
     candidates = [
         f"`{name}`" if not name.replace(".", "_").isidentifier() else name for name in prepared.model.supports
     ]
-    candidates += [LAG_OUTCOME] * bool(study.outcome.autocorrelation or study.outcome.baseline_sd or prepared.pilot)
-    candidates += ["day", "I(day^2)"] * bool(prepared.pilot or isinstance(study.outcome.baseline, str))
+    if study.outcome.autocorrelation or study.outcome.baseline_sd or prepared.pilot:
+        candidates.append(LAG_OUTCOME)
+    if prepared.pilot or isinstance(study.outcome.baseline, str):
+        candidates += ["day", "I(day^2)"]
     best, least = None, 0.995 * prepared.population.residual_sd
     known = prepared.model.analyses[0].controls.names
     for term in [term for term in candidates if term.strip("`") not in known][:8]:
@@ -58,7 +62,7 @@ def best_control(prepared: Prepared) -> tuple[str, Prepared] | None:
     return best
 
 
-def exact_alternative(search: Search, confirmed: Confirmed, own: Randomizer, trials: int) -> ExactAlternative | None:
+def exact_alternative(search: Search, confirmed: Confirmed, chosen: Randomizer, trials: int) -> ExactAlternative | None:
     """The bounds that the re-randomization test would allow, if they are wider.
 
     The two tests' power is compared on the same trials of the worst case. The coverage must hold too.
@@ -66,11 +70,14 @@ def exact_alternative(search: Search, confirmed: Confirmed, own: Randomizer, tri
     wald, bounds, seed = search.prepared, confirmed.for_power, search.seed - FRESH
     if wald.study.analysis.exact or bounds.scheduled:
         return None
+    if (confirmed.bounds.floors - np.maximum(limits_of(wald.model), search.floor)).max() < WORTH_SAYING:
+        return None
     exact = wald.changed({"analysis.test": "rerandomization", "analysis.replays": None}, same_population=True)
 
     def run(prepared: Prepared, at: Bounds, randomizer: Randomizer, count: int = trials) -> Simulation:
-        job = prepared.job(at, randomizer, seed, replanning=prepared.replanning(at) if randomizer is own else None)
-        return timed(search.pool, job, count, "Trying the re-randomization test")
+        rule = prepared.replanning(at) if randomizer is chosen else None
+        job = job_for(prepared, at, randomizer, seed, rule=rule, benefit=randomizer is chosen)
+        return run_job(search.pool, job, count, "Trying the re-randomization test", benefit=randomizer is chosen)
 
     worst = min(confirmed.extremes, key=lambda name: min(confirmed.extremes[name].rejection_rates.values()))
     policy, count = wald.randomizer(extreme_policies(wald)[worst], "clip"), wald.model.participants
@@ -81,13 +88,13 @@ def exact_alternative(search: Search, confirmed: Confirmed, own: Randomizer, tri
     wider = search.solve(exact, after / before)
     if wider is None or not (confirmed.bounds.floors - wider.floors).max() >= WORTH_SAYING:
         return None
-    validity, result = Validity(exact, trials), run(exact, wider, own)
+    validity, result = Validity(exact, trials), run(exact, wider, chosen)
     if validity.excess(COVERAGE, result) > -1 and confirmed.narrowed_for:
         narrower = validity.narrowed(
-            wider, confirmed.bounds, [COVERAGE], lambda at, count, _: run(exact, at, own, count)
+            wider, confirmed.bounds, [COVERAGE], lambda at, count, _: run(exact, at, chosen, count)
         )
         if narrower is not None:
-            wider, result = narrower, run(exact, narrower, own)
+            wider, result = narrower, run(exact, narrower, chosen)
     if validity.excess(COVERAGE, result) > 0 or (confirmed.bounds.floors - wider.floors).max() < WORTH_SAYING:
         return None
-    return ExactAlternative(wider.pi_min, wider.pi_max, result.benefit_share)
+    return ExactAlternative(wider.pi_min, wider.pi_max, result.benefit_share, result.benefit_per_decision)

@@ -1,28 +1,30 @@
 """What a plan's simulations showed that its reader should be told."""
 
-from scipy import stats
-
+from powerbandit.planning.estimands import is_steered_from_zero, rule_words, selection_causes
 from powerbandit.planning.evidence import Evidence
+from powerbandit.planning.participants import against_even_odds, harm_words, participant_notes
 from powerbandit.planning.prepared import Prepared
+from powerbandit.planning.scenarios import scenarios
 from powerbandit.planning.search import Confirmed
 from powerbandit.planning.solving import limits_of
 from powerbandit.planning.validity import COVERAGE, TYPE_1
 from powerbandit.simulation.verdicts import levels
-from powerbandit.study.past import LAG_ACTION
+from powerbandit.study.past import ACTION, LAG_ACTION
+from powerbandit.world.world import World
 
 
 def what_binds(prepared: Prepared, confirmed: Confirmed, floor: float) -> dict[str, str]:
     """What sets the lower and the upper bound. The upper is control's floor, which with several arms caps them all."""
-    limits, found = limits_of(prepared.model), {}
+    limits, set_by = limits_of(prepared.model), {}
     for side, arms in (("lower", slice(1, None)), ("upper", slice(1))):
-        own, for_power = (bounds.floors[:, arms].max() for bounds in (confirmed.bounds, confirmed.for_power))
-        if own <= limits[arms].max() + 1e-9:
-            found[side] = "limit"
-        elif own > for_power + 1e-9 and confirmed.narrowed_for:
-            found[side] = confirmed.narrowed_for
+        planned, for_power = (bounds.floors[:, arms].max() for bounds in (confirmed.bounds, confirmed.for_power))
+        if planned <= limits[arms].max() + 1e-9:
+            set_by[side] = "limit"
+        elif planned > for_power + 1e-9 and confirmed.narrowed_for:
+            set_by[side] = confirmed.narrowed_for
         else:
-            found[side] = "floor" if own <= floor + 1e-9 else "power"
-    return found
+            set_by[side] = "floor" if planned <= floor + 1e-9 else "power"
+    return set_by
 
 
 def describe_failures(prepared: Prepared, confirmed: Confirmed) -> str:
@@ -34,57 +36,101 @@ def describe_failures(prepared: Prepared, confirmed: Confirmed) -> str:
             f"level of {alphas[name]:.1%}"
         )
     if COVERAGE in confirmed.failures:
-        level = 1 - prepared.model.analyses[0].alpha
-        parts.append(f"{100 * level:g}% intervals cover the true effect only {confirmed.own.coverage:.1%} of the time")
-    remedy = "More participants, or other moderators, may help."
-    if not prepared.study.analysis.exact:
-        remedy = 'Try analysis.test = "rerandomization", the cluster variance, or more participants.'
+        level, coverage = 1 - prepared.model.analyses[0].alpha, confirmed.chosen.coverage
+        parts.append(f"{100 * level:g}% intervals cover the true effect only {coverage:.1%} of the time")
+    remedy = 'Try analysis.test = "rerandomization", the cluster variance, or more participants.'
+    if _missing_by_arm(prepared.world()):
+        remedy = "Whether an outcome is recorded depends on the treatment, so check analysis.missing_model."
+    elif is_steered_from_zero(confirmed.null):
+        remedy = "The policy changes whose decisions count, so more participants would not help."
+    elif prepared.study.analysis.exact:
+        remedy = "More participants, or other moderators, may help."
     return f"This plan is not valid, and no bounds make it so: {', and '.join(parts)}. {remedy}"
 
 
+def is_narrowed_for_steering(confirmed: Confirmed) -> bool:
+    """Whether the Type 1 error was too high because the policy made the null untrue of the randomized decisions."""
+    too_high = confirmed.narrowed_for == TYPE_1 or TYPE_1 in confirmed.failures
+    return too_high and is_steered_from_zero(confirmed.first_null)
+
+
+def steering_words(prepared: Prepared, confirmed: Confirmed) -> str:
+    """Why a world with no mean effect is rejected too often, what narrowing cost, and what would help. Or empty."""
+    if not is_narrowed_for_steering(confirmed):
+        return ""
+    world, null, wide, chosen = prepared.world(), confirmed.first_null, confirmed.first_chosen, confirmed.chosen
+    effect = max(null.estimands.under_policy, key=abs)
+    words = (
+        f"The policy steers availability. With no mean effect, at bounds of {null.pi_min:.3g} to {null.pi_max:.3g} the "
+        f"test rejects {max(null.rejection_rates.values()):.1%} of the time. That is no fault of the test: "
+        f"{selection_causes(world)}, and the true effect at the randomized decisions is then {effect:.2g}, not 0."
+    )
+    if confirmed.narrowed_for:
+        words += (
+            " The bounds were narrowed so that this is not taken for a mean effect. That leaves participants "
+            f"{against_even_odds(chosen.benefit_per_decision)} at each decision, where the wider bounds would leave "
+            f"them {against_even_odds(wide.benefit_per_decision)}."
+        )
+    remedies = "Use a policy that does not follow each participant's own effect"
+    if rules := rule_words(world):
+        remedies = f"Relax or drop {rules}, or use a policy that does not follow each participant's own effect"
+    return f"{words} {remedies}. More participants, or the other test, would not help."
+
+
+def _missing_by_arm(world: World) -> bool:
+    return "outcome.missing" in world.given and ACTION in world.given["outcome.missing"].variables
+
+
+def _false_alarms(prepared: Prepared, evidence: Evidence) -> list[str]:
+    warnings = []
+    for row in evidence.scenarios[evidence.scenarios.scenario.isin(evidence.false_alarms)].itertuples():
+        words = f"Type 1 error rises to {row.type1_error:.1%} in one scenario. {row.description}."
+        world = prepared.world(scenarios(prepared)[str(row.scenario)].null)
+        if _missing_by_arm(world):
+            words += " There, whether an outcome is recorded depends on the treatment: see analysis.missing_model."
+        elif evidence.false_alarms[str(row.scenario)]:
+            words += f" The effect at the randomized decisions is then not 0, because {selection_causes(world)}."
+        warnings.append(words)
+    return warnings
+
+
 def serious_findings(prepared: Prepared, confirmed: Confirmed, evidence: Evidence, custom: bool) -> list[str]:
-    found = [describe_failures(prepared, confirmed)] if confirmed.failures else []
-    alphas, trials = levels(prepared.model), evidence.scenario_trials
-    usual = max(*alphas.values(), *confirmed.null.rejection_rates.values())
-    chance = 0.002 / len(alphas)
-    allowed = stats.binom.isf(chance, trials, usual)
-    if prepared.study.analysis.exact:  # its critical value is simulated too
-        allowed = stats.betabinom.isf(chance, trials, usual * trials, (1 - usual) * trials)
-    for row in evidence.scenarios.itertuples():
-        if row.type1_error * trials > allowed + 0.5:
-            found.append(f"Type 1 error rises to {row.type1_error:.1%} in one scenario. {row.description}.")
-    if LAG_ACTION in (world := prepared.world()).variables and not world.carries_over:
-        found.append(
+    world, chosen, bounds = prepared.world(), confirmed.chosen, confirmed.bounds
+    warnings = [
+        describe_failures(prepared, confirmed) if confirmed.failures else "",
+        harm_words(prepared, confirmed, evidence),
+        steering_words(prepared, confirmed),
+        *_false_alarms(prepared, evidence),
+    ]
+    if _missing_by_arm(world) and any(each.missing_model is None for each in prepared.model.analyses):
+        warnings.append(
+            "Whether an outcome is recorded depends on the treatment, and an analysis uses the complete rows as they "
+            "are. That can show an effect where there is none. Give analysis.missing_model, a formula for the chance "
+            "that an outcome is recorded."
+        )
+    if LAG_ACTION in world.variables and not world.carries_over:
+        warnings.append(
             "The benefit here ignores what a treatment does to the next decision through lag(action), so it can be far "
             "off. Put format = 2 at the top of the study to count that."
         )
-    prob, bounds = prepared.study.policy.parameters().get("prob"), confirmed.bounds
-    if prob is not None and not custom and abs(confirmed.own.mean_probability - prob) > 1e-3:
-        found.append(
+    prob = prepared.study.policy.parameters().get("prob")
+    if prob is not None and not custom and abs(chosen.mean_probability - prob) > 1e-3:
+        warnings.append(
             f"The fixed probability of {prob:g} is not what participants get. Within {bounds.pi_min:.3g} to "
-            f"{bounds.pi_max:.3g}, and under the wrapper, it averages {confirmed.own.mean_probability:.3g}."
+            f"{bounds.pi_max:.3g}, and under the wrapper, it averages {chosen.mean_probability:.3g}."
         )
-    return found
+    return list(filter(None, warnings))
 
 
 def routine_findings(
-    prepared: Prepared, confirmed: Confirmed, evidence: Evidence, floor: float, tried_schedule: bool, custom: bool
+    prepared: Prepared, confirmed: Confirmed, evidence: Evidence, *, floor: float, tried_schedule: bool, custom: bool
 ) -> list[str]:
-    found, bounds, own, best = [], confirmed.bounds, confirmed.own, evidence.constants.iloc[0]
+    notes, bounds = [], confirmed.bounds
     if tried_schedule and not bounds.scheduled:
-        found.append("No schedule lowered the regret at the same power, so the bounds are constant.")
+        notes.append("No schedule lowered the regret at the same power, so the bounds are constant.")
     if not bounds.scheduled and set(what_binds(prepared, confirmed, floor).values()) == {"floor"}:
-        found.append(f"The bounds stop at the floor of {floor:g}, so the trial may have more power than it needs.")
-    if bounds.floors.sum(axis=1).min() > 0.98:
-        found.append("The bounds leave almost no room to personalize. Add participants, days or controls.")
-    elif best.benefit_share >= own.benefit_share - 0.005:
-        found.append(
-            f"If the effect is as planned, the policy does no better than a constant rule ({best.rule.lower()}), which "
-            f"gets {best.benefit_share:.0%} of the benefit against its {own.benefit_share:.0%}. A constant probability "
-            "would serve participants as well."
-        )
+        notes.append(f"The bounds stop at the floor of {floor:g}, so the trial may have more power than it needs.")
+    notes += participant_notes(prepared, confirmed, evidence)
     if not custom and "prior_mean" in prepared.parameters(prepared.study.policy.name):
-        found.append("The policy's prior is informative, so the benefit share is optimistic if the truth is elsewhere.")
-    if own.trials < 2_000:
-        found.append(f"With only {own.trials:,} trials the figures are rough. Use 10,000 or more for a real protocol.")
-    return found
+        notes.append("The policy's prior is informative, so the benefit share is optimistic if the truth is elsewhere.")
+    return notes

@@ -11,6 +11,9 @@ from powerbandit.planning.prepared import Prepared
 from powerbandit.planning.uncertainty import effect_size
 from powerbandit.study.tables import Scenario
 
+BURDEN, BURDEN_MEMORY = 2.0, 0.8
+"""An unplanned burden takes this many times the effect from later outcomes in all, through a dose with this memory."""
+
 
 @dataclass(frozen=True)
 class Described:
@@ -22,17 +25,18 @@ class Described:
 
 def scenarios(prepared: Prepared) -> dict[str, Described]:
     """The standard scenarios, and then the study's own."""
-    found = {name: each for kind in (_effect, _noise, _model, _attendance) for name, each in kind(prepared)}
-    for name, own in prepared.study.scenario.items():
-        changes = own.model_dump(exclude_none=True, exclude={"set"}) | (own.set or {})
+    kinds = _effect, _noise, _model, _wearing_off, _attendance
+    described = {name: each for kind in kinds for name, each in kind(prepared)}
+    for name, truth in prepared.study.scenario.items():
+        changes = truth.model_dump(exclude_none=True, exclude={"set"}) | (truth.set or {})
         listed = ", ".join(f"{key} = {value}" for key, value in changes.items())
-        found[name] = _with_null(prepared, f"{name}: {listed or 'as planned'}", own)
-    return found
+        described[name] = _with_null(prepared, f"{name}: {listed or 'as planned'}", truth)
+    return described
 
 
 def _effect(prepared: Prepared) -> Iterator[tuple[str, Described]]:
     effect = "The log ratio" if prepared.model.ratio else "The effect"
-    limited = ", as far as the outcome's range allows" * prepared.world().bounded
+    limited = ", as far as the outcome's range allows" if prepared.world().bounded else ""
     yield "smaller_effect", Described(f"{effect} is 20% smaller", Scenario(effect_scale=0.8))
     yield "larger_effect", Described(f"{effect} is 20% larger", Scenario(effect_scale=1.2))
     yield "harmful_effect", Described(f"{effect} has the opposite sign{limited}", Scenario(effect_scale=-1.0))
@@ -63,7 +67,7 @@ def _noise(prepared: Prepared) -> Iterator[tuple[str, Described]]:
 
 def _model(prepared: Prepared) -> Iterator[tuple[str, Described]]:
     population, model, study = prepared.population, prepared.model, prepared.study
-    size = float(np.sqrt(np.mean([own @ population.effect_moments @ own for own in model.coefficients])))
+    size = float(np.sqrt(np.mean([each @ population.effect_moments @ each for each in model.coefficients])))
     days, last = study.trial.days, model.decisions
     fading = float(np.mean(np.exp(-3 * np.arange(last) / last)))
     swing = population.residual_sd * (0.7 if model.outcome.has_sd else 0.2)
@@ -72,7 +76,7 @@ def _model(prepared: Prepared) -> Iterator[tuple[str, Described]]:
         "wrong_baseline",
         _with_null(prepared, f"The baseline also swings by ±{swing:.3g}, three times over the trial", wave),
     )
-    hidden, about = f"{size!r} * hidden", "up to " * prepared.world().bounded
+    hidden, about = f"{size!r} * hidden", "up to " if prepared.world().bounded else ""
     yield (
         "missing_moderator",
         Described(
@@ -92,13 +96,44 @@ def _model(prepared: Prepared) -> Iterator[tuple[str, Described]]:
     )
 
 
+def _wearing_off(prepared: Prepared) -> Iterator[tuple[str, Described]]:
+    """A burden is in the outcome's units on any scale, and leaves the mean outcome within its range."""
+    model, population = prepared.model, prepared.population
+    size = float(np.sqrt(population.signal.sum() / population.weights.sum() / (model.arms - 1)))
+    worst = model.outcome.range[0 if model.sign > 0 else 1]
+    room = abs(worst - model.sign * population.setting.outcome_mean)
+    burden = float(f"{min(BURDEN * size, 0.8 * room):.3g}")
+    words = f"Each treatment also makes the next few outcomes worse, by {burden:g} in all"
+    if prepared.world().bounded:
+        words += ", as far as the outcome's range allows"
+    truth = Scenario(extra_baseline=f"{-model.sign * burden!r} * dose({BURDEN_MEMORY})")
+    yield "unplanned_burden", _with_null(prepared, words, truth)
+    words = f"{'The log ratio' if model.ratio else 'The effect'} starts as planned, and fades to nothing by the end"
+    yield "fading_effect", Described(words, Scenario(effect_scale=f"1 - {_progress(prepared)}"))
+
+
+def _progress(prepared: Prepared) -> str:
+    """An expression that runs from 0 at a participant's first decision to 1 at their last."""
+    return f"decision / {max(prepared.model.decisions - 1, 1)}"
+
+
+def planned_availability(prepared: Prepared) -> float | str:
+    stated: float | str | None = prepared.study.trial.availability
+    return stated if stated is not None else prepared.pilot.availability if prepared.pilot else 1.0
+
+
 def _attendance(prepared: Prepared) -> Iterator[tuple[str, Described]]:
-    trial = prepared.study.trial
-    planned = (
-        trial.availability if trial.availability is not None else prepared.pilot.availability if prepared.pilot else 1.0
-    )
+    trial, planned = prepared.study.trial, planned_availability(prepared)
     less = f"0.8 * ({planned})" if isinstance(planned, str) else 0.8 * planned
     yield "less_available", Described("Participants are available 20% less often", _set({"trial.availability": less}))
+    if isinstance(planned, str):
+        words = "Availability starts as planned, and falls steadily to 60% of that"
+        fading = f"(1 - 0.4 * {_progress(prepared)}) * ({planned})"
+    else:  # it keeps the planned average, if there is room above that
+        first, last = min(1.4 * planned, 1.0), 0.6 * planned
+        words = f"Availability falls steadily from {first:.0%} to {last:.0%}, and is not a constant {planned:.0%}"
+        fading = f"{first:.12g} - {first - last:.12g} * {_progress(prepared)}"
+    yield "fading_attendance", Described(words, _set({"trial.availability": fading}))
     more = round(min(trial.dropout + 0.25, (1 + trial.dropout) / 2), 3)
     words = f"{100 * more:.3g}% drop out by the end, not {100 * trial.dropout:.3g}%"
     yield "more_dropout", Described(words, _set({"trial.dropout": more}))

@@ -5,6 +5,7 @@ noncentrality each test really gets, its efficiency. The bounds are solved again
 then confirmed on fresh draws, and narrowed further if the test is not valid there: see `planning.validity`.
 """
 
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -18,12 +19,14 @@ from powerbandit.design.schedule import least_regret
 from powerbandit.design.solvers import EITHER, LOWER, UPPER, Check, Separate
 from powerbandit.errors import InputError
 from powerbandit.planning.prepared import Prepared
+from powerbandit.planning.runs import Stopping, clears, run_job
 from powerbandit.planning.scenarios import null_of
-from powerbandit.planning.simulate import timed
-from powerbandit.planning.validity import COVERAGE, Validity
+from powerbandit.planning.validity import COVERAGE, TYPE_1, Validity
+from powerbandit.policies.base import Policy
 from powerbandit.policies.fixed import Always, Oracle
 from powerbandit.policies.randomizer import Randomizer
-from powerbandit.simulation.result import Simulation, rate_error
+from powerbandit.simulation.job import Job
+from powerbandit.simulation.result import Rate, Simulation, rate_error
 from powerbandit.simulation.workers import Workers
 from powerbandit.study.tables import Scenario
 
@@ -33,19 +36,37 @@ SETTLED = 0.08
 ROUNDS = 8
 FRESH = 1_000_000
 """Added to the seed for each set of fresh draws."""
+LEAST_TRIALS = 1_000
+"""No check stops with fewer."""
 ORACLE, CONTRARY = "Clipped oracle", "Always the worst action"
 AT_BOUND = {LOWER: "Always at the lower bound", UPPER: "Always at the upper bound"}
 
 
-def extreme_policies(prepared: Prepared) -> dict[str, Any]:
+def extreme_policies(prepared: Prepared) -> dict[str, Policy]:
     """Policies that keep every probability on a bound. The least power among them stands for the worst case."""
     names = prepared.model.arm_names
-    found: dict[str, Any] = {ORACLE: Oracle(), CONTRARY: Oracle(contrary=True)}
+    policies: dict[str, Policy] = {ORACLE: Oracle(), CONTRARY: Oracle(contrary=True)}
     if len(names) > 2:
-        return found | {f"Always favouring {names[arm]}": Always(arm) for arm in range(1, len(names))}
+        return policies | {f"Always favouring {names[arm]}": Always(arm) for arm in range(1, len(names))}
     if prepared.population.one_sign and not prepared.world().steerable and not isinstance(prepared.solver, Separate):
-        return found  # the two oracles are then the two bounds
-    return found | {AT_BOUND[LOWER]: Always(0), AT_BOUND[UPPER]: Always(1)}
+        return policies  # the two oracles are then the two bounds
+    return policies | {AT_BOUND[LOWER]: Always(0), AT_BOUND[UPPER]: Always(1)}
+
+
+def job_for(
+    prepared: Prepared,
+    bounds: Bounds,
+    randomizer: Randomizer,
+    seed: int,
+    *,
+    truth: Scenario | None = None,
+    effect_scale: float = 1.0,
+    rule: Replanning | None = None,
+    benefit: bool,
+) -> Job:
+    """The oracle's price takes runs of its own, so it is found only for the benefit, or for a policy that may see it."""
+    sees_truth = isinstance(randomizer.policy, Oracle) or not randomizer.built_in
+    return prepared.job(bounds, randomizer, seed, truth, effect_scale, rule, priced=benefit or sees_truth)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +74,9 @@ class Confirmed:
     bounds: Bounds
     replanning: Replanning | None
     extremes: dict[str, Simulation]
-    """One that is far from the worst has fewer trials."""
-    own: Simulation
+    """One that is far from the worst has fewer trials. Only the clipped oracle's has the benefit."""
+    chosen: Simulation
+    """The study's policy, with the planned effect."""
     null: Simulation
     for_power: Bounds
     """The bounds that power alone would allow."""
@@ -62,6 +84,9 @@ class Confirmed:
     """Which of the Type 1 error and the coverage made them narrower than that, if either did."""
     failures: tuple[str, ...]
     """Which of those two no bounds could mend."""
+    first_chosen: Simulation
+    first_null: Simulation
+    """These two are at the first bounds that had the power, before any narrowing for validity."""
 
 
 @dataclass(eq=False)
@@ -71,6 +96,8 @@ class Search:
     trials: int
     seed: int
     floor: float
+    stops_early: bool
+    """Whether a check stops once its Monte Carlo error has settled it. Otherwise it has all the trials."""
     schedule: bool = False
     efficiency: dict[Check, float] = field(default_factory=dict)
     least: Any = 0.0
@@ -112,24 +139,30 @@ class Search:
         floors = np.maximum(bounds.floors, self.least)
         return Bounds(floors) if (floors.sum(axis=1) <= 1 + 1e-12).all() else Bounds(np.atleast_2d(self.least))
 
-    def run(self, own: Randomizer) -> Confirmed:
+    def run(self, chosen: Randomizer) -> Confirmed:
         narrowest, validity = self.prepared.solver.narrowest, Validity(self.prepared, self.trials)
         for_power, extremes = self._settle()
+        first: tuple[Simulation, Simulation] | None = None
+
+        def powerful_and_covering(run: Simulation) -> bool:
+            return self._will_have_power(run) and validity.will_pass(COVERAGE, run)
+
         for attempt in range(1, 2 * ROUNDS + 1):
             bounds, seed = self.valid(for_power), self.seed + attempt * FRESH
             rule = self.prepared.replanning(bounds, self.needs(), may_widen=not np.any(self.least))
-            runs = extremes = self._extremes(
-                bounds, seed, "Confirming the worst case", self._near_worst(extremes), rule
-            )
+            runs = extremes = self._extremes(bounds, seed, self._near_worst(extremes), rule, confirming=True)
+            confirm = partial(self._run, bounds, chosen, seed, self.trials, rule=rule)
             if self._powerful(runs):
-                runs = extremes | {"": self._run(bounds, own, seed, self.trials, "Confirming the study's policy", rule)}
+                planned = confirm("Confirming the study's policy", benefit=True, settled=powerful_and_covering)
+                runs = extremes | {"The study's policy": planned}
             if self._powerful(runs):
-                null = self._run(bounds, own, seed, self.trials, "Checking the Type 1 error", rule, effect_scale=0.0)
-                faults = validity.faults(null, runs[""]) if attempt < ROUNDS else []
-                narrower = validity.narrowed(bounds, narrowest, faults, partial(self._for_validity, own, seed))
+                null = confirm("Checking the Type 1 error", null=True, settled=partial(validity.will_pass, TYPE_1))
+                first = first or (planned, null)
+                faults = validity.faults(null, planned) if attempt < ROUNDS else []
+                narrower = validity.narrowed(bounds, narrowest, faults, partial(self._for_validity, chosen, seed))
                 if narrower is None:
-                    failures = validity.failures(null, runs[""])
-                    return Confirmed(bounds, rule, extremes, runs[""], null, for_power, self.narrowed_for, failures)
+                    failures, narrowed_for = validity.failures(null, planned), self.narrowed_for
+                    return Confirmed(bounds, rule, extremes, planned, null, for_power, narrowed_for, failures, *first)
                 self.least, self.narrowed_for = narrower.floors.min(axis=0), validity.binding
                 continue
             if for_power is narrowest:
@@ -145,15 +178,21 @@ class Search:
     def _powerful(self, runs: dict[str, Simulation]) -> bool:
         return all(least_power(runs, name) >= target.power for name, target in self.prepared.targets.items())
 
-    def _for_validity(self, own: Randomizer, seed: int, bounds: Bounds, trials: int, fault: str) -> Simulation:
+    def _will_have_power(self, run: Simulation) -> bool:
+        return all(
+            clears(run.rejection_rates[name] - target.power, run.error_of(target.power), run.trials, self.trials)
+            for name, target in self.prepared.targets.items()
+        )
+
+    def _for_validity(self, chosen: Randomizer, seed: int, bounds: Bounds, trials: int, fault: str) -> Simulation:
         rule = self.prepared.replanning(bounds, self.needs(), may_widen=False)
-        return self._run(bounds, own, seed, trials, f"Narrowing for {fault}", rule, float(fault == COVERAGE))
+        return self._run(bounds, chosen, seed, trials, f"Narrowing for {fault}", rule=rule, null=fault == TYPE_1)
 
     def _settle(self) -> tuple[Bounds, dict[str, Simulation]]:
         """The bounds that power alone allows, and the last runs of the extreme policies."""
         narrowest = self.prepared.solver.narrowest
         bounds = self.solve() or narrowest
-        runs = self._extremes(bounds, self.seed, "Searching", set())
+        runs = self._extremes(bounds, self.seed, set())
         if self.schedule:  # it keeps the constant bounds' efficiency, as searching again would bury its gain in noise
             return bounds, runs
         self._learn(bounds, runs, complete=False)
@@ -166,7 +205,7 @@ class Search:
                 and bounds.pi_max == runs[ORACLE].pi_max
             ):
                 break  # limits bind, with power to spare
-            runs = self._extremes(bounds, self.seed, "Searching", near or set(runs))
+            runs = self._extremes(bounds, self.seed, near or set(runs))
             self._learn(bounds, runs)
             if np.max(abs((self.solve() or narrowest).floors / bounds.floors - 1)) < SETTLED:
                 break
@@ -176,9 +215,9 @@ class Search:
         """The extreme policies that could be the worst for a test. With `by_side`, those that could set a bound."""
         near = set()
         for check in self._checks():
-            own = self._relevant(runs, check) if by_side else runs
-            worst, target = least_power(own, check.test), self.prepared.targets[check.test]
-            for name, run in own.items():
+            relevant = self._relevant(runs, check) if by_side else runs
+            worst, target = least_power(relevant, check.test), self.prepared.targets[check.test]
+            for name, run in relevant.items():
                 low = run.rejection_rates[check.test] - 2 * rate_error(target.power, run.trials)
                 if low <= worst and (low <= self.goal(target) + 0.03 or not by_side):
                     near.add(name)
@@ -194,30 +233,42 @@ class Search:
         seed: int,
         trials: int,
         stage: str,
-        rule: Replanning | None,
-        effect_scale: float = 1.0,
+        *,
+        rule: Replanning | None = None,
+        null: bool = False,
+        benefit: bool = False,
+        settled: Callable[[Simulation], bool] | None = None,
     ) -> Simulation:
-        truth = None if effect_scale else null_of(self.prepared, Scenario())
-        return timed(self.pool, self.prepared.job(bounds, randomizer, seed, truth, effect_scale, rule), trials, stage)
+        truth, scale = (null_of(self.prepared, Scenario()), 0.0) if null else (None, 1.0)
+        job = job_for(
+            self.prepared, bounds, randomizer, seed, truth=truth, effect_scale=scale, rule=rule, benefit=benefit
+        )
+        stopping = Stopping(LEAST_TRIALS, settled) if settled and self.stops_early else None
+        return run_job(self.pool, job, trials, stage, benefit=benefit, stopping=stopping)
 
     def _extremes(
-        self, bounds: Bounds, seed: int, stage: str, in_full: set[str], rule: Replanning | None = None
+        self, bounds: Bounds, seed: int, near: set[str], rule: Replanning | None = None, *, confirming: bool = False
     ) -> dict[str, Simulation]:
-        """Run each extreme policy: with all the trials if it is `in_full` or turns out to be near the worst."""
-        few = min(self.trials, max(self.trials // 10, 200))
-        randomizers = {
-            name: self.prepared.randomizer(each, "clip") for name, each in extreme_policies(self.prepared).items()
-        }
-        counts = {name: self.trials if name in in_full else few for name in randomizers}
-        runs = {name: self._run(bounds, randomizers[name], seed, count, stage, rule) for name, count in counts.items()}
-        for name, run in runs.items():
-            full = {key: each for key, each in runs.items() if each.trials == self.trials}
-            if (
-                full
-                and name not in full
-                and any(run.rejection_rates[test] < least_power(full, test) for test in self.prepared.targets)
-            ):
-                runs[name] = self._run(bounds, randomizers[name], seed, self.trials, stage, rule)
+        """Run each extreme policy: in full if it is `near` the worst or turns out to be, and otherwise briefly."""
+        policies, few = extreme_policies(self.prepared), min(self.trials, max(self.trials // 10, 200))
+
+        def run(name: str, trials: int) -> Simulation:
+            return self._run(
+                bounds,
+                self.prepared.randomizer(policies[name], "clip"),
+                seed,
+                trials,
+                "Confirming the worst case" if confirming else "Searching",
+                rule=rule,
+                benefit=confirming and name == ORACLE,
+                settled=self._will_have_power if confirming else None,
+            )
+
+        runs = {name: run(name, self.trials if name in near else few) for name in policies}
+        in_full = {name: runs[name] for name in policies if name in near or few == self.trials}
+        for name in [name for name in policies if in_full and name not in in_full]:
+            if any(runs[name].rejection_rates[test] < least_power(in_full, test) for test in self.prepared.targets):
+                runs[name] = in_full[name] = run(name, self.trials)
         return runs
 
     def _relevant(self, runs: dict[str, Simulation], check: Check) -> dict[str, Simulation]:
@@ -240,9 +291,9 @@ class Search:
         """Update each check's efficiency. Runs that are not the `complete` worst case cannot show that bounds hold."""
         count = self.prepared.model.participants
         for check, each in self.prepared.solver.noncentralities(bounds).items():
-            target, own = self.prepared.targets[check.test], self._relevant(runs, check)
-            power, goal, closed = least_power(own, check.test), target.needed(count, self.goal(target)), count * each
-            most = 1 - min(5 / min(run.trials for run in own.values()), (1 - target.power) / 4)
+            target, relevant = self.prepared.targets[check.test], self._relevant(runs, check)
+            power, goal, closed = least_power(relevant, check.test), target.needed(count, self.goal(target)), count * each
+            most = 1 - min(5 / min(run.trials for run in relevant.values()), (1 - target.power) / 4)
             got = target.needed(count, float(np.clip(power, 1.2 * target.alpha, most)))
             if power >= most:  # too high to measure
                 got = max(got, closed * self.efficiency.get(check, 1.0))
@@ -274,11 +325,11 @@ class Search:
         for _ in range(2 * ROUNDS):
             larger = replace(self, prepared=prepared.changed({"trial.participants": count}, same_population=True))
             fixed = larger.prepared.randomizer("fixed", "clip")
-            rates = larger._run(bounds, fixed, self.seed, self.trials, "Finding the sample size", None).rejection_rates
+            rates = larger._run(bounds, fixed, self.seed, self.trials, "Finding the sample size").rejection_rates
             if not (short := [each for each in targets if rates[each.name] < self.goal(each)]):
                 break
             implied = [(each, each.needed(count, max(rates[each.name], 1.2 * each.alpha)) / count) for each in short]
-            count = max(count + 1, *(each.participants_needed(own, self.goal(each)) or 0 for each, own in implied))
+            count = max(count + 1, *(each.participants_needed(adds, self.goal(each)) or 0 for each, adds in implied))
         return (
             f"{problem} It needs at least {count:,} participants, and more to leave room for personalizing. "
             "More days, or controls that remove noise, also help."
@@ -293,3 +344,8 @@ def _between(short: tuple[float, float], enough: tuple[float, float], goal: floa
 
 def least_power(runs: dict[str, Simulation], test: str) -> float:
     return min(run.rejection_rates[test] for run in runs.values())
+
+
+def least_rate(runs: Collection[Simulation], tests: Iterable[str]) -> Rate:
+    """The least rejection rate of any of these tests in any of these runs."""
+    return min(run.rate_of(test) for test in tests for run in runs)

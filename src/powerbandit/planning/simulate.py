@@ -2,7 +2,6 @@
 
 import math
 import os
-import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,16 +12,15 @@ from pydantic import ValidationError
 from powerbandit.design.bounds import Bounds
 from powerbandit.design.replan import Replanning
 from powerbandit.errors import InputError
+from powerbandit.planning.estimands import estimand_warnings, with_even_odds
 from powerbandit.planning.prepared import Prepared, prepare
+from powerbandit.planning.runs import run_job
 from powerbandit.planning.scenarios import find_scenario
 from powerbandit.policies.base import Policy
 from powerbandit.policies.wrappers import Wrapper
-from powerbandit.simulation.job import Job
 from powerbandit.simulation.logs import Logs
 from powerbandit.simulation.result import Simulation
-from powerbandit.simulation.verdicts import pooled_replays
-from powerbandit.simulation.workers import Progress, Workers, check_size, workers
-from powerbandit.simulation.yardsticks import paired_returns
+from powerbandit.simulation.workers import Progress, check_size, workers
 from powerbandit.study.load import StudySource, check_mapping, describe, is_protocol, load_study, read_document
 from powerbandit.study.plausible import declared_ranges
 from powerbandit.study.tables import Scenario
@@ -93,11 +91,13 @@ def simulate(
             raise InputError(
                 "A scenario or effect scale changes the study's own world. Build it into your environment."
             )
-        own = OwnEnvironment(environment, tuple(prepared.model.supports))
-        job = replace(job, environment=own, carryover=None, price=None, plausible=declared_ranges(prepared.study))
+        given = OwnEnvironment(environment, tuple(prepared.model.supports))
+        job = replace(job, environment=given, carryover=None, price=None, plausible=declared_ranges(prepared.study))
     with workers(**execution) as pool:
         job = replace(job, collect=collect, alone=replays is not None, replays=replays or 1)
-        return timed(pool, job, trials, warnings=(*prepared.warnings, *warnings, *prepared.truth_warnings(*world)))
+        run = run_job(pool, job, trials, warnings=(*prepared.warnings, *warnings, *prepared.truth_warnings(*world)))
+        run = with_even_odds(pool, job, run)
+    return replace(run, warnings=(*run.warnings, *estimand_warnings(job, run)))
 
 
 def own_protocol(study: StudySource) -> Any:
@@ -116,17 +116,17 @@ def choose_bounds(
         asked = Bounds.of(pi_min, model.arms)
     elif protocol is not None:
         asked, stored = (loaded := load_protocol(protocol)).bounds, loaded.replanning
-    elif (found := prepared.closed_form_bounds()) is None:
+    elif (widest := prepared.closed_form_bounds()) is None:
         raise InputError(f"{prepared.infeasible()} To simulate it anyway, give --pi-min.")
     else:
-        asked, needs = found, prepared.needs()
+        asked, needs = widest, prepared.needs()
     if asked.floors.shape not in ((1, model.arms), (model.decisions, model.arms)):
         raise InputError(
             f"Those bounds do not fit this study, which has {model.arms} arms and {model.decisions} decisions."
         )
     bounds, days = prepared.within_limits(asked), prepared.study.bounds.replan_days
     moved = (bounds.floors - asked.floors).max() > 1e-9
-    warnings = (f"The study's limits keep {bounds.describe(model.arm_names)}.",) * bool(moved)
+    warnings = (f"The study's limits keep {bounds.describe(model.arm_names)}.",) if moved else ()
     if stored is not None and days and not moved and stored.signal.shape[1] == model.decisions:
         return bounds, replace(stored, days=days), warnings
     return bounds, prepared.replanning(bounds, needs), warnings
@@ -143,23 +143,11 @@ def checked_truth(
     check_mapping(truth, "truth", '{"trial.dropout": 0.3}')
     check_mapping(None if isinstance(scenario, str) else scenario, "A scenario without a name", '{"effect_scale": 0.5}')
     try:
-        found = find_scenario(prepared, scenario) if isinstance(scenario, str) else Scenario(**(scenario or {}))
+        world = find_scenario(prepared, scenario) if isinstance(scenario, str) else Scenario(**(scenario or {}))
         if truth:
-            found = Scenario.model_validate(found.model_dump() | {"set": (found.set or {}) | dict(truth)})
+            world = Scenario.model_validate(world.model_dump() | {"set": (world.set or {}) | dict(truth)})
     except ValidationError as error:
         raise InputError(describe(error, "scenario")) from None
     if truth or not isinstance(scenario, str):
-        prepared.check(found)
-    return found, effect_scale
-
-
-def timed(
-    pool: Workers, job: Job, trials: int, stage: str = "Simulating", warnings: tuple[str, ...] = ()
-) -> Simulation:
-    if job.exact and not job.alone:
-        job = replace(job, replays=pooled_replays(job.model, trials, job.randomizer.built_in))
-    pool.get_ready(job)
-    start = time.perf_counter()
-    tally = pool.run(job, trials, stage)
-    benefit = tally.returns if job.price is None else paired_returns(pool, job, tally)
-    return Simulation.of(job, tally, benefit, time.perf_counter() - start, warnings)
+        prepared.check(world)
+    return world, effect_scale

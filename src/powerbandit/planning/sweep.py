@@ -16,8 +16,10 @@ import pandas as pd
 from powerbandit.errors import InputError
 from powerbandit.files import check_writable, write_files
 from powerbandit.planning.prepared import Prepared, prepare
-from powerbandit.planning.simulate import Execution, checked_truth, choose_bounds, timed
+from powerbandit.planning.runs import run_job
+from powerbandit.planning.simulate import Execution, checked_truth, choose_bounds
 from powerbandit.results import Result, plain
+from powerbandit.simulation.result import Simulation, amount
 from powerbandit.simulation.workers import Workers, check_size, workers
 from powerbandit.study.load import StudySource, check_mapping, load_study
 from powerbandit.tables import table_text
@@ -34,8 +36,9 @@ MEASURES = (
         for se in ("", "_se")
     ),
     "untestable_trials",
-    *(f"{name}{se}" for name in ("coverage", "treatments_per_day") for se in ("", "_se")),
+    *(f"{name}{se}" for name in ("coverage", "treatments_per_day", "benefit_per_decision") for se in ("", "_se")),
 )
+FLAGS = ("oracle_barely_helps", "worse_than_even_odds")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -53,9 +56,17 @@ class Sweep(Result):
     def tidy(self) -> pd.DataFrame:
         return self.table.copy()
 
+    @property
+    def benefit_measure(self) -> str:
+        """The share; or the difference from even odds, if in some cell the oracle barely beats them."""
+        return "benefit_per_decision" if self.table.oracle_barely_helps.any() else "benefit_share"
+
+    def shown(self) -> pd.DataFrame:
+        columns = [*self.keys, "pi_min", "rejection_rate", "rejection_rate_se", self.benefit_measure]
+        return self.table[list(dict.fromkeys(columns))]
+
     def __str__(self) -> str:
-        shown = list(dict.fromkeys([*self.keys, "pi_min", "rejection_rate", "rejection_rate_se", "benefit_share"]))
-        return f"{self.headline()}\n\n{table_text(self.table[shown])}"
+        return f"{self.headline()}\n\n{table_text(self.shown())}"
 
     def to_dict(self) -> dict[str, Any]:
         values = {key: value for key, value in vars(self).items() if key != "table"}
@@ -86,7 +97,7 @@ def sweep(
         2
     """
     check_mapping([] if grid is None else grid, "grid", '{"trial.participants": [20, 30]}')
-    grid = {key: [own] if isinstance(own, str) or not hasattr(own, "__len__") else own for key, own in grid.items()}
+    grid = {key: [each] if isinstance(each, str) or not hasattr(each, "__len__") else each for key, each in grid.items()}
     count = math.prod(map(len, grid.values()))
     if not grid or not 1 <= count <= MAX_CELLS:
         raise InputError(
@@ -98,8 +109,8 @@ def sweep(
     studies = [load_study(study, {key: value for key, value in cell.items() if key not in RUN_KEYS}) for cell in cells]
     rows, resumed, warnings = [], 0, list[str]()
     with workers(**execution) as pool:
-        for number, (cell, own) in enumerate(zip(cells, studies, strict=True), start=1):
-            prepared = prepare(own, lambda model: check_size(model, trials, runs=count))
+        for number, (cell, changed) in enumerate(zip(cells, studies, strict=True), start=1):
+            prepared = prepare(changed, lambda model: check_size(model, trials, runs=count))
             settings = {"pi_min": pi_min, "effect_scale": 1.0, "scenario": None}
             settings |= {key: cell[key] for key in RUN_KEYS if key in cell}
             path = (
@@ -111,8 +122,9 @@ def sweep(
             resumed += measured is not None
             if measured is None:
                 run = _run(pool, prepared, settings, trials, seed, f"Cell {number} of {count}")
-                measured = {"feasible": run is not None} | {key: run[key] if run else None for key in MEASURES}
-                measured["warnings"] = run["warnings"] if run else []
+                measured = {"feasible": run is not None} | {key: plain(getattr(run, key, None)) for key in MEASURES}
+                measured |= {key: getattr(run, key, False) for key in FLAGS}
+                measured["warnings"] = list(run.warnings) if run else []
                 if path is not None:
                     write_files({path: json.dumps({"format": FORMAT, "cell": cell, "measured": measured})})
             warnings += [*prepared.warnings, *measured.pop("warnings")]
@@ -123,10 +135,15 @@ def sweep(
         warnings.append(
             f"In {infeasible} of {count} cells no bounds reach the power, so they are blank. Give --pi-min to run them."
         )
+    if worse := int(table.worse_than_even_odds.sum()):
+        warnings.append(
+            f"In {worse} of {count} cells participants do worse than at even odds, by up to "
+            f"{amount(table.benefit_per_decision.min())} a decision in the outcome's units."
+        )
     return Sweep(tuple(grid), table, trials, resumed, tuple(dict.fromkeys(warnings)))
 
 
-def _run(pool: Workers, prepared: Prepared, settings: dict[str, Any], trials: int, seed: int, stage: str) -> Any:
+def _run(pool: Workers, prepared: Prepared, settings: dict[str, Any], trials: int, seed: int, stage: str) -> Simulation | None:
     if not all(isinstance(settings[key], int | float | None) for key in ("pi_min", "effect_scale")):
         raise InputError("pi_min and effect_scale take numbers.")
     if settings["pi_min"] is None and prepared.closed_form_bounds() is None:
@@ -134,7 +151,7 @@ def _run(pool: Workers, prepared: Prepared, settings: dict[str, Any], trials: in
     bounds, rule, moved = choose_bounds(prepared, settings["pi_min"], None)
     truth = checked_truth(prepared, settings["scenario"], settings["effect_scale"])
     job = prepared.job(bounds, prepared.randomizer(), seed, *truth, rule)
-    return timed(pool, job, trials, stage, (*moved, *prepared.truth_warnings(*truth))).to_dict()
+    return run_job(pool, job, trials, stage, warnings=(*moved, *prepared.truth_warnings(*truth)))
 
 
 def _identity(prepared: Prepared, settings: dict[str, Any], trials: int, seed: int) -> str:
@@ -148,7 +165,7 @@ def _identity(prepared: Prepared, settings: dict[str, Any], trials: int, seed: i
 
 def _stored(path: Path | None) -> dict[str, Any] | None:
     try:
-        measured = json.loads(path.read_text())["measured"] if path else {}
+        measured = json.loads(path.read_text(encoding="utf-8"))["measured"] if path else {}
     except (OSError, ValueError, KeyError, TypeError):
         return None
-    return measured if measured.keys() == {"feasible", "warnings", *MEASURES} else None
+    return measured if measured.keys() == {"feasible", "warnings", *MEASURES, *FLAGS} else None

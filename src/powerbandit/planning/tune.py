@@ -9,11 +9,13 @@ import pandas as pd
 
 from powerbandit.errors import InputError
 from powerbandit.planning.prepared import prepare
-from powerbandit.planning.simulate import Execution, choose_bounds, timed
+from powerbandit.planning.runs import run_job
+from powerbandit.planning.simulate import Execution, choose_bounds
 from powerbandit.policies.catalog import POLICIES
 from powerbandit.results import Result, plain
 from powerbandit.simulation.workers import check_size, workers
 from powerbandit.study.load import StudySource
+from powerbandit.tables import table_text
 
 MEASURES = (
     "average_return",
@@ -22,6 +24,8 @@ MEASURES = (
     "benefit_share_se",
     "rejection_rate",
     "rejection_rate_se",
+    "benefit_per_decision",
+    "benefit_per_decision_se",
 )
 
 
@@ -32,16 +36,24 @@ class Tuning(Result):
     best: float
     table: pd.DataFrame
     warnings: tuple[str, ...]
+    oracle_barely_helps: bool
+    """If so, the benefit shares divide by almost nothing, and only the differences are worth reading."""
 
     def headline(self) -> str:
         return (
-            f"{self.policy} has its best simulated return at {self.parameter} = {self.best:.4g}. That "
-            "value is tuned on "
-            "the planned effect, so check it under other effects too."
+            f"{self.policy} has its best simulated return at {self.parameter} = {self.best:.4g}. That value is tuned "
+            "on the planned effect, so check it under other effects too."
         )
 
     def tidy(self) -> pd.DataFrame:
         return self.table.copy()
+
+    def shown(self) -> pd.DataFrame:
+        hidden = "benefit_share" if self.oracle_barely_helps else "benefit_per_decision"
+        return self.table.drop(columns=[hidden, f"{hidden}_se"])
+
+    def __str__(self) -> str:
+        return f"{self.headline()}\n\n{table_text(self.shown())}"
 
     def to_dict(self) -> dict[str, Any]:
         return dict(plain(vars(self) | {"table": self.table.to_dict("records")}))
@@ -80,15 +92,16 @@ def tune(
             raise InputError(f"Give the values to try for '{parameter}'.")
         values = (present * 2.0 ** np.arange(-4, 5)).tolist()
     studies = [prepared.changed({f"policy.{parameter}": float(value)}, same_population=True) for value in values]
-    (bounds, rule, moved), rows = choose_bounds(prepared, pi_min, None), []
+    (bounds, rule, moved), runs = choose_bounds(prepared, pi_min, None), []
     with workers(**execution) as pool:
         for value, each in zip(values, studies, strict=True):
-            run = timed(
-                pool, each.job(bounds, each.randomizer(), seed, replanning=rule), trials, f"{parameter} = {value:.3g}"
-            )
-            rows.append({"value": value, **{key: getattr(run, key) for key in MEASURES}})
-    table = pd.DataFrame(rows)
-    best, warnings = float(table.value[table.average_return.idxmax()]), (*prepared.warnings, *moved)
+            job = each.job(bounds, each.randomizer(), seed, replanning=rule)
+            runs.append(run_job(pool, job, trials, f"{parameter} = {value:.3g}"))
+    table = pd.DataFrame({"value": list(values)} | {key: [getattr(run, key) for run in runs] for key in MEASURES})
+    at = int(table.average_return.argmax())
+    best, warnings = float(table.value[at]), (*prepared.warnings, *moved)
     if len(values) > 2 and best in (min(values), max(values)):
         warnings += ("The best value is at the edge of those tried. One further out may be better.",)
-    return Tuning(name, parameter, best, table, warnings)
+    if runs[at].worse_than_even_odds:
+        warnings += (f"Even the best value does harm. {runs[at].benefit_words()} Try another policy.",)
+    return Tuning(name, parameter, best, table, warnings, runs[at].oracle_barely_helps)

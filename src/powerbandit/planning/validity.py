@@ -7,6 +7,7 @@ import numpy as np
 
 from powerbandit.design.bounds import Bounds
 from powerbandit.planning.prepared import Prepared
+from powerbandit.planning.runs import clears
 from powerbandit.simulation.result import Simulation, rate_error
 from powerbandit.simulation.verdicts import levels
 
@@ -56,9 +57,19 @@ class Validity:
         )
 
     def faults(self, null: Simulation, planned: Simulation) -> list[str]:
+        return self._above(self._passing(), null, planned)
+
+    def _passing(self) -> dict[str, float]:
         """Bounds that were narrowed for a fault have evidence behind them already, so a near miss then passes."""
-        again = {fault: max(aim, (AIM[fault] + WORST[fault]) / 2) for fault, aim in self._aims.items()}
-        return self._above(again, null, planned)
+        return {fault: max(aim, (AIM[fault] + WORST[fault]) / 2) for fault, aim in self._aims.items()}
+
+    def will_pass(self, fault: str, run: Simulation) -> bool:
+        """Whether the rest of the trials could hardly make this a fault, or a failure."""
+        multiple = min(self._passing().get(fault, AIM[fault]), WORST[fault])
+        limits = [(rate, self.limit(fault, alpha, multiple)) for rate, alpha in self._rates(fault, run)]
+        return all(
+            clears(limit - rate, self._error(limit, run.trials), run.trials, self.trials) for rate, limit in limits
+        )
 
     def failures(self, null: Simulation, planned: Simulation) -> tuple[str, ...]:
         return tuple(self._above(WORST, null, planned))

@@ -11,16 +11,14 @@ MOST_IN_LEGEND = 16
 
 
 def sweep_figure(sweep: Sweep) -> bytes:
-    """The rejection rate and the benefit share against the first numeric key, with a line for each
-    setting of the rest.
-    """
+    """The rejection rate and the benefit against the first numeric key, with a line for each setting of the rest."""
     table = sweep.table
     across = next((key for key in sweep.keys if pd.api.types.is_numeric_dtype(table[key])), sweep.keys[0])
     numeric, others = pd.api.types.is_numeric_dtype(table[across]), [key for key in sweep.keys if key != across]
     groups = list(table.groupby(others, sort=False, dropna=False)) if others else [((), table)]
     with new_figure(10, 4.2) as figure:
         panels = figure.subplots(1, 2)
-        for axes, measure in zip(panels, ("rejection_rate", "benefit_share"), strict=True):
+        for axes, measure in zip(panels, ("rejection_rate", sweep.benefit_measure), strict=True):
             for values, rows in groups:
                 rows = rows.sort_values(across) if numeric else rows
                 label = " " + ", ".join(f"{key} = {value}" for key, value in zip(others, values, strict=True))

@@ -74,7 +74,7 @@ def check_size(model: Model, trials: int, *, logged: bool = False, runs: int = 1
         )
 
 
-def chunks(job: Job, trials: int) -> Iterator[tuple[int, int]]:
+def chunks(job: Job, trials: int, start: int = 0) -> Iterator[tuple[int, int]]:
     """(first trial, count) for each chunk. They depend on the job alone, so sums round the same way on any workers."""
     numbers = _numbers_held(job.model, job.collect is not None, job.exact)
     members = min(getattr(job.randomizer.policy, "batch", BATCH), BATCH_NUMBERS // numbers)
@@ -86,7 +86,7 @@ def chunks(job: Job, trials: int) -> Iterator[tuple[int, int]]:
     count = min(trials, count + count % 2)
     for chunk in range(count):
         first = trials * chunk // count
-        yield first, trials * (chunk + 1) // count - first
+        yield start + first, trials * (chunk + 1) // count - first
 
 
 @dataclass(frozen=True)
@@ -103,12 +103,15 @@ class Workers:
         if self.local and job.randomizer.built_in and can_compile():
             compiled_kernel()
 
-    def run(self, job: Job, trials: int, stage: str = "Simulating") -> Tally:
-        """Results are added in the order of the chunks, and only a few wait at a time, so memory stays level."""
+    def run(self, job: Job, trials: int, stage: str = "Simulating", earlier: Tally | None = None) -> Tally:
+        """The first `trials` trials. Those that are in `earlier` are not run again.
+
+        Results are added in the order of the chunks, and only a few wait at a time, so memory stays level.
+        """
         check_size(job.model, trials, logged=job.collect is not None)
-        start, unstarted = self.submit(job), chunks(job, trials)
+        total, done = earlier, earlier.returns.trials if earlier else 0
+        start, unstarted = self.submit(job), chunks(job, trials - done, done)
         running: deque[Any] = deque()
-        total: Tally | None = None
         while True:
             while len(running) < self.ahead and (chunk := next(unstarted, None)):
                 running.append(start(*chunk))
@@ -166,9 +169,9 @@ def _cluster(address: str) -> Iterator[Any]:
 def _check_versions(client: Any) -> None:
     from importlib.metadata import version
 
-    for worker, found in client.run(version, "powerbandit", on_error="return").items():
-        if found != (own := version("powerbandit")):
-            raise InputError(f"The Dask worker {worker} does not have powerbandit {own}. Install that version there.")
+    for worker, installed in client.run(version, "powerbandit", on_error="return").items():
+        if installed != (ours := version("powerbandit")):
+            raise InputError(f"The Dask worker {worker} does not have powerbandit {ours}. Install that version there.")
 
 
 def _remote(client: Any, job: Job) -> Callable[[int, int], Any]:
