@@ -58,7 +58,10 @@ def _differs(run: Simulation, others: Floats, variance_share: float) -> Flags:
 
 def rule_words(world: World) -> str:
     trial = world.model.study.trial
-    rules = {"the cooldown": trial.cooldown, "the daily maximum": (trial.max_per_day or np.inf) < trial.decisions_per_day}
+    rules = {
+        "the cooldown": trial.cooldown,
+        "the daily maximum": (trial.max_per_day or np.inf) < trial.decisions_per_day,
+    }
     return " and ".join(name for name, applies in rules.items() if applies)
 
 

@@ -93,7 +93,9 @@ class Gatherer:
         self.oracle = self.prepared.randomizer(Oracle(), "clip")
 
     def gather(self) -> Evidence:
-        exact = None if self.custom else exact_alternative(self.search, self.confirmed, self.chosen, self.scenario_trials)
+        exact = (
+            None if self.custom else exact_alternative(self.search, self.confirmed, self.chosen, self.scenario_trials)
+        )
         rows, false_alarms = self._scenarios()
         return Evidence(
             trials=self.trials,

@@ -2,7 +2,7 @@
 
 from powerbandit.planning.estimands import is_steered_from_zero, rule_words, selection_causes
 from powerbandit.planning.evidence import Evidence
-from powerbandit.planning.participants import against_even_odds, harm_words, participant_notes
+from powerbandit.planning.participants import beside_even_odds, harm_words, participant_notes
 from powerbandit.planning.prepared import Prepared
 from powerbandit.planning.scenarios import scenarios
 from powerbandit.planning.search import Confirmed
@@ -68,8 +68,8 @@ def steering_words(prepared: Prepared, confirmed: Confirmed) -> str:
     if confirmed.narrowed_for:
         words += (
             " The bounds were narrowed so that this is not taken for a mean effect. That leaves participants "
-            f"{against_even_odds(chosen.benefit_per_decision)} at each decision, where the wider bounds would leave "
-            f"them {against_even_odds(wide.benefit_per_decision)}."
+            f"{beside_even_odds(chosen.benefit_per_decision)} at each decision, where the wider bounds would leave "
+            f"them {beside_even_odds(wide.benefit_per_decision)}."
         )
     remedies = "Use a policy that does not follow each participant's own effect"
     if rules := rule_words(world):

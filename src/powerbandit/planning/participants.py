@@ -24,7 +24,7 @@ def best_learner(evidence: Evidence) -> Any:
     return learners.sort_values("benefit_per_decision").iloc[-1]
 
 
-def against_even_odds(benefit: float) -> str:
+def beside_even_odds(benefit: float) -> str:
     return f"{amount(benefit)} {'above' if benefit > 0 else 'below'} even odds" if benefit else "the same as even odds"
 
 
@@ -43,9 +43,9 @@ def harm_words(prepared: Prepared, confirmed: Confirmed, evidence: Evidence) -> 
     better = []
     if beats(learner, chosen):
         wrapper = "" if learner.wrapper == prepared.study.policy.wrapper else f" with the {learner.wrapper} wrapper"
-        better.append(f"the learner {learner.policy}{wrapper} ({against_even_odds(learner.benefit_per_decision)})")
+        better.append(f"the learner {learner.policy}{wrapper} ({beside_even_odds(learner.benefit_per_decision)})")
     if beats(constant, chosen):
-        better.append(f"{constant_words(prepared, constant)} ({against_even_odds(constant.benefit_per_decision)})")
+        better.append(f"{constant_words(prepared, constant)} ({beside_even_odds(constant.benefit_per_decision)})")
     remedy = "No learner or constant probability that was tried does clearly better within these bounds."
     if better:
         remedy = f"Within the same bounds, they would do better with {', or with '.join(better)}."
@@ -59,7 +59,7 @@ def benefit_headline(prepared: Prepared, confirmed: Confirmed, evidence: Evidenc
     if chosen.worse_than_even_odds:
         return harm_words(prepared, confirmed, evidence)
     if chosen.oracle_barely_helps:
-        best = against_even_odds(constant.benefit_per_decision)
+        best = beside_even_odds(constant.benefit_per_decision)
         return f"{chosen.benefit_words()} The best constant probability gives {best}."
     return (
         f"The policy gets {chosen.benefit_share:z.0%} of the benefit that perfect personalization would add to even "
@@ -75,7 +75,7 @@ def participant_notes(prepared: Prepared, confirmed: Confirmed, evidence: Eviden
     elif not chosen.worse_than_even_odds and gap <= NEGLIGIBLE * abs(chosen.oracle_benefit_per_decision):
         figures = f"gets {constant.benefit_share:z.0%} of the benefit against its {chosen.benefit_share:z.0%}"
         if chosen.oracle_barely_helps:
-            figures = f"gives {against_even_odds(constant.benefit_per_decision)}"
+            figures = f"gives {beside_even_odds(constant.benefit_per_decision)}"
         notes.append(
             f"If the effect is as planned, the policy does no better than a constant rule ({constant.rule.lower()}), "
             f"which {figures}. A constant probability would serve participants "

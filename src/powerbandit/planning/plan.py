@@ -10,7 +10,13 @@ import pandas as pd
 from powerbandit.errors import InputError
 from powerbandit.planning.estimands import estimand_warnings, with_even_odds
 from powerbandit.planning.evidence import Evidence, Gatherer
-from powerbandit.planning.findings import describe_failures, is_narrowed_for_steering, routine_findings, serious_findings, what_binds
+from powerbandit.planning.findings import (
+    describe_failures,
+    is_narrowed_for_steering,
+    routine_findings,
+    serious_findings,
+    what_binds,
+)
 from powerbandit.planning.participants import benefit_headline
 from powerbandit.planning.prepared import Prepared, prepare
 from powerbandit.planning.protocol import write_protocol

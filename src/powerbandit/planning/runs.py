@@ -1,9 +1,9 @@
 """Running one job, and stopping as soon as more trials could hardly change what it is run to decide.
 
 A check compares a rate with a limit after N trials. After n of them, the rate so far differs from the final one by a
-normal error of variance σ²(1/n − 1/N), whatever the true rate is. So a run stops at a *look* if its rate is clear of the
-limit by `CLEAR` times that error. Over all looks, this changes fewer than 1 in 200 verdicts, at any true rate. The looks
-are at fixed numbers of trials, so where a run stops does not depend on the workers.
+normal error of variance σ²(1/n − 1/N), whatever the true rate is. So a run stops at a *look* if its rate is clear of
+the limit by `CLEAR` times that error. Over all looks, this changes fewer than 1 in 200 verdicts, at any true rate. The
+looks are at fixed numbers of trials, so where a run stops does not depend on the workers.
 """
 
 import time

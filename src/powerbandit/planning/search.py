@@ -64,7 +64,7 @@ def job_for(
     rule: Replanning | None = None,
     benefit: bool,
 ) -> Job:
-    """The oracle's price takes runs of its own, so it is found only for the benefit, or for a policy that may see it."""
+    """The oracle's price takes further runs, so it is found only for the benefit, or for a policy that may see it."""
     sees_truth = isinstance(randomizer.policy, Oracle) or not randomizer.built_in
     return prepared.job(bounds, randomizer, seed, truth, effect_scale, rule, priced=benefit or sees_truth)
 
@@ -292,7 +292,11 @@ class Search:
         count = self.prepared.model.participants
         for check, each in self.prepared.solver.noncentralities(bounds).items():
             target, relevant = self.prepared.targets[check.test], self._relevant(runs, check)
-            power, goal, closed = least_power(relevant, check.test), target.needed(count, self.goal(target)), count * each
+            power, goal, closed = (
+                least_power(relevant, check.test),
+                target.needed(count, self.goal(target)),
+                count * each,
+            )
             most = 1 - min(5 / min(run.trials for run in relevant.values()), (1 - target.power) / 4)
             got = target.needed(count, float(np.clip(power, 1.2 * target.alpha, most)))
             if power >= most:  # too high to measure

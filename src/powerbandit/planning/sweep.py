@@ -97,7 +97,9 @@ def sweep(
         2
     """
     check_mapping([] if grid is None else grid, "grid", '{"trial.participants": [20, 30]}')
-    grid = {key: [each] if isinstance(each, str) or not hasattr(each, "__len__") else each for key, each in grid.items()}
+    grid = {
+        key: [each] if isinstance(each, str) or not hasattr(each, "__len__") else each for key, each in grid.items()
+    }
     count = math.prod(map(len, grid.values()))
     if not grid or not 1 <= count <= MAX_CELLS:
         raise InputError(
@@ -143,7 +145,9 @@ def sweep(
     return Sweep(tuple(grid), table, trials, resumed, tuple(dict.fromkeys(warnings)))
 
 
-def _run(pool: Workers, prepared: Prepared, settings: dict[str, Any], trials: int, seed: int, stage: str) -> Simulation | None:
+def _run(
+    pool: Workers, prepared: Prepared, settings: dict[str, Any], trials: int, seed: int, stage: str
+) -> Simulation | None:
     if not all(isinstance(settings[key], int | float | None) for key in ("pi_min", "effect_scale")):
         raise InputError("pi_min and effect_scale take numbers.")
     if settings["pi_min"] is None and prepared.closed_form_bounds() is None:

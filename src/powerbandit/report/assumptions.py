@@ -9,6 +9,7 @@ from powerbandit.study.tables import ContextTable
 def term_words(prepared: Prepared) -> TermWords:
     model = prepared.model
     tested = [terms.variables for each in model.analyses for terms in (each.moderators, each.controls)]
+    tested += [each.missing_model.variables for each in model.analyses if each.missing_model is not None]
     return TermWords(model, prepared.world().variables.union(model.learner_variables, *tested))
 
 
@@ -26,65 +27,68 @@ def assumptions(prepared: Prepared) -> dict[str, str]:
         "Missing and late outcomes": _recording,
         "Usable decisions": _usable,
     }
-    return {topic: " ".join(found) for topic, write in topics.items() if (found := write(prepared, words))}
+    return {topic: " ".join(sentences) for topic, write in topics.items() if (sentences := write(prepared, words))}
 
 
 def _outcome(prepared: Prepared, words: TermWords) -> list[str]:
     table, kind, resampled = prepared.study.outcome, prepared.model.outcome, prepared.world().real_noise
-    found = [f"The outcome is {kind.name if resampled and kind.has_sd else kind.describe()}."]
+    sentences = [f"The outcome is {kind.name if resampled and kind.has_sd else kind.describe()}."]
     if table.baseline is None and prepared.pilot:
-        found.append("Its mean without treatment is fitted to the pilot.")
+        sentences.append("Its mean without treatment is fitted to the pilot.")
     else:
-        found.append(f"Its mean without treatment is {words.quantity(table.baseline or 0.0)}.")
+        sentences.append(f"Its mean without treatment is {words.quantity(table.baseline or 0.0)}.")
     if table.baseline_sd:
         spread = significant(table.baseline_sd)
-        found.append(f"Participants' own baselines vary around that with a standard deviation of {spread}.")
+        sentences.append(f"Participants' own baselines vary around that with a standard deviation of {spread}.")
     elif not resampled:
-        found.append("Participants' baselines differ in no other way.")
-    return found
+        sentences.append("Participants' baselines differ in no other way.")
+    return sentences
 
 
 def _noise(prepared: Prepared, words: TermWords) -> list[str]:
-    table, pilot, has_sd, found = prepared.study.outcome, prepared.pilot, prepared.model.outcome.has_sd, []
+    table, pilot, has_sd, sentences = prepared.study.outcome, prepared.pilot, prepared.model.outcome.has_sd, []
     if table.sd is not None:
-        found.append(f"The noise's standard deviation is {words.quantity(table.sd)}.")
+        sentences.append(f"The noise's standard deviation is {words.quantity(table.sd)}.")
     elif has_sd and pilot:
-        found.append(f"The noise's standard deviation is the pilot's, {significant(pilot.sample.sd)}.")
+        sentences.append(f"The noise's standard deviation is the pilot's, {significant(pilot.sample.sd)}.")
     if pilot and prepared.world().real_noise:
-        found.append(
+        sentences.append(
             "The noise is resampled from the pilot, a whole participant at a time. So it keeps the pilot's shape, "
             f"differences between participants and autocorrelation ({significant(pilot.autocorrelation, 2)})."
         )
     elif table.autocorrelation:
         subject = "The noise has" if has_sd else "The outcome is drawn through a latent normal variable with"
-        found.append(
+        sentences.append(
             f"{subject} an autocorrelation of {significant(table.autocorrelation)} from one decision to the next."
         )
     else:
-        found.append("The noise is independent from one decision to the next.")
+        sentences.append("The noise is independent from one decision to the next.")
     left = significant(prepared.population.residual_sd)
-    return [*found, f"The primary analysis leaves the untreated outcome a residual standard deviation of {left}."]
+    return [*sentences, f"The primary analysis leaves the untreated outcome a residual standard deviation of {left}."]
 
 
 def _effect(prepared: Prepared, words: TermWords) -> list[str]:
     model, world, kind = prepared.model, prepared.world(), prepared.model.outcome
     scale = f"the log of the {kind.ratio_words}" if model.ratio else f"a {kind.difference_words}"
-    varies, found = any(column.parts for column in model.effect.columns), []
-    for name, own, mean in zip(
+    varies, sentences = any(column.parts for column in model.effect.columns), []
+    for name, coefficients, mean in zip(
         model.arm_names[1:], model.coefficients, prepared.population.average_effects, strict=True
     ):
         subject = "treatment" if model.arms == 2 else quoted(name)
-        found.append(f"The effect of {subject}, as {scale}, is {words.combination(own, model.effect.columns)}.")
+        sentences.append(
+            f"The effect of {subject}, as {scale}, is {words.combination(coefficients, model.effect.columns)}."
+        )
         if varies or model.ratio:
             average = significant(mean if abs(mean) > 1e-3 * prepared.population.residual_sd else 0.0, 2)
-            found.append(f"On average{', at even odds,' * world.steerable} it changes the outcome by about {average}.")
+            when = "On average, at even odds," if world.steerable else "On average"
+            sentences.append(f"{when} it changes the outcome by about {average}.")
     if prepared.pilot and prepared.pilot.supplies_effect:
-        found.append(f"This effect is an estimate from a pilot of {prepared.pilot.participants:,} participants.")
+        sentences.append(f"This effect is an estimate from a pilot of {prepared.pilot.participants:,} participants.")
     if not world.between_sd:
-        return [*found, "Participants' effects differ in no other way."]
+        return [*sentences, "Participants' effects differ in no other way."]
     spread = f"{stated_percent(world.between_sd)} of the treated mean" if model.ratio else significant(world.between_sd)
-    limited = ", as far as the outcome's range allows" * world.bounded
-    return [*found, f"Participants' own effects vary around that with a standard deviation of {spread}{limited}."]
+    limited = ", as far as the outcome's range allows" if world.bounded else ""
+    return [*sentences, f"Participants' own effects vary around that with a standard deviation of {spread}{limited}."]
 
 
 def _habituation(prepared: Prepared, words: TermWords) -> list[str]:
@@ -99,10 +103,10 @@ def _habituation(prepared: Prepared, words: TermWords) -> list[str]:
 
 def _contexts(prepared: Prepared, words: TermWords) -> list[str]:
     tables = prepared.study.context
-    found = [f"The context {words.variable(name)} {_context(table)}." for name, table in tables.items()]
+    sentences = [f"The context {words.variable(name)} {_context(table)}." for name, table in tables.items()]
     if resampled := [words.variable(name) for name in (prepared.sample.context if prepared.sample else ())]:
-        found.append(f"Values of {listed(resampled)} are resampled from the pilot.")
-    return found
+        sentences.append(f"Values of {listed(resampled)} are resampled from the pilot.")
+    return sentences
 
 
 def _context(table: ContextTable) -> str:
@@ -123,9 +127,10 @@ def _context(table: ContextTable) -> str:
 
 
 def _availability(prepared: Prepared, words: TermWords) -> list[str]:
-    chance, rules = prepared.study.trial.availability, ", before the trial's rules" * prepared.model.past.has_rules
+    chance = prepared.study.trial.availability
+    rules = ", before the trial's rules" if prepared.model.past.has_rules else ""
     if isinstance(chance, str):
-        return [f"The chance of being available{rules}{',' * bool(rules)} is {words.quantity(chance)}."]
+        return [f"The chance of being available{rules}{rules and ','} is {words.quantity(chance)}."]
     if chance is None and prepared.pilot:
         return [f"Availability is resampled from the pilot, where it was {percent(prepared.pilot.availability, 0)}."]
     if chance in (None, 1):
@@ -149,7 +154,7 @@ def _cohort(prepared: Prepared, words: TermWords) -> list[str]:
 def _recording(prepared: Prepared, words: TermWords) -> list[str]:
     missing, delay = prepared.study.outcome.missing, prepared.study.outcome.delay
     if isinstance(missing, str):
-        lost = f"The chance that an outcome is missing is {words.quantity(missing)}, whatever its value."
+        lost = f"The chance that an outcome is missing is {words.quantity(missing)}. It depends on nothing else."
     elif missing is None and prepared.pilot:
         lost = "Outcomes are missing where the pilot's were."
     else:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from powerbandit.design.bounds import Bounds
+from powerbandit.planning.findings import is_narrowed_for_steering
 from powerbandit.planning.plan import Plan
 from powerbandit.planning.validity import COVERAGE, TYPE_1
 from powerbandit.report.prose import listed, significant
@@ -27,25 +28,28 @@ def what_sets(plan: Plan) -> list[str]:
     """A sentence for each bound, or one for both, and what power alone would have allowed."""
     work, model = plan._workings, plan.protocol.model
     floor, lower, upper = significant(work.floor), plan.set_by["lower"], plan.set_by["upper"]
-    test = f"the test “{plan.binding}”" if len(plan.tests) > 1 else "the test"
-    if len(plan.tests) > 1 and (model.arms > 2 or lower != upper or np.ptp(plan.protocol.bounds.floors[0])):
+    several = len(work.prepared.targets) > 1
+    test = f"the test “{plan.binding}”" if several else "the test"
+    if several and (model.arms > 2 or lower != upper or np.ptp(plan.protocol.bounds.floors[0])):
         test = "each test"  # different tests may then set different bounds
     reasons = {
         "power": f"the power that {test} must keep in the worst case, with a margin for Monte Carlo error",
-        "limit": "the study's own limit" + "s" * (lower == upper),
+        "limit": "the study's own limits" if lower == upper else "the study's own limit",
         "floor": f"the floor of {floor}, the least probability that the search gives any action",
         TYPE_1: "the Type 1 error, which was too high at wider bounds",
         COVERAGE: "the intervals' coverage, which was too low at wider bounds",
     }
+    if is_narrowed_for_steering(work.confirmed):
+        reasons[TYPE_1] += ", as the policy steers who is available"
     both, sides = "Both bounds are", ("The lower bound is", "The upper bound is")
     if model.arms > 2:
         both, sides = "The floors are", ("The treatments' floors are", "Control's floor is")
-    found = [f"{both} set by {reasons[lower]}."]
+    sentences = [f"{both} set by {reasons[lower]}."]
     if lower != upper:
-        found = [f"{side} set by {reasons[own]}." for side, own in zip(sides, (lower, upper), strict=True)]
+        sentences = [f"{side} set by {reasons[cause]}." for side, cause in zip(sides, (lower, upper), strict=True)]
     if {lower, upper} & {TYPE_1, COVERAGE}:
-        found.append(f"Power alone would allow {span(work.confirmed.for_power, model.arm_names)}.")
-    return found
+        sentences.append(f"Power alone would allow {span(work.confirmed.for_power, model.arm_names)}.")
+    return sentences
 
 
 def replanning_range(plan: Plan) -> tuple[str, str]:

@@ -40,6 +40,8 @@ _templates.filters.update(
     percent=prose.percent,
     stated_percent=prose.stated_percent,
     counted=prose.counted,
+    signed=prose.signed,
+    span_of=prose.span_of,
 )
 
 

@@ -12,7 +12,7 @@ from powerbandit.planning.uncertainty import assurance, effect_size
 from powerbandit.policies.catalog import POLICIES
 from powerbandit.policies.fixed import Oracle
 from powerbandit.policies.randomizer import WRAPPERS
-from powerbandit.report import benefit, bound_words, methods, plan_figures
+from powerbandit.report import benefit, bound_words, estimand_words, hypothesis_words, methods, plan_figures
 from powerbandit.report.assumptions import assumptions, term_words
 from powerbandit.report.checks import checks
 from powerbandit.report.page import render
@@ -36,7 +36,7 @@ def plan_report(plan: Plan) -> str:
         constant_oracle=work.constant and work.constant.extremes[ORACLE],
         oracle_name=Oracle.name,
         failure=failure,
-        warnings=[warning for warning in plan.warnings if warning != failure],
+        warnings=[warning for warning in plan.warnings if warning not in (failure, *work.estimand_warnings)],
         checks=checks(plan),
         what_sets=bound_words.what_sets(plan),
         closed=closed and bound_words.span(closed.rounded(), names),
@@ -45,6 +45,12 @@ def plan_report(plan: Plan) -> str:
         replanning_range=protocol.replanning and bound_words.replanning_range(plan),
         every=bound_words.every,
         how_tested=methods.how_tested(plan),
+        stopping=methods.stopping_words(plan),
+        what_is_tested=hypothesis_words.what_is_tested(prepared.model),
+        estimands=estimand_words.estimand_rows(plan, words),
+        steering=estimand_words.steering(plan, words),
+        worse=work.confirmed.chosen.worse_than_even_odds,
+        better_learner=benefit.better_learner(plan),
         direction=methods.direction(plan, words),
         rules=methods.rules(plan),
         even=benefit.even_words(plan),

@@ -18,13 +18,13 @@ MARKERS = "os^Dv"
 
 
 def figures(plan: Plan) -> dict[str, str]:
-    found = {
+    drawn = {
         "bounds": power_by_probability(plan) if each_bound_alone(plan) else power_by_bounds(plan),
         "participants": power_by_participants(plan),
         "probabilities": probabilities_over_time(plan),
         "benefit": benefit_by_power(plan),
     }
-    return found | ({"noise": power_by_noise(plan)} if len(plan._workings.evidence.by_noise) else {})
+    return drawn | ({"noise": power_by_noise(plan)} if len(plan._workings.evidence.by_noise) else {})
 
 
 def each_bound_alone(plan: Plan) -> bool:
@@ -44,6 +44,16 @@ def _power_axis(plan: Plan, axes: Any) -> None:
         axes.axhline(power, color=GREY, linestyle=":", label=None if at else "Power asked for")
     axes.set(ylabel="Power", ylim=(None, 1.01))
     _in_percent(axes.yaxis)
+
+
+def _benefit_axis(plan: Plan, axes: Any) -> str:
+    """Label the vertical axis, and give the column to draw on it."""
+    if plan.oracle_barely_helps:
+        axes.set_ylabel("Mean outcome, against even odds")
+        return "benefit_per_decision"
+    axes.set_ylabel("Benefit share")
+    _in_percent(axes.yaxis)
+    return "benefit_share"
 
 
 def _power_curve(plan: Plan, axes: Any, curve: tuple[Any, Any], table: Any, key: str, planned: float | None) -> None:
@@ -115,13 +125,13 @@ def power_by_noise(plan: Plan) -> str:
     styles = {True: ("o-", COLORS[0], "Bounds solved again"), False: ("s--", COLORS[1], "Bounds held fixed")}
     with new_figure() as figure:
         left, right = figure.subplots(1, 2, sharex=True)
+        benefit = _benefit_axis(plan, right)
         for replanned, (style, color, label) in styles.items():
-            own = table[table.replanned == replanned]
-            left.errorbar(own[key], own.power, 1.96 * own.power_se, fmt=style, color=color, label=label)
-            right.errorbar(own[key], own.benefit_share, 1.96 * own.benefit_share_se, fmt=style, color=color)
+            rows = table[table.replanned == replanned]
+            left.errorbar(rows[key], rows.power, 1.96 * rows.power_se, fmt=style, color=color, label=label)
+            right.errorbar(rows[key], rows[benefit], 1.96 * rows[f"{benefit}_se"], fmt=style, color=color)
         _power_axis(plan, left)
-        right.set(ylabel="Benefit share", xticks=table[key].unique())
-        _in_percent(right.yaxis)
+        right.set(xticks=table[key].unique())
         truth = "noise sd" if plan.protocol.model.outcome.has_sd else "availability"
         figure.supxlabel(f"The true {truth}, as a multiple of the planned one", fontsize=10.5)
         figure.legend(loc="outside upper center", ncols=3)
@@ -167,19 +177,20 @@ def benefit_by_power(plan: Plan) -> str:
     with new_figure(height=4.0) as figure:
         axes = figure.subplots()
         axes.axvline(plan.tests.target_power.min(), color=GREY, linestyle=":", label="power asked for")
-        axes.axhline(plan.best_constant_share, color=GREY, linestyle="--", linewidth=1, label="the best constant")
+        benefit = _benefit_axis(plan, axes)
+        constant = plan._workings.evidence.constants.iloc[0][benefit]
+        axes.axhline(constant, color=GREY, linestyle="--", linewidth=1, label="the best constant")
         for row in policies.itertuples():
             axes.plot(
                 row.power,
-                row.benefit_share,
+                getattr(row, benefit),
                 MARKERS[wrappers.index(row.wrapper) % len(MARKERS)],
-                label=f" {row.policy}, {row.wrapper}{' (this plan)' * bool(row.chosen)}",
+                label=f" {row.policy}, {row.wrapper}{' (this plan)' if row.chosen else ''}",
                 color=COLORS[names.index(row.policy) % len(COLORS)],
                 markersize=10 if row.chosen else 7,
                 markeredgecolor="black" if row.chosen else "white",
             )
-        axes.set(xlabel="Power", ylabel="Benefit share")
+        axes.set(xlabel="Power")
         _in_percent(axes.xaxis)
-        _in_percent(axes.yaxis)
         figure.legend(loc="outside right center", fontsize=9)
         return embed(figure)

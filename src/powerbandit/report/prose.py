@@ -24,6 +24,16 @@ def percent(value: float | None, digits: int = 1) -> str:
     return "–" if value is None or value != value else number(100 * value, digits) + "%"
 
 
+def signed(value: float, digits: int = 2) -> str:
+    return f"+{significant(value, digits)}" if value > 0 else significant(value, digits)
+
+
+def span_of(counts: Iterable[int]) -> str:
+    """One count, or the least and the greatest."""
+    ordered = sorted(counts)
+    return f"{ordered[0]:,}" if ordered[0] == ordered[-1] else f"{ordered[0]:,} to {ordered[-1]:,}"
+
+
 def stated_percent(value: float) -> str:
     """A share that a study states, with the digits that it needs: 5%, 2.5%."""
     return significant(100 * value) + "%"
@@ -37,7 +47,7 @@ def listed(items: Iterable[str], last: str = "and") -> str:
     *first, final = items
     if not first:
         return final
-    return ", ".join(first) + "," * (len(first) > 1) + f" {last} {final}"
+    return f"{', '.join(first)}{',' if len(first) > 1 else ''} {last} {final}"
 
 
 def quoted(name: str) -> str:

@@ -15,7 +15,7 @@ from powerbandit.study.expression import Expression
 from powerbandit.study.factors import Factor, Part
 from powerbandit.study.formula import Column
 from powerbandit.study.model import Model
-from powerbandit.study.past import HABITUATION, LAG_ACTION, LAG_OUTCOME
+from powerbandit.study.past import ACTION, HABITUATION, LAG_ACTION, LAG_OUTCOME
 from powerbandit.study.syntax import Node
 
 TIME = frozenset({"day", "decision"})
@@ -95,6 +95,7 @@ class TermWords:
             LAG_OUTCOME: "the latest recorded outcome",
             LAG_ACTION: "treatment at the previous decision" if self.model.arms == 2 else "the previous arm's number",
             HABITUATION: "the level of habituation",
+            ACTION: "the treatment" if self.model.arms == 2 else "the arm's number",
         }
         return known.get(name) or quoted(name)
 
@@ -184,6 +185,8 @@ class TermWords:
         if node.kind == "name":
             if node.value == LAG_ACTION and self.model.arms == 2:
                 return "after treatment at the previous decision"
+            if node.value == ACTION and self.model.arms == 2:
+                return "when treated"
             flag = self.model.supports.get(node.value) == [0.0, 1.0] and node.value != HABITUATION
             return f"when {self.variable(node.value)} holds" if flag else None
         if node.kind != "operator" or len(node.arguments) != 2:

@@ -263,4 +263,6 @@ def _estimate_sd(tally: Tally) -> Floats:
     pivots = Pivot(*tally.each("pivots"))
     with np.errstate(all="ignore"):
         estimates = [each[np.isfinite(each)] for each in pivots.u / pivots.g]
-    return np.array([np.ptp(np.quantile(each, [0.25, 0.75])) / 1.349 if len(each) > 3 else np.inf for each in estimates])
+    return np.array(
+        [np.ptp(np.quantile(each, [0.25, 0.75])) / 1.349 if len(each) > 3 else np.inf for each in estimates]
+    )

@@ -1,0 +1,100 @@
+"""What each planned test compares, in words."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from powerbandit.arrays import Floats
+from powerbandit.report.prose import listed, quoted, significant
+from powerbandit.report.term_words import TermWords
+from powerbandit.study.hypotheses import Hypothesis
+from powerbandit.study.model import Model, PlannedAnalysis
+
+
+def comparison(hypothesis: Hypothesis, treatments: Sequence[str]) -> str:
+    """What is set against what, as a noun."""
+    if len(treatments) == 1:
+        return "treatment against none"
+    if len(hypothesis.treatment_weights) > 1:
+        return "all the treatments jointly against none"
+    (weights,) = hypothesis.treatment_weights
+    arms = np.array(["no treatment", *map(quoted, treatments)])
+    weights = np.append(-weights.sum(), weights)  # each effect is an arm's mean less control's
+    weights[abs(weights) < 1e-9 * abs(weights).max()] = 0.0
+    return " against ".join(_mixture(arms[side > 0].tolist(), side[side > 0]) for side in (weights, -weights))
+
+
+def _mixture(arms: Sequence[str], weights: Floats) -> str:
+    """Only the weights' proportions matter to a test."""
+    if len(arms) == 1:
+        return arms[0]
+    if np.allclose(weights, weights[0]):
+        return f"the average of {listed(arms)}"
+    shares = (
+        f"{arm} ({significant(100 * weight / weights.sum())}%)" for arm, weight in zip(arms, weights, strict=True)
+    )
+    return f"the weighted average of {listed(shares)}"
+
+
+def labels(model: Model) -> dict[str, str]:
+    """A short description of each test, by its name. It is empty where there is nothing to tell apart."""
+    described = {}
+    for analysis in model.analyses:
+        for name, hypothesis in analysis.hypotheses.items():
+            parts = [analysis.name] if len(model.analyses) > 1 else []
+            if model.arms > 2:
+                parts.append(comparison(hypothesis, analysis.treatments))
+            described[name] = ": ".join(parts)
+    return described
+
+
+def sized(analysis: PlannedAnalysis) -> list[Hypothesis]:
+    return [each for each in analysis.hypotheses.values() if each.sized]
+
+
+def is_one_sided(analysis: PlannedAnalysis) -> bool:
+    return any(each.direction for each in analysis.hypotheses.values())
+
+
+def question(analysis: PlannedAnalysis) -> str:
+    """The comparisons that the trial is sized for, as a noun."""
+    first, *others = sized(analysis)
+    return "each treatment against none" if others else comparison(first, analysis.treatments)
+
+
+def null_words(analysis: PlannedAnalysis, words: TermWords) -> str:
+    """It completes "the hypothesis is that …"."""
+    columns = analysis.moderators.columns
+    moderators = words.terms(columns)
+    if not moderators:
+        null = "the average effect is zero"
+    elif len(analysis.terms) == len(columns):
+        null = f"there is no effect, in a model where it may vary with {moderators}"
+    else:
+        tested = dict.fromkeys(words.coefficient(columns[at]) for at in analysis.terms)
+        null = (
+            f"the effect has {listed(f'no {each}' for each in tested)}, in a model where it may vary with {moderators}"
+        )
+    return null if len(analysis.treatments) == 1 else f"{null}, comparing {question(analysis)}"
+
+
+def side_words(analysis: PlannedAnalysis, better: str) -> str:
+    """A sentence for a one-sided test, and otherwise nothing."""
+    if not is_one_sided(analysis):
+        return ""
+    subject = "the tested term" if analysis.moderators.names != ("(Intercept)",) else "treatment"
+    if len(analysis.treatments) > 1 and subject == "treatment":
+        subject = "the first side of the comparison"
+    return f"That test is one-sided: it rejects only if {subject} gives {better} outcomes, and so cannot show a harm."
+
+
+def what_is_tested(model: Model) -> str:
+    """For a summary. It is empty for the usual case of one treatment and two-sided tests."""
+    sentences = []
+    for analysis in model.analyses:
+        name = "The primary analysis" if analysis is model.analyses[0] else f"The analysis {quoted(analysis.name)}"
+        if is_one_sided(analysis):
+            sentences.append(f"{name} tests {question(analysis)}, one-sided, for a benefit only.")
+        elif model.arms > 2:
+            sentences.append(f"{name} tests {question(analysis)}.")
+    return " ".join(sentences)
