@@ -8,9 +8,9 @@ from pathlib import Path
 
 from _common import ROOT
 
-sys.path.insert(0, str(ROOT / "tests"))
-sys.path.insert(0, str(ROOT / "tests" / "service"))
-from harness import Commands, Postgres, kills_under_load, pooled
+sys.path[0] = str(ROOT / "tests")  # in place of this folder, whose service.py would hide the tests' package
+from service.harness import Postgres, pooled
+from service.servers import Commands, Forker, kills_under_load
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -19,12 +19,13 @@ if __name__ == "__main__":
     options = parser.parse_args()
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        (protocol := folder / "protocol.json").write_text(pooled().text())
+        (protocol := folder / "protocol.json").write_text(pooled().text(), encoding="utf-8")
         db = str(folder / "trial.db")
         if options.postgres:
             stack.callback((postgres := Postgres(stack.enter_context(tempfile.TemporaryDirectory()))).stop)
             db = postgres.new_database()
-        servers = [stack.enter_context(closing(Commands(protocol, folder))) for _ in range(1 + options.postgres)]
+        forker = stack.enter_context(closing(Forker(protocol)))
+        servers = [stack.enter_context(closing(Commands(forker, folder))) for _ in range(1 + options.postgres)]
         counts = kills_under_load(servers, protocol, db, options.kills)
     print(f"{options.kills:,} kills:", ", ".join(f"{count:,} {name}" for name, count in counts.items()))
     sys.exit(any(counts[name] for name in ("lost", "changed", "doubled", "mismatches")))

@@ -1,9 +1,10 @@
-import contextlib
 import itertools
 import tempfile
+from contextlib import ExitStack, closing
 
 import pytest
-from service.harness import POOLED, Commands, Postgres, fill
+from service.harness import POOLED, Postgres, fill
+from service.servers import Commands, Forker
 from support import protocol_for
 
 from powerbandit import Trial
@@ -48,18 +49,18 @@ def trial(protocol, tmp_path):
 
 
 @pytest.fixture(scope="session")
-def _forkers(protocol):
-    with contextlib.ExitStack() as stack:
-        yield [stack.enter_context(contextlib.closing(Commands(protocol, protocol.parent))) for _ in range(2)]
+def _runners(protocol):
+    with closing(Forker(protocol)) as forker, ExitStack() as stack:
+        yield [stack.enter_context(closing(Commands(forker, protocol.parent))) for _ in range(2)]
 
 
 @pytest.fixture
-def commands(_forkers):
-    yield _forkers[0]
-    _forkers[0].kill()
+def commands(_runners):
+    yield _runners[0]
+    _runners[0].kill()
 
 
 @pytest.fixture
-def other_commands(_forkers):
-    yield _forkers[1]
-    _forkers[1].kill()
+def other_commands(_runners):
+    yield _runners[1]
+    _runners[1].kill()
