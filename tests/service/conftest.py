@@ -36,7 +36,7 @@ def db(request, tmp_path):
 
 @pytest.fixture(scope="session")
 def protocol(tmp_path_factory):
-    (path := tmp_path_factory.mktemp("plan") / "protocol.json").write_text(protocol_for(POOLED).text())
+    (path := tmp_path_factory.mktemp("plan") / "protocol.json").write_text(protocol_for(POOLED).text(), "utf-8")
     return path
 
 

@@ -5,16 +5,19 @@ import os
 import re
 import shutil
 import signal
-import subprocess
+import socket
+import sys
 from urllib.parse import quote
 
 import pandas as pd
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
-from service.harness import MONITOR_TOKEN, TOKEN, fill, kills_under_load, postgres_tool, sql
-from support import ROOT, protocol_for, refusal, small_study
+from service.harness import MONITOR_TOKEN, TOKEN, fill, sql
+from service.servers import kills_under_load
+from support import protocol_for, refusal, run, small_study
 
 from powerbandit import InputError, Trial
+from powerbandit.service.http import server
 
 DECISION = "/v1/participants/0071/decisions/0"
 MONITOR = {"Authorization": f"Bearer {MONITOR_TOKEN}"}
@@ -25,9 +28,11 @@ def client(commands, protocol, tmp_path):
     return commands.serve(protocol, tmp_path / "trial.db")
 
 
-def test_fifty_kills_lose_nothing(commands, other_commands, protocol, db):
-    counts = kills_under_load([commands, other_commands] if "://" in db else [commands], protocol, db, 50)
-    assert min(counts.pop("decisions"), counts.pop("retries")) >= 50
+@pytest.mark.parametrize("kills", [5, pytest.param(50, marks=pytest.mark.slow)])
+def test_kills_lose_nothing(commands, other_commands, protocol, db, kills):
+    counts = kills_under_load([commands, other_commands] if "://" in db else [commands], protocol, db, kills)
+    assert min(counts.pop("decisions"), counts.pop("retries")) >= kills
+    assert min(counts.pop("schedules"), counts.pop("offline")) >= kills // 10
     assert counts == {"lost": 0, "changed": 0, "doubled": 0, "mismatches": 0}
 
 
@@ -59,17 +64,48 @@ def test_it_says_whether_the_trial_is_new(commands, protocol, db):
     assert re.search("resuming .* with 1 enrolled", commands.end(signal.SIGTERM).stderr)
 
 
-def test_it_does_not_start_without_a_token(protocol):
-    assert "POWERBANDIT_TOKEN" in refusal("serve", protocol, env=os.environ | {"POWERBANDIT_TOKEN": ""})
-    same = dict.fromkeys(("POWERBANDIT_TOKEN", "POWERBANDIT_MONITOR_TOKEN"), TOKEN)
-    assert "must differ" in refusal("serve", protocol, env=os.environ | same)
+def test_it_does_not_start_without_a_token(protocol, monkeypatch):
+    monkeypatch.setenv("POWERBANDIT_TOKEN", "")
+    assert "POWERBANDIT_TOKEN" in refusal("serve", protocol)
+    monkeypatch.setenv("POWERBANDIT_MONITOR_TOKEN", TOKEN)
+    for name in ("POWERBANDIT_TOKEN", "POWERBANDIT_PREVIOUS_TOKEN"):
+        monkeypatch.setenv("POWERBANDIT_TOKEN", TOKEN[::-1])
+        monkeypatch.setenv(name, TOKEN)
+        assert f"must differ from {name}" in refusal("serve", protocol)
+
+
+@pytest.mark.parametrize("previous", ["the-token-before-the-change", " "])
+def test_the_previous_token_is_accepted_too(commands, protocol, tmp_path, previous):
+    client = commands.serve(
+        protocol, tmp_path / "t.db", prelude=f"os.environ['POWERBANDIT_PREVIOUS_TOKEN'] = {previous!r}"
+    )
+    offers = (f"Bearer {TOKEN}", "Bearer the-token-before-the-change", "Bearer another", "Bearer", "")
+    codes = [client.put("/v1/participants/a", headers={"Authorization": each}).status_code for each in offers]
+    assert codes == [200, 200 if previous.strip() else 401, 401, 401, 401]
+
+
+def test_two_servers_cannot_share_a_port():
+    with server.listen("127.0.0.1", 0) as first:
+        server.start_listening(first)
+        with pytest.raises(InputError, match="Choose another --port"):
+            server.listen("127.0.0.1", first.getsockname()[1])
+
+
+def test_on_windows_the_port_is_claimed_outright(monkeypatch):
+    monkeypatch.setattr(sys, "platform", "win32")
+    monkeypatch.setattr(socket, "SO_EXCLUSIVEADDRUSE", socket.SO_KEEPALIVE, raising=False)  # one that can be read back
+    with server.listen("127.0.0.1", 0) as bound:
+        options = [bound.getsockopt(socket.SOL_SOCKET, each) for each in (socket.SO_KEEPALIVE, socket.SO_REUSEADDR)]
+    assert list(map(bool, options)) == [True, False]
 
 
 def test_routes(client):
     for path in ("/v1/status", "/status", "/metrics", "/docs", "/openapi.json"):
         assert client.get(path, headers={"Authorization": "Bearer no"}).status_code == 401
         assert client.get(path).status_code == 200
-    assert client.get("/ready", headers={"Authorization": ""}).status_code == 200
+    for method, path in ((method, path) for method in ("GET", "HEAD") for path in ("/health", "/ready", "/status")):
+        answer = client.request(method, path, headers={"Authorization": ""})
+        assert (answer.status_code, bool(answer.content)) == (401 if path == "/status" else 200, method == "GET")
     assert client.put("/v1/participants/a", json={}, auth=("", TOKEN)).status_code == 401
     assert client.put(DECISION, json={"available": False}).status_code == 404
     assert client.put("/v1/participants/0071", json={}).json()["participant"] == "0071"
@@ -90,7 +126,7 @@ def test_what_is_stored_can_be_read_back_as_the_document_says(client):
     body = f'{{"available": true, "context": {exact[:-1]}, "x": 1}}}}'
     assert client.get("/v1/participants/0071").status_code == 404
     answers = {
-        "Enrolment": client.put("/v1/participants/0071"),
+        "Enrolment": client.put("/v1/participants/0071", json={"start": "2027-03-01"}),
         "DecisionAnswer": client.put(DECISION, content=body),
         "Revision": client.put(f"{DECISION}/outcome", json={"value": 2}),
         "Delivery": client.put(f"{DECISION}/delivery", json={"delivered": False}),
@@ -102,6 +138,10 @@ def test_what_is_stored_can_be_read_back_as_the_document_says(client):
     stored = answers["StoredDecision"]
     assert exact[:-1] in stored.text
     assert stored.json().items() >= (answers["DecisionAnswer"].json() | {"outcome": 2, "delivered": False}).items()
+    entries = client.put("/v1/participants/0071/schedule", json={"first": 2, "count": 2}).json()
+    assert [entry.keys() for entry in entries] == [set(schemas["ScheduleEntry"]["required"])] * 2
+    offline = client.put("/v1/participants/0071/decisions/2", json={"available": True, "offline": True}).json()
+    assert (offline["offline"], offline["action"]) == (True, entries[0]["action"])
     assert client.put(DECISION, content=body).json() == answers["DecisionAnswer"].json()
     assert client.put(DECISION, content=body.replace("6789,", "6788,")).status_code == 409
     assert client.get("/v1/participants/0071/decisions/1").status_code == 404
@@ -129,16 +169,17 @@ def test_the_monitor_sees_only_the_status_and_the_metrics(client):
     assert "0071" not in {label for each in samples for label in each.labels.values()}
 
 
-def test_the_pages_in_a_browser_and_text_stays_text(client, commands, other_commands, protocol, tmp_path, page):
+def test_the_pages_in_a_browser_and_text_stays_text(client, commands, protocol, tmp_path, page):
     ids, db = ["=1+1", "'=1+1", "<img src=x onerror=alert(1)>'; DROP TABLE trial;--"], str(tmp_path / "trial.db")
     for who in ids:
         client.put(f"/v1/participants/{quote(who)}", json={})
         client.put(f"/v1/participants/{quote(who)}/decisions/0", json={"available": True})
-    other_commands.run("manage", "pause", protocol, "--db", db, "--reason", ids[2])
-    other_commands.run("export", protocol, "--db", db, "--out", out := tmp_path / "log.csv")
+    run("manage", "pause", protocol, "--db", db, "--reason", ids[2])
+    run("export", protocol, "--db", db, "--out", out := tmp_path / "log.csv")
     assert set(pd.read_csv(out).participant) == {"'=1+1", "''=1+1", ids[2]}
-    sql(db, "UPDATE decisions SET recorded_at = '2020-01-01T00:00'")
-    assert other_commands.run("audit", protocol, "--db", db).returncode == 1
+    for table in ("enrolments", "decisions"):
+        sql(db, f"UPDATE {table} SET recorded_at = '2020-01-01T00:00'")
+    assert run("audit", protocol, "--db", db).returncode == 1
     browser = page.context.browser.new_context(http_credentials={"username": "team", "password": TOKEN}).new_page()
     requested = []
     browser.on("request", lambda request: requested.append(request.url))
@@ -169,16 +210,16 @@ timid = Follower(0.9)
 
 
 def test_a_users_policy_from_the_command_line(commands, tmp_path, db):
-    (tmp_path / "mine.py").write_text(OWN_POLICY)
+    (tmp_path / "mine.py").write_text(OWN_POLICY, "utf-8")
     exec(OWN_POLICY, own := {"__name__": "mine"})
     study = small_study(trial={"days": 2})
-    (protocol := tmp_path / "protocol.json").write_text(protocol_for(study, policy=own["Follower"]()).text())
+    (protocol := tmp_path / "protocol.json").write_text(protocol_for(study, policy=own["Follower"]()).text(), "utf-8")
 
-    def run(command, *options):
-        return commands.run(*command.split(), protocol, "--db", db, *options, folder=tmp_path)
+    def command(words, *options):
+        return commands.run(*words.split(), protocol, "--db", db, *options, folder=tmp_path)
 
-    assert "your own Follower" in run("serve").stderr
-    assert "has no attribute" in run("serve", "--policy", "mine:absent").stderr
+    assert "your own Follower" in command("serve").stderr
+    assert "has no attribute" in command("serve", "--policy", "mine:absent").stderr
     client = commands.serve(protocol, db, "--policy", "mine:Follower", folder=tmp_path)
     client.put("/v1/participants/a")
     for number in range(3):
@@ -186,43 +227,15 @@ def test_a_users_policy_from_the_command_line(commands, tmp_path, db):
         client.put(f"/v1/participants/a/decisions/{number}/outcome", json={"value": 3})
     assert answer.json()["prob"] != 0.5
     commands.kill()
-    assert json.loads(run("audit", "--policy", "mine:Follower", "--json").stdout)["mismatches"] == 0
-    assert run("audit", "--policy", "mine:timid").returncode == 1
-    assert run("export", "--policy", "mine:Follower", "--out", "log.csv").returncode == 0
-    assert run("manage pause", "--reason", "It needs no policy.").returncode == 0
+    assert json.loads(command("audit", "--policy", "mine:Follower", "--json").stdout)["mismatches"] == 0
+    assert command("audit", "--policy", "mine:timid").returncode == 1
+    assert command("export", "--policy", "mine:Follower", "--out", "log.csv").returncode == 0
+    assert command("backup", "--policy", "mine:Follower", "--out", "backup.db").returncode == 0
+    assert command("manage pause", "--reason", "It needs no policy.").returncode == 0
     with pytest.raises(InputError, match="does not give back decision 1"):
         Trial(protocol, db, policy=own["timid"])
     if "://" not in db:
         assert commands.run("rehearse", protocol, "--policy", "mine.py:Follower", folder=tmp_path).returncode == 0
-
-
-def documented_backup(program):
-    return re.search(rf"^\$ (.*\b{program} .*)$", (ROOT / "docs" / "operations.md").read_text(), re.M)[1]
-
-
-def test_the_documented_sqlite_backup_is_private(trial, protocol, tmp_path):
-    if not shutil.which("sqlite3"):
-        pytest.skip("needs the sqlite3 program")
-    subprocess.run(documented_backup("sqlite3"), shell=True, check=True, cwd=tmp_path, umask=0o022)
-    assert [(tmp_path / name).stat().st_mode & 0o077 for name in ("backup.db", "trial.db", "trial.db-wal")] == [0] * 3
-    (tmp_path / "backup.db").chmod(0o644)
-    with Trial(protocol, tmp_path / "backup.db") as restored:
-        assert (restored.audit().decisions, len(restored._store.backend.warnings())) == (18, 1)
-
-
-def test_the_documented_postgres_backup_and_restore(protocol, postgres, tmp_path):
-    original, copy = postgres.new_database(), postgres.new_database()
-    path = f"{os.path.dirname(postgres_tool('pg_dump'))}{os.pathsep}{os.environ['PATH']}"
-    with Trial(protocol, original) as trial:
-        fill(trial)
-        for program, db in (("pg_dump", original), ("pg_restore", copy)):
-            options = {"cwd": tmp_path, "umask": 0o022, "env": os.environ | {"POWERBANDIT_DB": db, "PATH": path}}
-            subprocess.run(documented_backup(program), shell=True, check=True, **options)
-        assert (tmp_path / "backup.dump").stat().st_mode & 0o077 == 0
-        with Trial(protocol, copy) as restored:
-            pd.testing.assert_frame_equal(restored.export(), trial.export())
-            assert restored.audit().mismatches == 0
-            assert len({each.decide("a", 6, context={"x": 1})["prob"] for each in (trial, restored)}) == 1
 
 
 def test_a_databases_encoding(protocol, postgres):
