@@ -8,7 +8,8 @@ from pathlib import Path
 
 from _common import ROOT
 
-sys.path[0] = str(ROOT / "tests")  # in place of this folder, whose service.py would hide the tests' package
+sys.path.remove(str(ROOT.resolve() / "benchmarks"))  # its service.py would hide the tests' package
+sys.path.insert(0, str(ROOT / "tests"))
 from service.harness import Postgres, pooled
 from service.servers import Commands, Forker, kills_under_load
 

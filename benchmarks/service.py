@@ -1,4 +1,4 @@
-"""The server's rate and latency on loopback with SQLite, and a decision's cost as the log grows."""
+"""The server's rate and latency on loopback with SQLite, and what a decision and the status cost as the log grows."""
 
 import argparse
 import http.client
@@ -13,6 +13,7 @@ import time
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 from itertools import product
 from pathlib import Path
 
@@ -20,6 +21,7 @@ import numpy as np
 from _common import seconds
 
 import powerbandit
+from powerbandit.service.monitoring.metrics import metrics_text
 
 CLIENTS, LENGTH, TURNS = 8, 200, 10
 STUDY = {
@@ -59,7 +61,7 @@ def serving(python, folder, token):
     planning = f"import powerbandit; print(powerbandit.plan({STUDY!r}, trials=200).protocol.text())"
     (folder / "protocol.json").write_bytes(subprocess.check_output([python, "-c", planning], cwd=folder, env=own))
     command = [python, "-m", "powerbandit", "serve", "protocol.json", "--port", "0"]
-    options = {"cwd": folder, "env": own | {"POWERBANDIT_TOKEN": token}, "stderr": subprocess.PIPE, "text": True}
+    options = {"cwd": folder, "env": own | {"POWERBANDIT_TOKEN": token}, "stderr": subprocess.PIPE, "encoding": "utf-8"}
     with subprocess.Popen(command, **options) as server:
         try:
             port = int(server.stderr.readline().split(":")[2].split(".")[0])
@@ -117,20 +119,38 @@ def filled(protocol, path, decisions):
     return powerbandit.Trial(protocol, path)
 
 
+def processor_time(work):
+    start = time.process_time()
+    work()
+    return time.process_time() - start
+
+
 def as_the_log_grows(protocol, folder):
+    """Each status follows a new decision and its outcome, so it always has something to count."""
+
+    def restarted(trial):
+        with powerbandit.Trial(protocol, trial._store.backend.place) as again:
+            again.status()
+
     with filled(protocol, folder / "small.db", 10**4) as small, filled(protocol, folder / "large.db", 10**6) as large:
-        costs = {small: [], large: []}
-        for number in range(LENGTH):
-            for who in ("1a", "25b", "4999c"):
-                for trial, times in costs.items():
-                    trial.enroll(who)
-                    times.append(seconds(lambda t=trial, w=who, n=number: t.decide(w, n, context={"x": 1})))
-                    trial.record_outcome(who, number, number % 5 - 2)
-        print(
-            "A decision at 1,000,000 logged decisions costs "
-            f"{np.mean(costs[large][3:]) / np.mean(costs[small][3:]):.2f} x one at 10,000"
-        )
-        print(f"The status at 1,000,000 takes {seconds(large.status):.1f} s")
+        first = [processor_time(trial.status) for trial in (small, large)][1]
+        costs = defaultdict(list)
+        for number, who, trial in product(range(LENGTH // 2), ("1a", "25b", "4999c"), (small, large)):
+            trial.enroll(who)
+            work = {"A decision": partial(trial.decide, who, number, context={"x": 1})}
+            work["An outcome"] = partial(trial.record_outcome, who, number, number % 5 - 2)
+            if who == "1a":
+                work["The status"] = trial.status
+            elif who == "25b":
+                work["The metrics"] = lambda trial=trial: metrics_text({"": trial.status()})
+            elif number % 10 == 0:
+                work["Opening the trial, with its first status"] = partial(restarted, trial)
+            for name, each in work.items():
+                costs[name, trial].append(processor_time(each))
+    for name in dict.fromkeys(name for name, _ in costs):
+        few, many = (np.mean(costs[name, trial][3:]) for trial in (small, large))
+        print(f"{name}: {many * 1e3:.1f} ms at 1,000,000 logged decisions, which is {many / few:.2f} x that at 10,000")
+    print(f"Counting all 1,000,000 afresh, as once after an upgrade or an erasure, takes {first:.1f} s")
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ SCHEDULE_DAYS = 7
 
 @dataclass(frozen=True)
 class Timetable:
-    """A participant's decision times, on the clock where they live. Never count days as 24 hours: some have 23 or 25."""
+    """A participant's decision times, on the clock where they live. A day there may have 23 or 25 hours."""
 
     start: date
     zone: ZoneInfo

@@ -98,12 +98,15 @@ def without_breaches(status):
 def test_other_draws_give_the_same_status_and_metrics(study, steps):
     seen = []
     for draw in (lambda who, number: 0.0 if number % 6 else 0.999, lambda who, number: 0.999 if number % 6 else 0.0):
-        with TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
-            with Trial(protocol_of(study), Path(folder, "trial.db")) as trial:
-                trial._store.draw = trial._store.offline_draw = draw
-                statuses = [trial.status() for at, _ in enumerate(play(trial, Clock(patch), steps)) if at % 7 == 0]
-                statuses = list(map(without_breaches, [*statuses, trial.status()]))
-                seen.append((statuses, metrics_text({"": statuses[-1]})))
+        with (
+            TemporaryDirectory() as folder,
+            pytest.MonkeyPatch.context() as patch,
+            Trial(protocol_of(study), Path(folder, "trial.db")) as trial,
+        ):
+            trial._store.draw = trial._store.offline_draw = draw
+            statuses = [trial.status() for at, _ in enumerate(play(trial, Clock(patch), steps)) if at % 7 == 0]
+            statuses = list(map(without_breaches, [*statuses, trial.status()]))
+            seen.append((statuses, metrics_text({"": statuses[-1]})))
     assert seen[0] == seen[1]
 
 
