@@ -2,38 +2,15 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
-from powerbandit.arrays import Floats
-from powerbandit.report.prose import listed, quoted, significant
+from powerbandit.report.prose import listed, quoted
 from powerbandit.report.term_words import TermWords
-from powerbandit.study.hypotheses import Hypothesis
+from powerbandit.study.hypotheses import Hypothesis, question
 from powerbandit.study.model import Model, PlannedAnalysis
 
 
 def comparison(hypothesis: Hypothesis, treatments: Sequence[str]) -> str:
     """What is set against what, as a noun."""
-    if len(treatments) == 1:
-        return "treatment against none"
-    if len(hypothesis.treatment_weights) > 1:
-        return "all the treatments jointly against none"
-    (weights,) = hypothesis.treatment_weights
-    arms = np.array(["no treatment", *map(quoted, treatments)])
-    weights = np.append(-weights.sum(), weights)  # each effect is an arm's mean less control's
-    weights[abs(weights) < 1e-9 * abs(weights).max()] = 0.0
-    return " against ".join(_mixture(arms[side > 0].tolist(), side[side > 0]) for side in (weights, -weights))
-
-
-def _mixture(arms: Sequence[str], weights: Floats) -> str:
-    """Only the weights' proportions matter to a test."""
-    if len(arms) == 1:
-        return arms[0]
-    if np.allclose(weights, weights[0]):
-        return f"the average of {listed(arms)}"
-    shares = (
-        f"{arm} ({significant(100 * weight / weights.sum())}%)" for arm, weight in zip(arms, weights, strict=True)
-    )
-    return f"the weighted average of {listed(shares)}"
+    return question(hypothesis, list(map(quoted, treatments)) if len(treatments) > 1 else treatments, "no treatment")
 
 
 def labels(model: Model) -> dict[str, str]:
@@ -48,18 +25,14 @@ def labels(model: Model) -> dict[str, str]:
     return described
 
 
-def sized(analysis: PlannedAnalysis) -> list[Hypothesis]:
-    return [each for each in analysis.hypotheses.values() if each.sized]
-
-
 def is_one_sided(analysis: PlannedAnalysis) -> bool:
     return any(each.direction for each in analysis.hypotheses.values())
 
 
-def question(analysis: PlannedAnalysis) -> str:
+def sized_for(analysis: PlannedAnalysis) -> str:
     """The comparisons that the trial is sized for, as a noun."""
-    first, *others = sized(analysis)
-    return "each treatment against none" if others else comparison(first, analysis.treatments)
+    first, *others = (each for each in analysis.hypotheses.values() if each.sized)
+    return "each treatment against no treatment" if others else comparison(first, analysis.treatments)
 
 
 def null_words(analysis: PlannedAnalysis, words: TermWords) -> str:
@@ -75,7 +48,7 @@ def null_words(analysis: PlannedAnalysis, words: TermWords) -> str:
         null = (
             f"the effect has {listed(f'no {each}' for each in tested)}, in a model where it may vary with {moderators}"
         )
-    return null if len(analysis.treatments) == 1 else f"{null}, comparing {question(analysis)}"
+    return null if len(analysis.treatments) == 1 else f"{null}, comparing {sized_for(analysis)}"
 
 
 def side_words(analysis: PlannedAnalysis, better: str) -> str:
@@ -85,7 +58,10 @@ def side_words(analysis: PlannedAnalysis, better: str) -> str:
     subject = "the tested term" if analysis.moderators.names != ("(Intercept)",) else "treatment"
     if len(analysis.treatments) > 1 and subject == "treatment":
         subject = "the first side of the comparison"
-    return f"That test is one-sided: it rejects only if {subject} gives {better} outcomes, and so cannot show a harm."
+    return (
+        f"That test rejects only if {subject} gives {better} outcomes, so it cannot show the opposite. Confidence "
+        "intervals stay two-sided."
+    )
 
 
 def what_is_tested(model: Model) -> str:
@@ -94,7 +70,7 @@ def what_is_tested(model: Model) -> str:
     for analysis in model.analyses:
         name = "The primary analysis" if analysis is model.analyses[0] else f"The analysis {quoted(analysis.name)}"
         if is_one_sided(analysis):
-            sentences.append(f"{name} tests {question(analysis)}, one-sided, for a benefit only.")
+            sentences.append(f"{name} tests {sized_for(analysis)}, one-sided, for a benefit only.")
         elif model.arms > 2:
-            sentences.append(f"{name} tests {question(analysis)}.")
+            sentences.append(f"{name} tests {sized_for(analysis)}.")
     return " ".join(sentences)

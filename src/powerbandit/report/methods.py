@@ -143,16 +143,15 @@ def _analysis(plan: Plan, words: TermWords) -> list[str]:
         f"The primary hypothesis is that {null_words(primary, words)}.",
         "A decision with no earlier outcome is left out of that test." if primary.moderators.lagged else "",
     ]
-    sides = "one-sided" if is_one_sided(primary) else "two-sided"
-    tested = f"It will be tested at the {stated_percent(primary.alpha)} level by a {sides}"
+    tested = f"It will be tested at the {stated_percent(primary.alpha)} level by a {_sides(primary)}"
     if table.exact:
-        exactness = "The test is exact for the hypothesis that treatment changes nothing that was logged, and otherwise"
+        exactness = "It is exact for the hypothesis that treatment changes nothing that was logged, and otherwise"
         if primary.missing_model is not None:
-            exactness = "A replay keeps each decision's weight for being recorded, so the test is"
+            exactness = "A replay keeps each decision's weight for being recorded, so it is"
         sentences += [
             f"{tested} re-randomization test (Simon and Simon, 2011).",
             side_words(primary, better),
-            f"It replays the randomization {table.replays:,} times over the logged outcomes, under the same policy, "
+            f"The test replays the randomization {table.replays:,} times over the logged outcomes, under the same policy, "
             "bounds and rules, and compares a score statistic that is studentized by participant.",
             f"{exactness} approximate. Confidence intervals take their critical values from the same replays.",
         ]
@@ -167,12 +166,16 @@ def _analysis(plan: Plan, words: TermWords) -> list[str]:
         if each.variance is not primary.variance and not table.exact:
             clauses.append(f"with {each.variance.words}")
         sentences += [
-            f"A secondary analysis, {quoted(each.name)}, will test at the {stated_percent(each.alpha)} level that "
-            f"{', '.join(clauses)}.",
-            side_words(each, better) or ("That test is two-sided." if is_one_sided(primary) else ""),
+            f"A secondary analysis, {quoted(each.name)}, will make a {_sides(each)} test at the "
+            f"{stated_percent(each.alpha)} level that {', '.join(clauses)}.",
+            side_words(each, better),
             _weighting(each, words) if _weighting(each, words) != _weighting(primary, words) else "",
         ]
     return [*sentences, "No adjustment is made for testing several hypotheses." if len(plan.tests) > 1 else ""]
+
+
+def _sides(analysis: PlannedAnalysis) -> str:
+    return "one-sided" if is_one_sided(analysis) else "two-sided"
 
 
 def _adjusted(analysis: PlannedAnalysis, words: TermWords) -> str:

@@ -27,7 +27,7 @@ MEASURES = (
     "benefit_per_decision",
     "oracle_benefit_per_decision",
 )
-BARELY = 0.1
+BARELY = 0.2
 """The oracle barely beats even odds if it adds less than this share of the planned effect for each treatment that
 even odds give."""
 NEGLIGIBLE = 0.005
@@ -191,7 +191,7 @@ class Simulation(Result):
         if not self.oracle_barely_helps:
             return words
         most = f"only {amount(possible)} a decision" if possible > 0 else "nothing"
-        return f"{words} An oracle would add {most} to even odds, so a share of that says little."
+        return f"{words} The simulated oracle adds {most} to even odds, so a share of that says little."
 
     def headline(self) -> str:
         test = "re-randomization test" if self.test == "rerandomization" else "test"
