@@ -61,7 +61,9 @@ def test_a_plan_says_that_the_policy_moves_the_effect():
 
 @pytest.mark.slow
 def test_steered_availability_is_named_with_its_cost_and_a_remedy():
-    result = shared_plan(AVAILABILITY, {"analysis.test": "wald", "trial.days": 8, "trial.participants": 90}, trials=1000)
+    result = shared_plan(
+        AVAILABILITY, {"analysis.test": "wald", "trial.days": 8, "trial.participants": 90}, trials=1000
+    )
     (warning,) = (each for each in result.serious_warnings if each.startswith("The policy steers availability"))
     assert "Relax or drop the cooldown" in warning
     assert "where the wider bounds would leave them" in warning

@@ -32,7 +32,9 @@ def test_the_benefit_in_each_new_scenario_is_that_worked_out_by_hand(changes):
     )
     worth = effect - 2 * effect * LEFT.mean()
     assert burden.benefit_per_decision == pytest.approx(0.3 * worth, abs=4 * burden.benefit_per_decision_se)
-    assert burden.oracle_benefit_per_decision == pytest.approx(-0.5 * worth, abs=4 * burden.oracle_benefit_per_decision_se)
+    assert burden.oracle_benefit_per_decision == pytest.approx(
+        -0.5 * worth, abs=4 * burden.oracle_benefit_per_decision_se
+    )
     assert "do worse" in burden.headline()
     assert fading.benefit_per_decision == pytest.approx(0.3 * effect / 2)
     assert absent.benefit_per_decision == pytest.approx(0.3 * effect * 0.8, abs=4 * absent.benefit_per_decision_se)
@@ -55,7 +57,9 @@ def test_the_oracle_finds_a_price_far_beyond_the_planned_gain(scale, carried, be
 def test_a_policy_that_does_harm_is_called_worse_with_what_would_do_better():
     result = shared_plan(BURDEN, trials=100)
     warning = result.serious_warnings[0]
-    assert warning.startswith(f"Participants do worse under this policy than at even odds, by {-result.benefit_per_decision:.2g}")
+    assert warning.startswith(
+        f"Participants do worse under this policy than at even odds, by {-result.benefit_per_decision:.2g}"
+    )
     assert f"a constant probability of {result.pi_min:g}" in warning
     assert "the learner hierarchical_thompson" in warning
     assert warning in result.headline()
@@ -72,7 +76,11 @@ def test_a_policy_that_helps_is_not_called_worse():
 
 def test_where_the_oracle_barely_helps_the_difference_stands_for_the_share():
     options = {"pi_min": 0.15, "trials": 50}
-    results = simulate(WEAR, **options), sweep(WEAR, {"effect_scale": [1]}, **options), tune(WEAR, values=[1], **options)
+    results = (
+        simulate(WEAR, **options),
+        sweep(WEAR, {"effect_scale": [1]}, **options),
+        tune(WEAR, values=[1], **options),
+    )
     assert results[0].benefit_share < -1
     for result in results:
         assert "Benefit share" not in str(result)

@@ -34,7 +34,10 @@ def test_stopping_changes_fewer_than_one_verdict_in_200_at_any_true_rate(limit, 
 def test_a_run_that_stops_is_the_shorter_run_on_any_workers(test):
     study = small_study(analysis={"test": test})
     prepared = prepare(study)
-    job, shorter = prepared.job(Bounds.of(0.1), prepared.randomizer(), 3), simulate(study, pi_min=0.1, trials=1500, seed=3)
+    job, shorter = (
+        prepared.job(Bounds.of(0.1), prepared.randomizer(), 3),
+        simulate(study, pi_min=0.1, trials=1500, seed=3),
+    )
     for jobs in (1, 3):
         with workers(jobs) as pool:
             run = run_job(pool, job, 10_000, stopping=Stopping(1000, lambda run: run.trials > 1000))
@@ -43,7 +46,9 @@ def test_a_run_that_stops_is_the_shorter_run_on_any_workers(test):
 
 
 def test_only_a_plan_without_a_number_of_trials_stops_early_and_it_says_so():
-    study = small_study(trial={"participants": 20, "days": 4}, effect={"coefficients": [2, 0]}, bounds={"lowest": 0.3, "highest": 0.7})
+    study = small_study(
+        trial={"participants": 20, "days": 4}, effect={"coefficients": [2, 0]}, bounds={"lowest": 0.3, "highest": 0.7}
+    )
     result = shared_plan(study)
     counts, (test,) = result.to_dict()["trials_by_figure"], result.to_dict()["tests"]
     assert (result.trials, counts["worst_case_power"]) == (10_000, 1000)

@@ -25,8 +25,16 @@ def test_a_contrast_in_words(contrast, words):
 
 
 def test_only_a_one_sided_test_is_called_that():
-    model = model_of(analysis={"moderators": "1", "alternative": "benefit"}, secondary={"both": {"alternative": "two_sided"}})
-    assert what_is_tested(model) == "The primary analysis tests treatment against no treatment, one-sided, for a benefit only."
-    assert [side_words(each, "lower")[:56] for each in model.analyses] == ["That test rejects only if treatment gives lower outcomes", ""]
+    model = model_of(
+        analysis={"moderators": "1", "alternative": "benefit"}, secondary={"both": {"alternative": "two_sided"}}
+    )
+    assert (
+        what_is_tested(model)
+        == "The primary analysis tests treatment against no treatment, one-sided, for a benefit only."
+    )
+    assert [side_words(each, "lower")[:56] for each in model.analyses] == [
+        "That test rejects only if treatment gives lower outcomes",
+        "",
+    ]
     assert labels(model) == {"primary": "primary", "both": "both"}
     assert what_is_tested(model_of()) == ""

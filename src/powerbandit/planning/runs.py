@@ -17,7 +17,7 @@ from powerbandit.simulation.verdicts import pooled_replays
 from powerbandit.simulation.workers import Workers
 from powerbandit.simulation.yardsticks import compare
 
-CLEAR = 2.5
+CLEAR = 2.75
 LOOKS = (0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.85)
 """As shares of the most trials."""
 
