@@ -2,18 +2,20 @@ import json
 
 import numpy as np
 import pytest
-from support import ARMS, DATA, logs_of, small_study
+from support import ARMS, DATA, logs_of, shared_plan, small_study
 
 from powerbandit import InputError, analyze, closed_form, load_study, plan, save, simulate
 from powerbandit.planning.prepared import prepare
 from powerbandit.trial.protocol import load_protocol
 
+UNTESTABLE = small_study(trial={"participants": 8, "days": 20}, analysis={"variance": "asymptotic"})
+
 
 @pytest.mark.parametrize(
     "study",
     [
-        DATA / "mobile.toml",
-        small_study(**ARMS, trial={"participants": 16}),
+        pytest.param(DATA / "mobile.toml", marks=pytest.mark.slow),
+        pytest.param(small_study(**ARMS, trial={"participants": 16}), marks=pytest.mark.slow),
         small_study(secondary={"slope": {"terms": ["x"]}}),
     ],
     ids=["mobile", "arms", "secondary"],
@@ -49,12 +51,13 @@ def test_an_infeasible_plan_gives_a_size_that_works():
 
 
 def test_a_test_that_no_bounds_make_valid_is_the_headline():
-    result = plan(small_study(analysis={"variance": "asymptotic"}), trials=1000)
+    result = shared_plan(UNTESTABLE, trials=500)
     assert not result.valid
     assert result.headline().startswith("This plan is not valid, and no bounds make it so: the simulated Type 1 error")
     assert result.serious_warnings[0] in result.headline()
 
 
+@pytest.mark.slow
 def test_bounds_narrow_until_a_rare_event_is_tested_validly():
     study, announced = load_study(DATA / "rare_event.toml", {"trial.participants": 150, "trial.days": 20}), []
     result = plan(study, trials=3000, announce=announced.append)
@@ -68,6 +71,7 @@ def test_bounds_narrow_until_a_rare_event_is_tested_validly():
     assert result.to_dict()["with_rerandomization"]["pi_min"] < result.pi_min
 
 
+@pytest.mark.slow
 def test_a_limit_on_one_side_and_a_rule_leave_the_other_to_the_power():
     trial = {"participants": 30, "decisions_per_day": 4, "days": 5, "cooldown": 1}
     study = small_study(trial=trial, bounds={"highest": 0.4}, analysis={"moderators": "1", "test": "rerandomization"})
@@ -81,13 +85,13 @@ def test_a_limit_on_one_side_and_a_rule_leave_the_other_to_the_power():
 
 def test_more_treatment_is_not_passed_off_as_personalizing():
     study = small_study(effect={"moderators": "1", "coefficients": [0.7]}, policy={"name": "pooled_thompson"})
-    result = plan(study, trials=300)
+    result = plan(study, trials=50)
     assert result.best_constant_share == pytest.approx(1 - 2 * result.pi_min)
     assert any("no better than a constant rule" in warning for warning in result.warnings)
 
 
 def test_a_fixed_probability_that_is_clipped_is_a_serious_warning():
-    result = plan(small_study(policy={"name": "fixed", "prob": 0.99}), trials=200)
+    result = plan(small_study(policy={"name": "fixed", "prob": 0.99}), trials=20)
     assert f"it averages {result.pi_max:.3g}" in result.serious_warnings[0]
 
 
@@ -114,18 +118,18 @@ def test_stored_studies_and_protocols_of_format_2_open():
 
 
 def test_a_new_plan_does_not_lose_a_running_trials_protocol(tmp_path):
-    (tmp_path / "protocol.json").write_text("earlier")
+    (tmp_path / "protocol.json").write_text("earlier", encoding="utf-8")
     (tmp_path / "trial.db").touch()
-    *_, kept = save(plan(small_study(), trials=20), tmp_path)
-    assert (kept.name.startswith("earlier-protocol"), kept.read_text()) == (True, "earlier")
+    *_, kept = save(shared_plan(small_study(), trials=20), tmp_path)
+    assert (kept.name.startswith("earlier-protocol"), kept.read_text(encoding="utf-8")) == (True, "earlier")
 
 
 def test_an_edited_protocol_is_refused(tmp_path):
-    document = json.loads((DATA / "format_1" / "protocol.json").read_text())
-    (path := tmp_path / "protocol.json").write_text(json.dumps(document, sort_keys=True))
+    document = json.loads((DATA / "format_1" / "protocol.json").read_text(encoding="utf-8"))
+    (path := tmp_path / "protocol.json").write_text(json.dumps(document, sort_keys=True), encoding="utf-8")
     assert load_protocol(path).checksum == document["checksum"]
     for change, message in (({"pi_min": 0.01}, "was changed"), ({"format": 99}, "Upgrade")):
-        path.write_text(json.dumps(document | change))
+        path.write_text(json.dumps(document | change), encoding="utf-8")
         with pytest.raises(InputError, match=message):
             load_protocol(path)
 

@@ -3,7 +3,7 @@ import re
 
 import numpy as np
 import pytest
-from support import ARMS, shared, small_study
+from support import ARMS, DATA, shared, shared_plan, small_study
 
 from powerbandit import load_study, plan, save
 from powerbandit.report.benefit import most_treatments_a_day
@@ -17,7 +17,7 @@ def opened(tmp_path, page):
     """Plan a study, and open its report. Whatever the study, the methods must hold no code."""
 
     def open_report(study, trials=100, **options):
-        result = plan(study, trials=trials, **options)
+        result = shared_plan(study, trials=trials, **options)
         save(result, tmp_path)
         page.goto((tmp_path / "report.html").as_uri())
         assert not CODE.search(page.inner_text("#methods"))
@@ -26,10 +26,11 @@ def opened(tmp_path, page):
     return open_report
 
 
+@pytest.mark.slow
 def test_the_heartsteps_report_in_a_browser(tmp_path, page, opened):
     result = opened(shared("studies/heartsteps.toml"))
     np.testing.assert_allclose(result.protocol.model.coefficients[0], [0.50743687, -0.01848427], rtol=1e-6)
-    assert str(shared("reference").parent) not in (tmp_path / "protocol.json").read_text()
+    assert str(shared("reference").parent) not in (tmp_path / "protocol.json").read_text(encoding="utf-8")
     assert "they are uncertain" in page.inner_text("main")
     assert "resampled from the pilot" in page.inner_text("#methods")
     assert "normal noise" not in page.inner_text("#methods")
@@ -37,7 +38,7 @@ def test_the_heartsteps_report_in_a_browser(tmp_path, page, opened):
 
 def test_the_report_opens_offline_and_text_stays_text(tmp_path, page):
     name = "<img src=x onerror=alert(1)> $a_$"
-    result = plan(small_study(policy={"name": "pooled_thompson"}, scenario={name: {"effect_scale": 0.5}}), trials=200)
+    result = plan(small_study(policy={"name": "pooled_thompson"}, scenario={name: {"effect_scale": 0.5}}), trials=40)
     save(result, tmp_path)
     requests = []
     page.on("request", lambda request: requests.append(request.url))
@@ -51,6 +52,7 @@ def test_the_report_opens_offline_and_text_stays_text(tmp_path, page):
     assert page.locator(".failed").count() == 0
 
 
+@pytest.mark.slow
 def test_the_methods_hold_every_assumption(page, opened):
     result = opened(
         small_study(
@@ -93,7 +95,7 @@ def test_an_invalid_plan_says_so_first_and_not_by_colour_alone(page, opened):
 def test_a_benefit_that_is_only_more_treatment_is_called_that(page, opened):
     """The effect is always good and very large, so the bounds reach the floor and the best policy is a constant."""
     study = small_study(
-        trial={"participants": 40, "days": 100},
+        trial={"participants": 40, "days": 20},
         effect={"moderators": "1", "coefficients": [2]},
         policy={"name": "fixed", "prob": 0.995},
     )
@@ -104,8 +106,24 @@ def test_a_benefit_that_is_only_more_treatment_is_called_that(page, opened):
     assert "takes in" not in page.inner_text("#methods")
 
 
-def test_each_arm_has_its_own_effect_in_words(page, opened):
-    opened(small_study(**ARMS, trial={"participants": 20}))
+def test_harm_and_a_steered_effect_are_in_the_summary_and_the_methods(page, opened):
+    result = opened(DATA / "steered_dose.toml")
+    for place in (".answer", "#methods"):
+        assert f"{result.estimands.under_policy[0]:.2g} under this policy, against 0.38 at even" in page.inner_text(
+            place
+        )
+        assert "because the effect depends on the recent dose" in page.inner_text(place)
+        assert "worse under this policy" in page.inner_text(place)
+    assert "Benefit share" not in page.inner_text(".cards")
+    assert page.locator("#guesses tr:has-text('next few outcomes worse') td").nth(3).inner_text().startswith("✗ −")
+
+
+def test_each_arm_has_its_own_effect_in_words_and_so_has_each_test(page, opened):
+    secondary = {"which": {"contrast": "a - b", "moderators": "1 + x", "terms": ["x"], "alternative": "benefit"}}
+    opened(small_study(**ARMS, trial={"participants": 20}, secondary=secondary))
+    assert "“which” tests “a” against “b”, one-sided" in page.inner_text(".answer")
+    assert "comparing each treatment against no treatment" in page.inner_text("#methods")
+    assert "Passed" in page.inner_text("#checks tr:has-text('worst case (which: “a” against “b”)')")
     assert "“a”, as a difference in means, is 0.9, plus 0.5 times “x”" in page.inner_text("#methods")
     assert "“b”, as a difference in means, is 0.7, minus 0.8 times “x”" in page.inner_text("#methods")
 

@@ -151,8 +151,8 @@ def _analysis(plan: Plan, words: TermWords) -> list[str]:
         sentences += [
             f"{tested} re-randomization test (Simon and Simon, 2011).",
             side_words(primary, better),
-            f"The test replays the randomization {table.replays:,} times over the logged outcomes, under the same policy, "
-            "bounds and rules, and compares a score statistic that is studentized by participant.",
+            f"The test replays the randomization {table.replays:,} times over the logged outcomes, under the same "
+            "policy, bounds and rules, and compares a score statistic that is studentized by participant.",
             f"{exactness} approximate. Confidence intervals take their critical values from the same replays.",
         ]
     else:
