@@ -1,11 +1,11 @@
 """Action-centred Thompson sampling (ACTS)."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 
-from powerbandit.keys import Positive
+from powerbandit.keys import Positive, Question
 from powerbandit.policies.arms import Sampler
 from powerbandit.policies.base import Decision, Feedback, Setting
 from powerbandit.policies.built_in import Belief
@@ -24,8 +24,11 @@ class Acts(Sampler):
     sigma: float
 
     name, tuned, learns_in_any_order = "acts", "sigma", True
+    title = "Action-centred Thompson sampling (ACTS)"
     words = "action-centred Thompson sampling, run separately for each participant"
-    keys: ClassVar[dict[str, Any]] = {"sigma": Positive}
+    keys: ClassVar[dict[str, Any]] = {
+        "sigma": Annotated[Positive, Question("Exploration (sigma)", default="the outcome's SD")]
+    }
 
     @classmethod
     def defaults(cls, setting: Setting) -> dict[str, Any]:

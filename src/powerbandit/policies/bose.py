@@ -1,11 +1,11 @@
 """Bandit orthogonalized semiparametric estimation (BOSE), for two actions."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 
-from powerbandit.keys import Spread
+from powerbandit.keys import Question, Spread
 from powerbandit.policies.base import Decision, Feedback, Setting
 from powerbandit.policies.built_in import BuiltIn
 from powerbandit.policies.ridge import Ridge
@@ -23,8 +23,11 @@ class Bose(BuiltIn):
     eta: float
 
     name, tuned = "bose", "eta"
+    title = "Semiparametric bandit (BOSE)"
     words = "bandit orthogonalized semiparametric estimation, run separately for each participant"
-    keys: ClassVar[dict[str, Any]] = {"eta": Spread}
+    keys: ClassVar[dict[str, Any]] = {
+        "eta": Annotated[Spread, Question("Exploration (eta)", default="from the outcome")]
+    }
 
     @classmethod
     def defaults(cls, setting: Setting) -> dict[str, Any]:

@@ -18,10 +18,12 @@ class BuiltIn:
     """Base of the built-in policies. Each is a frozen dataclass of its parameters."""
 
     name: ClassVar[str]
+    title: ClassVar[str]
+    """For a menu."""
     words: ClassVar[str]
     """It completes "the probability will be proposed by …"."""
     keys: ClassVar[dict[str, Any]] = {}
-    """The keys that it takes in a study's [policy] table, with their types."""
+    """The keys that it takes in a study's [policy] table: for each, its type annotated with a `Question`."""
     tuned: ClassVar[str | None] = None
     """The parameter that `tune` tries by default."""
     several_arms: ClassVar[bool] = False

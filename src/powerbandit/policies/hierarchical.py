@@ -90,6 +90,7 @@ class HierarchicalThompson(EffectPrior):
     cap: float = 0.99
 
     name, several_arms = "hierarchical_thompson", True
+    title = "Thompson sampling that counts later effects"
     words = "Thompson sampling on a hierarchical Bayesian linear model that counts a treatment's later effects"
 
     @classmethod

@@ -1,13 +1,13 @@
 """Optimistic learners, which regress the reward on x = [B, A·Z] and act on an upper confidence bound."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from powerbandit.arrays import Floats
-from powerbandit.keys import Proportion, Spread
+from powerbandit.keys import Proportion, Question, Spread
 from powerbandit.policies.base import Decision, Feedback, Setting
 from powerbandit.policies.built_in import BuiltIn
 from powerbandit.policies.ridge import Ridge, dot, inverse
@@ -38,8 +38,11 @@ class LinUcb(BuiltIn):
     eta: float
 
     name, tuned = "linucb", "eta"
+    title = "Upper confidence bound (LinUCB)"
     words = "linear upper confidence bounds (linUCB), run separately for each participant"
-    keys: ClassVar[dict[str, Any]] = {"eta": Spread}
+    keys: ClassVar[dict[str, Any]] = {
+        "eta": Annotated[Spread, Question("Exploration (eta)", default="from the outcome")]
+    }
 
     @classmethod
     def defaults(cls, setting: Setting) -> dict[str, Any]:
@@ -84,8 +87,12 @@ class Oful(BuiltIn):
     radius_scale: float = 1.0
 
     name, tuned = "oful", "radius_scale"
+    title = "Upper confidence bound, exact radius (OFUL)"
     words = "optimism within the bounds (clipped OFUL), run separately for each participant"
-    keys: ClassVar[dict[str, Any]] = {"confidence": Proportion, "radius_scale": Spread}
+    keys: ClassVar[dict[str, Any]] = {
+        "confidence": Annotated[Proportion, Question("Confidence")],
+        "radius_scale": Annotated[Spread, Question("Scale of the radius")],
+    }
 
     def describe(self, setting: Setting) -> str:
         return (

@@ -51,6 +51,7 @@ class PooledThompson(BayesianLearner):
     """Whether a factorization that breaks down gives NaN. Otherwise the columns that were lost are skipped."""
 
     name = "pooled_thompson"
+    title = "Thompson sampling, on the next outcome alone"
     words = "Thompson sampling on a Bayesian linear model that learns from all participants"
 
     def as_in_format_1(self) -> Self:

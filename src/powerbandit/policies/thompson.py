@@ -1,14 +1,14 @@
 """Thompson sampling on a Bayesian linear model with a baseline."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from powerbandit.arrays import Floats
 from powerbandit.errors import InputError
-from powerbandit.keys import Number, Positive
+from powerbandit.keys import Number, Positive, Question
 from powerbandit.policies.arms import Sampler
 from powerbandit.policies.base import Decision, Feedback, Setting
 from powerbandit.policies.built_in import Belief, BuiltIn
@@ -54,11 +54,14 @@ class EffectPrior(BuiltIn):
 
     tuned = "temperature"
     keys: ClassVar[dict[str, Any]] = {
-        "temperature": Positive,
-        "prior_scale": Positive,
-        "prior": Literal["neutral", "pilot"],
-        "prior_mean": list[Number],
-        "prior_sd": list[Positive],
+        "temperature": Annotated[Positive, Question("Temperature", "Higher explores more.")],
+        "prior_scale": Annotated[Positive, Question("Prior SD", "As a share of the effect.")],
+        "prior": Annotated[
+            Literal["neutral", "pilot"],
+            Question("Prior", choices=("Neutral, or as given below", "The pilot's estimate")),
+        ],
+        "prior_mean": Annotated[list[Number], Question("Prior mean of each term", default="0")],
+        "prior_sd": Annotated[list[Positive], Question("Prior SD of each term")],
     }
 
     @classmethod
@@ -117,6 +120,7 @@ class Thompson(BayesianLearner):
     """Each participant learns alone."""
 
     name = "thompson"
+    title = "Thompson sampling, each participant alone"
     words = "Thompson sampling on a Bayesian linear model, run separately for each participant"
 
     def start(self, setting: Setting, size: int) -> ThompsonState:

@@ -1,13 +1,13 @@
 """An MDP learner: optimistic value iteration on each participant's estimated rewards and transitions."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 
 from powerbandit.arrays import Floats
 from powerbandit.compiler.batch import stack
-from powerbandit.keys import Share, Spread
+from powerbandit.keys import Question, Share, Spread
 from powerbandit.policies.base import Decision, Feedback, Setting
 from powerbandit.policies.built_in import BuiltIn
 
@@ -50,8 +50,12 @@ class Ucbvi(BuiltIn):
     bonus: float = 0.5
 
     name, tuned, needs_habituation = "ucbvi", "bonus", True
+    title = "Planning for habituation (UCBVI)"
     words = "optimistic value iteration, run separately for each participant"
-    keys: ClassVar[dict[str, Any]] = {"discount": Share, "bonus": Spread}
+    keys: ClassVar[dict[str, Any]] = {
+        "discount": Annotated[Share, Question("Discount")],
+        "bonus": Annotated[Spread, Question("Exploration bonus")],
+    }
 
     def describe(self, setting: Setting) -> str:
         return f"It discounts the future by {self.discount:g}, with a bonus of {self.bonus:g} standard deviations."
