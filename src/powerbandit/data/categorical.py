@@ -43,11 +43,22 @@ class Categorical:
         if self.numbers is not None:
             names = [level_name(number) for number in self.numbers]
             return names.index(level_name(level)) if level_name(level) in names else None
-        return self.levels.index(level_name(level)) if level_name(level) in self.levels else None
+        spellings = [level] if isinstance(level, str) else [as_in_r(level), level_name(level)]
+        return next((self.levels.index(name) for name in spellings if name in self.levels), None)
 
 
 def level_name(level: str | float) -> str:
     return level if isinstance(level, str) else f"{level:.15g}"
+
+
+def as_in_r(number: float) -> str:
+    """A number as R's as.character() writes it: to 15 digits, and as 1e+05 where that is shorter."""
+    if not np.isfinite(number):
+        return "Inf" if number > 0 else "-Inf"
+    rounded = float(f"{number:.15g}") + 0.0
+    fixed = np.format_float_positional(rounded, trim="-")
+    scientific = np.format_float_scientific(rounded, trim="-", exp_digits=2)
+    return fixed if len(fixed) <= len(scientific) else scientific
 
 
 def is_missing(column: Any) -> Any:

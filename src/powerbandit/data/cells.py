@@ -16,7 +16,10 @@ MISSING_TEXT = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "#null
 MISSING = MISSING_TEXT | {"none", "nil", "missing", "n.a.", "nat", "-", "--", "–", "—", "?"}
 """The extra spellings mean missing among numbers. In a column of text they may be real levels."""
 _INFINITE = frozenset({"inf", "+inf", "-inf", "infinity", "-infinity"})
-ERRORS = frozenset({"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#spill!", "#calc!", "#error!"})
+NOT_CALCULATED = "#NOT CALCULATED"
+ERRORS = frozenset(
+    {"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#spill!", "#calc!", "#error!", NOT_CALCULATED.lower()}
+)
 """What a spreadsheet shows where a formula failed."""
 _NOT_FINITE = _INFINITE | ERRORS
 
@@ -118,6 +121,11 @@ def numbers(table: Table, name: str, remedy: str = "", levels_possible: bool = F
 
 
 def _failed_formula(table: Table, name: str, rows: Any, example: str) -> InputError:
+    if example == NOT_CALCULATED:
+        return InputError(
+            f"The column '{name}' holds formulas that were never calculated, in {listed(table.rows[rows])}. Open the "
+            "workbook in a spreadsheet, and save it again."
+        )
     return InputError(
         f"The column '{name}' holds a spreadsheet's error in {listed(table.rows[rows])}, such as {example}. Mend the "
         "formula, or blank those cells if they are missing."

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from powerbandit.data import cells
-from powerbandit.data.categorical import FLAGS, Categorical, level_name
+from powerbandit.data.categorical import FLAGS, Categorical, as_in_r, level_name
 from powerbandit.data.table import Table, tidy_text
 
 MOST_DIGIT_LEVELS = 50
@@ -30,6 +30,7 @@ def covariate(table: Table, name: str, as_factor: bool, format_1: bool = False) 
         places = {cells.label(level): float(at) for at, level in enumerate(column.dtype.categories, start=1)}
         return replace(levels, ranks=tuple(places[level] for level in levels.levels))
     if column.dtype.kind not in "fiubMm" and (found := _from_text(table, name, as_factor, format_1)) is not None:
+        cells.refuse_errors(table, name, found)
         return found
     if column.dtype.kind in "Mm" and as_factor:
         return cells.text(table, name)
@@ -43,6 +44,11 @@ def covariate(table: Table, name: str, as_factor: bool, format_1: bool = False) 
         names = [f"{each} ({at:g})" if texts.count(each) > 1 else each for each, at in zip(texts, seen, strict=True)]
         codes = np.where(np.isnan(values), -1, np.searchsorted(seen, values))
         return Categorical(codes, tuple(names), tuple(seen.tolist()))
+    if as_factor and table.find(name) in table.doubles:
+        seen = np.unique(values[~np.isnan(values)])
+        if (names := list(map(as_in_r, seen))) != list(map(level_name, seen)):
+            codes = np.where(np.isnan(values), -1, np.searchsorted(seen, values))
+            return Categorical(codes, tuple(names), tuple(seen.tolist()))
     return values
 
 

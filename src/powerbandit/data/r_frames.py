@@ -1,6 +1,6 @@
 """R's data frames as tables. A column is converted only when it is used, and means what it does in R."""
 
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from functools import cache
 from typing import Any
 from zoneinfo import ZoneInfo
@@ -49,7 +49,9 @@ def r_table(frame: RValue, request: Request) -> Table:
         if isinstance(own := getattr(column, "attributes", {}).get("labels"), RValue)
         and own.kind in ("integer", "real")
     }
-    return Table(names, cells, np.arange(1, size + 1), request.decimal or ".", labels, notes, typed=True, from_r=True)
+    doubles = {at for at, column in enumerate(frame.data) if getattr(column, "kind", None) == "real"}
+    rows = np.arange(1, size + 1)
+    return Table(names, cells, rows, request.decimal or ".", labels, notes, typed=True, from_r=True, doubles=doubles)
 
 
 def _series(column: RValue, name: str, notes: list[str]) -> pd.Series:
@@ -99,5 +101,12 @@ def _times(column: RValue, values: Any, name: str, notes: list[str]) -> pd.Serie
         "If the trial ran elsewhere, set the column's tzone."
     )
     codes, instants = pd.factorize(np.where(abs(seconds) < 5e10, seconds, np.nan))
-    local = [datetime.fromtimestamp(each, UTC).astimezone() for each in instants.tolist()]
+    local = [_on_this_computer(each) for each in instants.tolist()]
     return pd.Series(np.array([*local, None], dtype=object)[codes], dtype=object)
+
+
+def _on_this_computer(seconds: float) -> datetime:
+    """Windows knows its zone only from 1970 to the year 3000."""
+    epoch = datetime(1970, 1, 1, tzinfo=UTC)
+    zone = (epoch + timedelta(seconds=min(max(seconds, 2e5), 3e10))).astimezone().tzinfo
+    return (epoch + timedelta(seconds=seconds)).astimezone(zone)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from powerbandit.data.categorical import as_in_r
 from powerbandit.data.table import MAX_ROWS
 
 NA_INTEGER = -(2**31)
@@ -198,7 +199,8 @@ def _expanded(about: Any, state: Any, attributes: dict[str, Any]) -> RValue:
     if name == "deferred_string":
         numbers = state[0][1]
         absent = NA_INTEGER if numbers.kind == "integer" else None
-        texts = (None if each == absent or each != each else f"{each:.15g}" for each in numbers.data)
+        written = str if numbers.kind == "integer" else as_in_r
+        texts = (None if each == absent or each != each else written(each) for each in numbers.data)
         return RValue("text", _Deferred(texts, len(numbers.data)), attributes)
     return RValue("other")
 

@@ -11,11 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from powerbandit.data.cells import ERRORS, MISSING
 from powerbandit.data.delimited import read_delimited
-from powerbandit.data.encoding import check_file, read_bytes
+from powerbandit.data.encoding import check_file, decode, detect, read_bytes
 from powerbandit.data.exports import MARKS
+from powerbandit.data.json_lines import is_json, read_json
 from powerbandit.data.r_frames import data_frames, r_table
 from powerbandit.data.r_stream import read_objects
+from powerbandit.data.sheet_errors import UNKNOWN, failed_cells
 from powerbandit.data.table import MAX_BYTES, Request, Table, check_shape, find_header, loose
 from powerbandit.errors import InputError, require, suggest
 
@@ -34,7 +37,7 @@ def read_table(data: Any, request: Request) -> Table:
     path = Path(data)
     check_file(path, MAX_BYTES)
     if (suffix := path.suffix.lower()) not in _READERS:
-        return read_delimited(read_bytes(path, MAX_BYTES), path, request)
+        return _text(read_bytes(path, MAX_BYTES), path, request)
     try:
         with warnings.catch_warnings(action="ignore"):
             return _READERS[suffix](path, request)
@@ -44,6 +47,15 @@ def read_table(data: Any, request: Request) -> Table:
         raise InputError(
             f"Cannot read '{path}' as a {suffix} file ({error}). Check that it is one, and is whole."
         ) from None
+
+
+def _text(content: bytes, path: Path, request: Request) -> Table:
+    encoding = request.encoding or detect(content)
+    text = decode(content, path, encoding)
+    table = read_json(text, path, request) if is_json(text) else read_delimited(text, path, request)
+    if encoding == "cp1252" and request.encoding is None:
+        table.note(f"'{path.name}' is not UTF-8, and was read as Western Windows text. If not, give --encoding.")
+    return table
 
 
 def _from_columns(columns: Mapping[str, Any]) -> pd.DataFrame:
@@ -101,11 +113,15 @@ def _spreadsheet(path: Path, request: Request) -> Table:
         sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in book.sheet_names}
     headers = {name: find_header(records, request.columns) for name, records in sheets.items() if records}
     name = _choose({name: score[0] for name, (score, _) in headers.items()}, request, path)
-    start = headers[name][1] + 1
-    rows = [at for at, record in enumerate(sheets[name]) if at >= start and any(str(cell).strip() for cell in record)]
-    grid = [sheets[name][at] for at in rows]
+    start, records = headers[name][1] + 1, sheets[name]
+    for row, column, shown in failed_cells(path, name, list(sheets).index(name)):
+        records.extend([""] * len(records[0]) for _ in range(row + 1 - len(records)))
+        if column < len(records[row]):
+            records[row][column] = shown if shown.lower() in ERRORS | MISSING else UNKNOWN
+    rows = [at for at, record in enumerate(records) if at >= start and any(str(cell).strip() for cell in record)]
+    grid = [records[at] for at in rows]
     return Table(
-        sheets[name][start - 1],
+        records[start - 1],
         lambda at: pd.Series([record[at] for record in grid], dtype=object),
         np.array(rows, dtype=int) + 1,
         request.decimal,
@@ -172,7 +188,7 @@ _READERS: dict[str, Callable[[Path, Request], Table]] = {
     **dict.fromkeys((".parquet", ".pq"), _parquet),
     **dict.fromkeys((".rds", ".rda", ".rdata"), _r_data),
     **dict.fromkeys((".sav", ".zsav"), _statistical("read_sav")),
-    **dict.fromkeys((".gz", ".bz2", ".xz"), lambda path, request: read_delimited(_unpacked(path), path, request)),
+    **dict.fromkeys((".gz", ".bz2", ".xz"), lambda path, request: _text(_unpacked(path), path, request)),
     ".dta": _statistical("read_dta"),
     ".sas7bdat": _statistical("read_sas7bdat"),
     ".xpt": _statistical("read_xport"),

@@ -44,6 +44,8 @@ class Table:
     typed: bool = False
     """Whether the source tells text from numbers, as a CSV file or a spreadsheet does not."""
     from_r: bool = False
+    doubles: Collection[int] = ()
+    """The positions of R's columns that are not of integers, whose numbers R writes in its own way."""
     unavailable: Any = False
     """Which rows were not randomized, once that is known. An infinite value there is taken as missing."""
 
@@ -108,10 +110,11 @@ def find_header(records: Iterable[Sequence[Any]], wanted: Collection[str]) -> tu
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def listed(rows: Any) -> str:
     """Words for a count of rows, with the first few of their numbers."""
     shown = ", ".join(map(str, np.sort(rows)[:5]))
-    return f"1 row (row {shown})" if len(rows) == 1 else f"{len(rows):,} rows (rows {shown}{', …' * (len(rows) > 5)})"
+    more = ", …" if len(rows) > 5 else ""
+    return f"1 row (row {shown})" if len(rows) == 1 else f"{len(rows):,} rows (rows {shown}{more})"

@@ -189,7 +189,7 @@ class Expression:
                 hint = _HINTS.get(node.value) or suggest(node.value, [*_FUNCTIONS, *_WHOLE_TERMS, "lag", "dose"])
                 raise InputError(f"In '{self.text}', the function '{node.value}' is not allowed. {hint}")
             if len(node.arguments) != (needed := _FUNCTIONS[node.value][0]):
-                raise InputError(f"In '{self.text}', {node.value}() takes {needed} argument{'s' * (needed > 1)}.")
+                raise InputError(f"In '{self.text}', {node.value}() takes {needed} argument{'s' if needed > 1 else ''}.")
         return Node(node.kind, node.value, tuple(self._checked(argument) for argument in node.arguments))
 
     def _lead(self, given: Mapping[str, Node]) -> Node:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from powerbandit.data.categorical import FLAGS, Categorical, is_missing, level_name
+from powerbandit.data.categorical import FLAGS, Categorical, as_in_r, is_missing, level_name
 from powerbandit.errors import InputError, suggest
 from powerbandit.study.bases import BASES, Basis
 from powerbandit.study.expression import Expression, Values, literals
@@ -127,7 +127,7 @@ class Factor:
                 raise InputError(f"'{self.label}' leaves out the level '{left_out[0]}', which can occur. List it.")
             if len(known := [level for level in order if level is not None]) > len(set(known)):
                 raise InputError(f"'{self.label}' lists a level twice.")
-            names = [str(level).upper() if isinstance(level, bool) else level_name(level) for level in self.levels]
+            names = list(map(_written, self.levels))
         if self.labels is not None:
             if not len(self.labels) == len(set(self.labels)) == len(order):
                 raise InputError(f"'{self.label}' needs {len(order)} different labels, one for each level.")
@@ -154,9 +154,18 @@ class Factor:
             return names.index(reference)
         if isinstance(value, Categorical) and (code := value.find(reference)) is not None:
             reference = value.levels[code]
+        elif not isinstance(value, Categorical) and _as_number(reference) in order:
+            return order.index(_as_number(reference))
         if reference not in order:
             raise InputError(f"In '{self.label}', '{reference}' is not a level. {suggest(reference, names)}")
         return order.index(reference)
+
+
+def _written(literal: Level) -> str:
+    """A value that a formula spells out, as R names its level."""
+    return (
+        literal if isinstance(literal, str) else str(literal).upper() if isinstance(literal, bool) else as_in_r(literal)
+    )
 
 
 def _as_number(level: Level) -> float | None:
@@ -180,7 +189,7 @@ def read_factor(label: str, node: Node) -> Factor:
     if call in ("factor", "as.factor", "C"):
         given = match_arguments(node, ("x", "levels", "labels") if call == "factor" else ("x",), label)
         levels = literals(given["levels"], label) if "levels" in given else None
-        labels = tuple(map(level_name, literals(given["labels"], label))) if "labels" in given else None
+        labels = tuple(map(_written, literals(given["labels"], label))) if "labels" in given else None
         return Factor(label, Expression(label, given["x"]), True, levels, labels)
     if call in BASES:
         given = match_arguments(node, ("x", *BASES[call].parameters), label)

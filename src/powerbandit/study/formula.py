@@ -1,8 +1,4 @@
-"""Wilkinson formulas, coded into columns as R codes them.
-
-formulaic expands the terms. It would evaluate them as Python, so it sees only placeholders, and `Expression`
-evaluates what they stand for.
-"""
+"""Wilkinson formulas, coded into columns as R codes them."""
 
 import copy
 import itertools
@@ -12,12 +8,10 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
-import formulaic
-
 from powerbandit.errors import InputError
+from powerbandit.study.expansion import Expansion
 from powerbandit.study.expression import Values
-from powerbandit.study.factors import Factor, Part, read_factor
-from powerbandit.study.syntax import Parser
+from powerbandit.study.factors import Factor, Part
 
 MAX_COLUMNS = 200
 INTERCEPT = "(Intercept)"
@@ -141,56 +135,4 @@ def _reduced(terms: Sequence[Term], with_levels: Collection[Factor]) -> list[dic
 
 @lru_cache(maxsize=256)
 def _terms(text: str) -> tuple[Term, ...]:
-    parser = Parser(text)
-    parser.accept("~")
-    factors: dict[Any, Factor] = {}
-    masked: list[str] = []
-    while (token := parser.peek()).kind != "end":
-        if token.kind in ("name", "quoted"):
-            node = parser.operand()
-            label = parser.text[token.start : parser.tokens[parser.position - 1].stop]
-            label = node.value if node.kind == "name" else label
-            factors.setdefault(node, read_factor(label, node))
-            masked.append(f"v{list(factors).index(node)}")
-            continue
-        if token.value == "~":
-            parser.fail("give the right-hand side alone, without the outcome")
-        if token.value == "^" and masked[-1:] != [")"]:
-            parser.fail("in a formula ^ crosses terms; for a power write I(x^2)")
-        if token.value == "/":
-            parser.fail("in a formula / nests terms; for a ratio write I(x / 2), and for nesting a + a:b")
-        if token.value not in ("+", "-", "*", ":", "^", "(", ")", "0", "1", "2", "3") or token.kind == "text":
-            parser.fail(f"'{token.value}' cannot stand between terms; put arithmetic inside I()")
-        if token.kind == "number" and masked[-1:] != ["^"]:
-            neighbours = {*masked[-1:], parser.tokens[parser.position + 1].value}
-            if token.value not in "01" or neighbours & {"*", ":"}:
-                parser.fail(f"the number {token.value} cannot be a term; put arithmetic inside I()")
-        masked.append(token.value)
-        parser.position += 1
-    if not masked:
-        parser.fail("it is empty; write 1 for an intercept alone")
-    if _most_terms(masked) > 10 * MAX_COLUMNS:
-        parser.fail(f"it crosses too many terms; the limit is {MAX_COLUMNS} columns")
-    try:
-        expanded: Any = formulaic.Formula(" ".join(masked))
-    except (formulaic.errors.FormulaicError, ValueError, IndexError):
-        parser.fail("its operators or brackets do not pair up; write it like 1 + day + a*b")
-    known = list(factors.values())
-    positions = [sorted(int(part.expr[1:]) for part in term.factors if part.expr != "1") for term in expanded]
-    return tuple(tuple(known[position] for position in term) for term in positions)
-
-
-def _most_terms(masked: list[str]) -> int:
-    """An upper bound on the number of terms, found without expanding them."""
-    stack = [[0, 1]]  # for each open bracket: terms in finished summands, and the product (of counts + 1) in progress
-    for token, following in zip(masked, [*masked[2:], "", ""], strict=False):
-        if token == "(":
-            stack.append([0, 1])
-        elif token == ")" and len(stack) > 1:
-            count = min(sum(stack.pop()), 10**6)
-            stack[-1][1] *= count ** (int(following) if following in ("2", "3") else 1)
-        elif token in "+-":
-            stack[-1] = [sum(stack[-1]) - 1, 1]
-        elif token.startswith("v"):
-            stack[-1][1] *= 2
-    return sum(map(sum, stack))
+    return Expansion(text).terms

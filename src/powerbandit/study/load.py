@@ -14,6 +14,7 @@ from pydantic import ValidationError
 
 from powerbandit.data.encoding import decode, read_bytes
 from powerbandit.errors import InputError
+from powerbandit.study.expansion import as_before_format_3
 from powerbandit.study.spec import FORMAT, Study
 
 MAX_STUDY_BYTES = 1_000_000
@@ -70,7 +71,17 @@ def _study_of(protocol: Mapping[str, Any]) -> dict[str, Any]:
     tables: dict[str, Any] = copy.deepcopy(protocol["study"])
     if "arm" in tables and set(tables["arm"]) == set(protocol.get("arms", [None])[1:]):
         tables["arm"] = {name: tables["arm"][name] for name in protocol["arms"][1:]}
+    if protocol.get("format") in (1, 2):
+        _keep_columns(tables)
     return tables
+
+
+def _keep_columns(tables: dict[str, Any]) -> None:
+    """Rewrite the formulas of an older protocol whose brackets were not read as in R, so that its trial goes on."""
+    named = [tables.get(name, {}) for name in ("effect", "analysis", "policy")]
+    for table in (*named, *tables.get("secondary", {}).values()):
+        for key in table.keys() & {"moderators", "controls"}:
+            table[key] = as_before_format_3(table[key])
 
 
 def is_protocol(document: Mapping[str, Any]) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NoReturn
 
+from powerbandit.data.categorical import as_in_r
 from powerbandit.errors import InputError
 
 MAX_LENGTH = 2_000
@@ -136,7 +137,7 @@ def spaced_as_in_r(text: str) -> str:
         if token.kind == "text":
             typed = f'"{token.value[1:-1]}"'
         elif token.kind == "number" and not typed.endswith("L"):
-            typed = f"{float(token.value):.15g}"
+            typed = as_in_r(float(token.value))
         elif token.kind == "symbol" and typed == ",":
             typed = ", "
         elif token.kind == "symbol" and after_operand and token.value not in ("(", ")", "^", ":", "/", "%%", "%/%"):
