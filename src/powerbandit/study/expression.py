@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from powerbandit.data.categorical import Categorical, is_missing, level_name
+from powerbandit.data.table import counted
 from powerbandit.errors import InputError, suggest
 from powerbandit.study.syntax import Node, Parser, match_arguments
 
@@ -189,7 +190,7 @@ class Expression:
                 hint = _HINTS.get(node.value) or suggest(node.value, [*_FUNCTIONS, *_WHOLE_TERMS, "lag", "dose"])
                 raise InputError(f"In '{self.text}', the function '{node.value}' is not allowed. {hint}")
             if len(node.arguments) != (needed := _FUNCTIONS[node.value][0]):
-                raise InputError(f"In '{self.text}', {node.value}() takes {needed} argument{'s' if needed > 1 else ''}.")
+                raise InputError(f"In '{self.text}', {node.value}() takes {counted(needed, 'argument')}.")
         return Node(node.kind, node.value, tuple(self._checked(argument) for argument in node.arguments))
 
     def _lead(self, given: Mapping[str, Node]) -> Node:
