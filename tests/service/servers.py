@@ -20,7 +20,7 @@ from support import free_port
 from powerbandit import Trial
 
 FORKER = """
-import gc, itertools, json, os, sys, tempfile, traceback
+import gc, itertools, json, os, socket, sys, tempfile, traceback
 import powerbandit.cli, powerbandit.service.http.server, powerbandit.rehearsal, psycopg, uvicorn.protocols.http.auto
 import sqlalchemy.dialects.postgresql.psycopg, anyio._backends._asyncio
 with tempfile.TemporaryDirectory() as folder, powerbandit.Trial(sys.argv[1], folder + "/warm.db") as trial:
@@ -33,6 +33,9 @@ gc.freeze()
 for line in sys.stdin:
     if isinstance(order := json.loads(line), int):
         print(os.waitstatus_to_exitcode(os.waitpid(order, 0)[1]), flush=True)
+    elif isinstance(order, dict):
+        held = socket.create_server(("127.0.0.1", order["hold"])) if order["hold"] else held.close()
+        print(0, flush=True)
     elif pid := os.fork():
         print(pid, flush=True)
     else:
@@ -107,6 +110,15 @@ class Commands:
                 return self.client
             time.sleep(0.04)
         raise TimeoutError(self.end(signal.SIGKILL).stderr)
+
+    @contextlib.contextmanager
+    def port_held(self):
+        """As systemd holds it. It gives the prelude that hands it to a server."""
+        self.forker.ask({"hold": self.port})
+        try:
+            yield "os.dup2(held.detach(), 3); os.environ['LISTEN_PID'] = str(os.getpid())\n"
+        finally:
+            self.forker.ask({"hold": None})
 
     def kill(self):
         if self.pid:

@@ -211,7 +211,7 @@ def test_sixty_days_through_caddy(commands, tmp_path, monkeypatch):
             f"import datetime, pathlib; os.environ.update({variables!r}); powerbandit.service.clock.source = "
             f"lambda: datetime.datetime.fromisoformat(pathlib.Path({str(clock_file)!r}).read_text('utf-8'))"
         )
-        commands.serve_with(protocol, *options, prelude=prelude)
+        commands.serve_with(protocol, *options, prelude=handover + prelude)
 
     def restart_while_running(until, **variables):
         def restart():
@@ -227,8 +227,8 @@ def test_sixty_days_through_caddy(commands, tmp_path, monkeypatch):
         return datetime(2027, 3, 1, tzinfo=UTC) + timedelta(days=number)
 
     set_clock(day(-1))
-    serve()
-    with caddy(tmp_path, commands.port) as client:
+    with commands.port_held() as handover, caddy(tmp_path, commands.port) as client:
+        serve()
         codes, field = [], Field(client, 10, 60, set_clock)
         client.event_hooks["response"] = [lambda response: codes.append(response.status_code)]
         client.headers["Authorization"] = f"Bearer {TOKEN}"

@@ -7,6 +7,8 @@ import shutil
 import signal
 import socket
 import sys
+from contextlib import closing
+from http.client import HTTPConnection
 from urllib.parse import quote
 
 import pandas as pd
@@ -82,6 +84,16 @@ def test_the_previous_token_is_accepted_too(commands, protocol, tmp_path, previo
     offers = (f"Bearer {TOKEN}", "Bearer the-token-before-the-change", "Bearer another", "Bearer", "")
     codes = [client.put("/v1/participants/a", headers={"Authorization": each}).status_code for each in offers]
     assert codes == [200, 200 if previous.strip() else 401, 401, 401, 401]
+
+
+def test_with_its_port_held_a_restart_refuses_no_request(commands, protocol, tmp_path):
+    with commands.port_held() as handover:
+        commands.serve(protocol, tmp_path / "trial.db", prelude=handover)
+        assert commands.end(signal.SIGTERM).returncode == 0
+        with closing(HTTPConnection("127.0.0.1", commands.port)) as waiting:
+            waiting.request("PUT", "/v1/participants/a", "{}", {"Authorization": f"Bearer {TOKEN}"})
+            commands.serve(protocol, tmp_path / "trial.db", "--resume", prelude=handover)
+            assert waiting.getresponse().status == 200
 
 
 def test_two_servers_cannot_share_a_port():

@@ -159,7 +159,8 @@ def serve(
     with database_errors(), listen(host, port) as socket, ExitStack() as trials_open:
         trials = trials_of(served := trials_open.enter_context(opened))
         with stopping_in_order(server := build_server(served, *tokens)):
-            address = f"http://{f'[{host}]' if ':' in host else host}:{socket.getsockname()[1]}"
+            host, port = socket.getsockname()[:2]
+            address = f"http://{f'[{host}]' if ':' in host else host}:{port}"
             openings = "".join((f"\n{name}: " if name else " ") + opening_words(trials[name]) for name in trials)
             warnings = [f"Warning: {text}" for each in trials.values() for text in each._store.backend.warnings()]
             start_listening(socket)

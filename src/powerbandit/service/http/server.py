@@ -1,6 +1,8 @@
 """Running the routes on a socket."""
 
+import asyncio
 import math
+import os
 import signal
 import socket
 import sys
@@ -17,9 +19,26 @@ from powerbandit.service.http.app import Served, create_app, trials_of
 from powerbandit.service.storage.schema import decisions, enrolments
 from powerbandit.service.trial import Trial
 
+SYSTEMD_SOCKET = 3
+ARRIVAL_SECONDS = 0.25
+
+
+class Server(uvicorn.Server):
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        """A connection that has just been accepted gets time to send its request, which is then answered."""
+        for listener in self.servers:
+            listener.close()
+        await asyncio.sleep(ARRIVAL_SECONDS)
+        await super().shutdown(sockets)
+
 
 def listen(host: str, port: int) -> socket.socket:
-    """Bind without listening, so that nothing connects until the server is ready."""
+    """Bind without listening, so that nothing connects until the server is ready.
+
+    If systemd has passed a socket, that is used instead. It stays open through a restart, so no request is refused.
+    """
+    if os.environ.get("LISTEN_PID") == str(os.getpid()):
+        return socket.socket(fileno=SYSTEMD_SOCKET)
     try:
         family, kind, protocol, _, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
         bound = socket.socket(family, kind, protocol)
@@ -58,7 +77,7 @@ def build_server(
     app = create_app(served, token, monitor_token, previous)
     patience = sum(trial._store.patience for trial in trials_of(served).values())
     finishing = math.ceil(patience) + 2  # long enough for every request in hand to be answered
-    return uvicorn.Server(uvicorn.Config(app, log_level="warning", timeout_graceful_shutdown=finishing))
+    return Server(uvicorn.Config(app, log_level="warning", timeout_graceful_shutdown=finishing))
 
 
 @contextmanager
