@@ -2,12 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import optimize
 
-from powerbandit.arrays import Floats
+from powerbandit.arrays import Array, ArrayLike, Floats
 from powerbandit.design.power import Target
 from powerbandit.design.worst_case import worst_case
 from powerbandit.errors import InputError
@@ -18,9 +17,10 @@ Demand = tuple[Target, float]
 """A test, and the noncentrality that each participant must add to it."""
 
 
-def _complement(floor: Any) -> Any:
+def _complement(floor: ArrayLike) -> Array:
     """1 − floor, without the rounding error that would put 1 − 0.7 above 0.3."""
-    return np.rint((1 - floor) * 1e15) / 1e15
+    complement: Array = np.rint((1 - floor) * 1e15) / 1e15
+    return complement
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class Bounds:
     floors: Floats
 
     @classmethod
-    def of(cls, pi_min: Any, arms: int = 2) -> "Bounds":
+    def of(cls, pi_min: ArrayLike | Sequence[float], arms: int = 2) -> "Bounds":
         """The same floor for every arm. `pi_min` is a number, or one number for each decision."""
         values = np.atleast_1d(np.asarray(pi_min, dtype=float))
         if values.ndim != 1 or not ((values > 0) & (values <= 1 / arms + 1e-12)).all():
@@ -50,7 +50,7 @@ class Bounds:
         """The most that each arm can get while the others keep their floors."""
         if self.floors.shape[1] == 2:
             return _complement(self.floors[:, ::-1])
-        return 1 - (self.floors.sum(axis=1, keepdims=True) - self.floors)
+        return np.asarray(1 - (self.floors.sum(axis=1, keepdims=True) - self.floors))
 
     @property
     def pi_min(self) -> float:
@@ -61,12 +61,12 @@ class Bounds:
     def pi_max(self) -> float:
         return float(self.ceilings[:, 1:].max())
 
-    def at(self, index: Any, size: int) -> tuple[Floats, Floats]:
+    def at(self, index: int | Array, size: int) -> tuple[Floats, Floats]:
         """π_min and π_max for a batch at its decisions. With several arms, every arm's: (size, arms)."""
         return self.ends(self.floors[np.broadcast_to(index if self.scheduled else 0, size)].T.copy())
 
     @staticmethod
-    def ends(floors: Any) -> tuple[Any, Any]:
+    def ends(floors: Array) -> tuple[Array, Array]:
         """`at`, from floors of shape (arms, batch)."""
         if len(floors) == 2:
             return floors[1], _complement(floors[0])

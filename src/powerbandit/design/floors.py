@@ -32,7 +32,9 @@ def narrowest_floors(demands: Sequence[Demand], limits: Floats) -> Bounds:
         return usual
 
     def margins(point: Floats) -> Floats:
-        return np.log([max(target.noncentrality(point[:-1]) / each, 1e-300) for target, each in demands]) - point[-1]
+        """The point is an allocation, and then the logarithm of the multiple of its demand that every test gets."""
+        multiples = [max(target.noncentrality(point[:-1]) / each, 1e-300) for target, each in demands]
+        return np.asarray(np.log(multiples) - point[-1])
 
     lowest = np.maximum(limits, np.minimum(SHARE_OF_MEAN / arms, usual.floors[0]))
     start = np.append(usual.floors[0], margins(np.append(usual.floors[0], 0.0)).min())

@@ -33,6 +33,9 @@ class Points(NamedTuple):
     expected_noise: Floats
     """(arms, points): σ_a² as far as it can be told before the decision."""
 
+    def without_any(self) -> "Points":
+        return Points._make(column[..., :0] for column in self)
+
     @classmethod
     def blend(cls, samples: Sequence["Points"], shares: Sequence[float]) -> "Points":
         scaled = [
@@ -88,7 +91,7 @@ class Target(PowerCurve):
     def between_people(self) -> Floats:
         """The part of C that no allocation changes."""
         scores = np.hstack(list(self.influence[1:]))
-        return scores @ self.personal @ scores.T
+        return np.asarray(scores @ self.personal @ scores.T)
 
     @cached_property
     def _total_noise(self) -> Floats:

@@ -11,27 +11,27 @@ from powerbandit.design.power import Target
 ROUNDS = 40
 
 
-def least_regret(demands: Sequence[Demand], stakes: Floats, period: int, floor: float) -> Bounds | None:
-    """Minimise Σ stakes × π_min over schedules that are constant within each `period` of decisions.
+def least_regret(demands: Sequence[Demand], regret_rates: Floats, period: int, floor: float) -> Bounds | None:
+    """Minimise Σ regret_rates × π_min over schedules that are constant within each `period` of decisions.
 
-    `stakes` is τ E|Z'δ| at each decision. The noncentrality is the maximum over v of 2v'Mδ − v'Vv. With v held, the
+    A regret rate is τ E|Z'δ| at a decision. The noncentrality is the maximum over v of 2v'Mδ − v'Vv. With v held, the
     best schedule has one multiplier; with the schedule held, v has a closed form. Rounds alternate the two from the
     constant bounds, and the best schedule that meets every demand is kept.
     """
     constant = widest_symmetric(demands)
     if constant is None:
         return None
-    groups = np.arange(len(stakes)) // period
-    costs = np.bincount(groups, stakes)
+    groups = np.arange(len(regret_rates)) // period
+    costs = np.bincount(groups, regret_rates)
     costs = np.maximum(costs, 1e-9 * costs.max())
-    best = current = np.full(len(stakes), max(floor, constant.pi_min))
+    best = current = np.full(len(regret_rates), max(floor, constant.pi_min))
     shares = np.ones(len(demands))
     for _ in range(ROUNDS):
         values = sum(share * _value(*demand, current) for share, demand in zip(shares, demands, strict=True))
         current = _meet(demands, np.bincount(groups, values) / costs, groups, floor)
         slack = _slack(demands, current)
         shares = np.maximum(shares / (1 + slack) ** 2, 1e-12)  # attention moves to the tests that bind
-        if slack.min() > -1e-9 and stakes @ current < stakes @ best:
+        if slack.min() > -1e-9 and regret_rates @ current < regret_rates @ best:
             best = current
     return Bounds.of(best)
 

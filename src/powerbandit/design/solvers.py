@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -170,28 +170,30 @@ def _under(rule: Favour | Noisiest, target: Target, bounds: Bounds) -> Case:
     return Case(target, policy, policy.noncentrality(target, bounds.floors))
 
 
-def smooth_curve(rates: Sequence[float], targets: Sequence[tuple[Target, ...]]) -> Curve:
-    """The expected sums between the rates at which they were worked out, and level beyond them."""
-    if all(tests is targets[0] for tests in targets):
-        return lambda rate: targets[0]
-    tests, unit = list(zip(*targets, strict=True)), np.eye(len(rates))
-    names = ("effects", "moments", "noise", "personal")
-    tables = [{name: np.array([getattr(target, name) for target in test]) for name in names} for test in tests]
-    spline = interpolate.CubicSpline(rates, unit)
+class SmoothCurve:
+    """A `Curve` through the expected sums at the rates at which they were worked out. It is level beyond them."""
 
-    @lru_cache(maxsize=8)
-    def curve(rate: float) -> tuple[Target, ...]:
-        weights = spline(np.clip(rate, rates[0], rates[-1]))
+    def __init__(self, rates: Sequence[float], targets: Sequence[tuple[Target, ...]]) -> None:
+        self._rates, self._targets = rates, targets
+        level = all(tests is targets[0] for tests in targets)
+        self._spline = None if level else interpolate.CubicSpline(rates, np.eye(len(rates)))
+
+    def __call__(self, rate: float) -> tuple[Target, ...]:
+        if self._spline is None:
+            return self._targets[0]
+        rates = self._rates
+        weights = self._spline(np.clip(rate, rates[0], rates[-1]))
         place = float(np.interp(rate, rates, np.arange(len(rates))))
         below = min(int(place), len(rates) - 2)
-        shares = below + 1 - place, place - below
-        return tuple(
-            replace(
-                test[0],
-                points=Points.blend([target.points for target in test[below : below + 2]], shares),
-                **{name: np.tensordot(weights, table, axes=1) for name, table in sums.items()},  # type: ignore[arg-type]
-            )
-            for test, sums in zip(tests, tables, strict=True)
-        )
 
-    return curve
+        def between(test: Sequence[Target]) -> Target:
+            return replace(
+                test[0],
+                effects=weights @ [target.effects for target in test],
+                moments=np.tensordot(weights, [target.moments for target in test], axes=1),
+                noise=np.tensordot(weights, [target.noise for target in test], axes=1),
+                personal=np.tensordot(weights, [target.personal for target in test], axes=1),
+                points=Points.blend([test[below].points, test[below + 1].points], [below + 1 - place, place - below]),
+            )
+
+        return tuple(map(between, zip(*self._targets, strict=True)))

@@ -74,7 +74,7 @@ class Noisiest:
         saved = 1 / least - 1 / (least + 1 - least.sum(axis=0))
         added = points.noise * saved * (1.0 * (arms == usual) - (arms == chosen))
         extra = (points.moderators * added[:, None]) @ points.moderators.T
-        return Favour(usual).weighted_noise(target, floors) + extra
+        return np.asarray(Favour(usual).weighted_noise(target, floors) + extra)
 
 
 def _at_points(target: Target, floors: Floats) -> Floats:

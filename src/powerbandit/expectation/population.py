@@ -51,7 +51,7 @@ class Population:
     """E[ZZ'] over the planned effect's own terms."""
     weights: Floats
     """τ at each decision."""
-    stakes: Floats
+    regret_rates: Floats
     """τ E|gain| at each decision: the regret for each unit of π_min. A gain is the signed effect less its cost."""
     signal: Floats
     """τ E[effect²] at each decision, summed over the treatments."""
@@ -67,6 +67,10 @@ class Population:
     plausible: Ranges
     implausible: dict[str, float]
     """For each context with a declared range, and for the mean outcome, the planned share that is outside it."""
+
+    @property
+    def stakes(self) -> Floats:
+        return self.regret_rates
 
 
 def planned_world(model: Model, pilot: PilotSample | None) -> World:
@@ -130,7 +134,7 @@ def population_of(model: Model, pilot: PilotSample | None) -> Population:
         residual_sd=float(np.sqrt(sums[0].left_untreated / sums[0].weight)),
         effect_moments=seen.effect_gram / seen.effect_weight,
         weights=seen.weights,
-        stakes=seen.stakes,
+        regret_rates=seen.regret_rates,
         signal=seen.signal,
         mean_effects=seen.effects / seen.weights,
         average_effects=seen.effects.sum(axis=1) / seen.weights.sum(),
@@ -155,7 +159,7 @@ class _Overview:
             np.zeros((p, treatments + 1)),
         )
         self.b, self.outcome, self.learned = np.zeros(q), np.zeros(3), np.zeros(3)
-        self.stakes, self.signal, self.weights = np.zeros((3, model.decisions))
+        self.regret_rates, self.signal, self.weights = np.zeros((3, model.decisions))
         self.effects, self.gains = np.zeros((treatments, model.decisions)), np.zeros(treatments)
         self.signs, self.outside = set[bool](), dict.fromkeys(self.declared, 0.0)
         self.effect_gram, self.effect_weight = np.zeros((model.effect.width,) * 2), 0.0
@@ -185,7 +189,7 @@ class _Overview:
             self.effect_weight + known.sum(),
         )
         gains = model.sign * block.effects - cost
-        self.stakes[at] = block.by_decision(weight * abs(gains[0])).sum(axis=-1)
+        self.regret_rates[at] = block.by_decision(weight * abs(gains[0])).sum(axis=-1)
         self.signal[at] = block.by_decision(weight * (block.effects**2).sum(axis=0)).sum(axis=-1)
         self.weights[at] = block.by_decision(weight + 1e-300).sum(axis=-1)
         self.effects[:, at] = block.by_decision((weight + 1e-300) * block.effects).sum(axis=-1)

@@ -55,7 +55,7 @@ class ExpectedSums:
         self.analysis, self.rate = analysis, rate
         self._by_person = walk.world.personal_terms or walk.steered
         self._averages = model.study.analysis.moderators is not None or walk.steered
-        self._missing = analysis.missing_model and MissingFit.of(analysis.missing_model, walk)
+        self._missing = None if analysis.missing_model is None else MissingFit.of(analysis.missing_model, walk)
         q, p, treatments = analysis.controls.width, analysis.moderators.width, model.arms - 1
         self.bb, self.by, self.bf, self.zz = np.zeros((q, q)), np.zeros(q), np.zeros(q), np.zeros((p, p))
         self.ze, self.be, self.bz = np.zeros((p, treatments)), np.zeros((q, treatments)), np.zeros((q, p))
@@ -158,7 +158,7 @@ class ExpectedSums:
         """What personal effects, and the untested part of the effect where it lasts, add to the scores' variance."""
         personal, untested = (sums.reshape(-1, sums.shape[-1]) for sums in (self.personal, self.untested))
         if not self._by_person:  # a point is then not one participant throughout
-            return variance * np.outer(personal.sum(axis=1), personal.sum(axis=1))
+            return np.asarray(variance * np.outer(personal.sum(axis=1), personal.sum(axis=1)))
         return np.asarray(personal.shape[1] * (variance * personal @ personal.T + untested @ untested.T))
 
     def targets(self, between_sd: float) -> Iterator[Target]:
@@ -184,7 +184,7 @@ class ExpectedSums:
                     moments=self.moments,
                     noise=self.noise,
                     personal=self._between_people(between_sd**2),
-                    points=points if varies else Points(*(column[..., :0] for column in points)),
+                    points=points if varies else points.without_any(),
                 )
 
     def check(self) -> None:
@@ -241,9 +241,8 @@ class ExpectedRatioSums(ExpectedSums):
 
     def _parts(self, block: Block, features: Features) -> Parts:
         effect = self.effects @ features.moderators
-        fitted, h = np.exp(self.arm_noise.baseline_fit @ features.controls), 1.0
-        if len(effect) == 1:
-            h = np.exp(self.rate * effect)
+        fitted = np.exp(self.arm_noise.baseline_fit @ features.controls)
+        h = np.exp(self.rate * effect) if len(effect) == 1 else np.ones((1, 1))
         means = np.vstack([block.baseline, block.baseline + block.effects])
         undone = np.vstack([np.ones(len(fitted)), np.exp(-effect)])
         noise = ((means + block.foreseen) * undone - fitted) ** 2 + block.variance * undone**2

@@ -128,8 +128,8 @@ class Block:
         return places, decisions * self.points / count
 
 
-Steering = Callable[[Mapping[str, Any], Truth], Floats]
-"""A policy that knows the truth: from a decision's variables and its situation to each arm's probability."""
+Steering = Callable[[Mapping[str, Any], Truth, int], Floats]
+"""A policy that knows the truth: from a decision's variables, situation and size to each arm's probability."""
 
 
 class Walk:
@@ -209,7 +209,9 @@ class Walk:
             situation = world.observe(state, model.clock(index) | remembered, draws)
             available = situation.availability * (1.0 - remembered.pop(HELD_BACK))
             if self._steering is not None:
-                probs = self._steering(model.clock(index) | remembered | model.typed(situation.context), situation)
+                probs = self._steering(
+                    model.clock(index) | remembered | model.typed(situation.context), situation, draws.size
+                )
             foreseen, variance = zip(*world.spread(state, situation, draws), strict=True)
             recorded = recorded_by_arm(situation)
             yield (
@@ -230,7 +232,11 @@ class Walk:
                 action = _drawn(probs, draws.uniform("action")) * (draws.uniform("available") < available)
                 chance = draws.uniform("habituation") if HABITUATION in past else None
                 outcome = world.respond(state, situation, action, draws) if world.needs_outcomes else 0.0
-                kept = recorded[0] if len(recorded) == 1 else np.choose(action.astype(np.intp), recorded)
+                kept = (
+                    recorded[0]
+                    if len(recorded) == 1
+                    else np.choose(action.astype(np.intp), np.broadcast_arrays(*recorded))
+                )
                 arrived = draws.uniform("missing") >= 1 - kept
                 waiting.append((arrived * outcome, arrived))
                 due = waiting.popleft() if len(waiting) > model.study.outcome.delay else (0.0, 0.0)
@@ -246,10 +252,10 @@ def effects_by_arm(situation: Situation, arms: int) -> list[ArrayLike]:
 
 def recorded_by_arm(situation: Situation) -> list[ArrayLike]:
     """The chance that the outcome is recorded, in each arm or in all alike."""
-    return [1 - situation.missing]
+    return [1 - missing for missing in (situation.missing, *getattr(situation, "missing_if_treated", ()))]
 
 
 def _drawn(probs: Floats, uniform: Floats) -> Floats:
     if len(probs) == 2:
-        return 1.0 * (uniform < probs[1])
+        return np.asarray(uniform < probs[1], dtype=float)
     return np.asarray((uniform >= np.cumsum(probs[:-1], axis=0)).sum(axis=0, dtype=float))

@@ -13,7 +13,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy import special
 
-from powerbandit.arrays import Flags, Floats
+from powerbandit.arrays import ArrayLike, Flags, Floats
 from powerbandit.compiler.batch import interpolate, normal_cdf
 
 _LOGITS = np.linspace(-16, 16, 2049)
@@ -49,14 +49,14 @@ class Outcome(ABC):
         """It completes "the outcome must be …"."""
 
     @abstractmethod
-    def possible(self, values: Any) -> Flags:
+    def possible(self, values: Floats) -> Flags:
         """Which of these finite numbers it can be."""
 
     @abstractmethod
-    def draw(self, mean: Any, sd: Any, latent: Any) -> Any: ...
+    def draw(self, mean: ArrayLike, sd: ArrayLike, latent: ArrayLike) -> ArrayLike: ...
 
     @abstractmethod
-    def variance(self, mean: Any, sd: Any) -> Any: ...
+    def variance(self, mean: ArrayLike, sd: ArrayLike) -> ArrayLike: ...
 
     @abstractmethod
     def describe(self) -> str:
@@ -77,7 +77,9 @@ class Outcome(ABC):
     def latent_autocorrelation(self, stated: float) -> float:
         return stated
 
-    def spread(self, mean: Any, sd: Any, centre: Any, width: float, fresh: Callable[[], Any]) -> tuple[Any, Any]:
+    def spread(
+        self, mean: ArrayLike, sd: ArrayLike, centre: ArrayLike, width: float, fresh: Callable[[], Floats]
+    ) -> tuple[ArrayLike, ArrayLike]:
         """The outcome's expected distance from `mean`, and its variance, if the latent is N(centre, width²).
 
         Without a closed form, one draw stands for both, which is right on average over many points.
@@ -86,7 +88,7 @@ class Outcome(ABC):
             return 0.0, self.variance(mean, sd)
         return self.draw(mean, sd, centre + width * fresh() if width else centre) - mean, 0.0
 
-    def personal(self, baseline: Any, sd: float, normal: Any) -> Any:
+    def personal(self, baseline: ArrayLike, sd: float, normal: ArrayLike) -> ArrayLike:
         """A participant's own baseline. Over participants it has this mean and sd, and it stays in range.
 
         It is normal, lognormal or probit-normal, as the range has no end, one or two.

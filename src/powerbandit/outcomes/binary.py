@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from powerbandit.arrays import Flags, Floats
+from powerbandit.arrays import ArrayLike, Flags, Floats
 from powerbandit.compiler.batch import normal_cdf
 from powerbandit.outcomes.base import Outcome
 
@@ -31,16 +30,18 @@ class Binary(Outcome):
     def values_words(self) -> str:
         return "0 or 1"
 
-    def possible(self, values: Any) -> Flags:
+    def possible(self, values: Floats) -> Flags:
         return np.isin(values, (0, 1))
 
-    def draw(self, mean: Any, sd: Any, latent: Any) -> Any:
+    def draw(self, mean: ArrayLike, sd: ArrayLike, latent: ArrayLike) -> ArrayLike:
         return 1.0 * (normal_cdf(latent) < mean)
 
-    def variance(self, mean: Any, sd: Any) -> Any:
+    def variance(self, mean: ArrayLike, sd: ArrayLike) -> ArrayLike:
         return mean * (1 - mean)
 
-    def spread(self, mean: Any, sd: Any, centre: Any, width: float, fresh: Callable[[], Any]) -> tuple[Any, Any]:
+    def spread(
+        self, mean: ArrayLike, sd: ArrayLike, centre: ArrayLike, width: float, fresh: Callable[[], Floats]
+    ) -> tuple[ArrayLike, ArrayLike]:
         chance = mean if width == 1 else special.ndtr((special.ndtri(mean) - centre) / max(width, 1e-12))
         return chance - mean, self.variance(chance, sd)
 

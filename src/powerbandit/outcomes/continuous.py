@@ -7,7 +7,7 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from powerbandit.arrays import Flags
+from powerbandit.arrays import ArrayLike, Flags, Floats
 from powerbandit.errors import InputError
 from powerbandit.outcomes.base import Outcome
 
@@ -33,19 +33,21 @@ class Continuous(Outcome):
         """v, with the sign of the skew."""
         return float(2 * np.sinh(np.arcsinh(self.skew / 2) / 3)) if abs(self.skew) > 1e-9 else 0.0
 
-    def possible(self, values: Any) -> Flags:
+    def possible(self, values: Floats) -> Flags:
         return np.asarray(np.isfinite(values))
 
-    def draw(self, mean: Any, sd: Any, latent: Any) -> Any:
+    def draw(self, mean: ArrayLike, sd: ArrayLike, latent: ArrayLike) -> ArrayLike:
         if variation := self._variation:
             sigma = np.copysign(np.sqrt(np.log1p(variation**2)), variation)
             latent = np.expm1(sigma * latent - sigma**2 / 2) / variation
         return mean + sd * latent
 
-    def variance(self, mean: Any, sd: Any) -> Any:
+    def variance(self, mean: ArrayLike, sd: ArrayLike) -> ArrayLike:
         return sd**2
 
-    def spread(self, mean: Any, sd: Any, centre: Any, width: float, fresh: Callable[[], Any]) -> tuple[Any, Any]:
+    def spread(
+        self, mean: ArrayLike, sd: ArrayLike, centre: ArrayLike, width: float, fresh: Callable[[], Floats]
+    ) -> tuple[ArrayLike, ArrayLike]:
         if not (variation := self._variation):
             return sd * centre, (sd * width) ** 2
         square = np.log1p(variation**2)

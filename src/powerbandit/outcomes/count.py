@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field
 from scipy import optimize, special
 
-from powerbandit.arrays import Flags, Floats
+from powerbandit.arrays import ArrayLike, Flags, Floats
 from powerbandit.compiler.batch import count_quantile, interpolate, normal_cdf
 from powerbandit.keys import Share
 from powerbandit.outcomes.base import Outcome
@@ -66,13 +66,13 @@ class Count(Outcome):
         """Above this mean, the count is a rounded gamma with the same mean, variance and skewness."""
         return 50.0 if self.dispersion <= 0.25 else 500.0
 
-    def possible(self, values: Any) -> Flags:
+    def possible(self, values: Floats) -> Flags:
         return np.asarray((values >= 0) & (values <= (self.out_of or np.inf)) & (values == np.floor(values)))
 
-    def variance(self, mean: Any, sd: Any) -> Any:
+    def variance(self, mean: ArrayLike, sd: ArrayLike) -> ArrayLike:
         return mean + mean**2 * (self._excess + self.zeros) / (1 - self.zeros)
 
-    def draw(self, mean: Any, sd: Any, latent: Any) -> Any:
+    def draw(self, mean: ArrayLike, sd: ArrayLike, latent: ArrayLike) -> ArrayLike:
         mu, rank = mean / (1 - self.zeros), (normal_cdf(latent) - self.zeros) / (1 - self.zeros)
         if self.out_of:  # count from the nearer end, where the first probability cannot underflow
             mirrored, near = mu > self.out_of / 2, np.maximum(np.minimum(mu, self.out_of - mu), 0.0)
@@ -84,13 +84,13 @@ class Count(Outcome):
             count = np.where(near > self._exact_below, self._large(mu, latent), count)
         return np.where(rank > 0, count, 0.0) if self.zeros else count
 
-    def _exact(self, mu: Any, rank: Any) -> Any:
+    def _exact(self, mu: ArrayLike, rank: ArrayLike) -> ArrayLike:
         mu, d = np.where(mu > self._exact_below, 0.0, mu), self._excess
         first = np.exp(-np.log1p(d * mu) / d) if d else np.exp(-mu)
         share = mu / (1 + d * mu)
         return count_quantile(np.minimum(rank, 1 - 1e-10), first, d * share, (1 - d) * share)
 
-    def _large(self, mu: Any, latent: Any) -> Any:
+    def _large(self, mu: ArrayLike, latent: ArrayLike) -> ArrayLike:
         d, tables = self._excess, _standard_quantiles(self.dispersion, self.zeros)
         gamma, bend = (interpolate(latent, _LATENTS[0], _LATENTS[-1], table) for table in tables)
         sd = np.sqrt(np.maximum(mu + d * mu * mu - 1 / 12, 0.0))  # rounding adds the twelfth
@@ -101,7 +101,7 @@ class Count(Outcome):
         below, through = (self._cdf(mean, count) for count in (np.maximum(outcome - 1, 0), outcome))
         return np.where(outcome > 0, below, 0.0), through
 
-    def _cdf(self, mean: Floats, count: Any) -> Any:
+    def _cdf(self, mean: Floats, count: ArrayLike) -> ArrayLike:
         mu, d = mean / (1 - self.zeros), self.dispersion
         if self.out_of:
             own = special.bdtr(count, self.out_of, np.minimum(mu / self.out_of, 1.0))
@@ -113,7 +113,7 @@ class Count(Outcome):
         """By moments: the dispersion matches the variance around the means, and the extra zeros the share of zeros."""
         excess = float(np.sum((outcome - mean) ** 2 - mean) / np.sum(mean**2))
 
-        def with_zeros(zeros: float) -> Any:
+        def with_zeros(zeros: float) -> Self:
             if self.out_of or "dispersion" in given:
                 return replace(self, zeros=zeros)
             return replace(self, zeros=zeros, dispersion=float(np.clip(excess * (1 - zeros) - zeros, 0, 20)))
@@ -133,7 +133,7 @@ class Count(Outcome):
             kind = f"a binomial score from 0 to {self.out_of}"
         elif self.dispersion:
             kind = f"a negative binomial count with dispersion {self.dispersion:.3g}"
-        return kind + f", with {100 * self.zeros:.3g}% extra zeros" * (self.zeros > 0)
+        return f"{kind}, with {100 * self.zeros:.3g}% extra zeros" if self.zeros else kind
 
     def wrong_guesses(self) -> dict[str, tuple[str, dict[str, Any]]]:
         if self.out_of:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from powerbandit.design.power import split_evenly
 from powerbandit.errors import InputError
+from powerbandit.planning.doubts import cannot_answer
 from powerbandit.planning.overview import PilotSummary, effect_curve, pilot_summary, power_by_prob, power_by_size
 from powerbandit.planning.prepared import most_needed, prepare
 from powerbandit.planning.uncertainty import pilot_warnings
@@ -36,6 +37,8 @@ class Design(Result):
     residual_sd: float
     tests: pd.DataFrame
     verdict: str
+    cannot_answer: str | None
+    """Why the formula's bounds cannot be trusted for this study, if they cannot. `plan` then finds them."""
     warnings: tuple[str, ...]
     effect_curve: pd.DataFrame
     """The planned `effect` of each `arm` on each `day`, in the outcome's units."""
@@ -98,12 +101,20 @@ def closed_form(study: StudySource, *, prob: float | None = None) -> Design:
     margins = tests["power_at_bounds" if bounds else "power"] - [target.power for target in targets]
     binding = tests.iloc[int(np.argmin(margins))]
     warnings = (*prepared.warnings, *pilot_warnings(prepared))
+    doubt = None if bounds is None else cannot_answer(prepared, bounds)
     if bounds is None:
         warnings += (prepared.infeasible(),)
         verdict = "The study is infeasible."
+    elif doubt is not None:
+        warnings += (doubt,)
+        verdict = (
+            "The closed form cannot answer for this study; use plan. It would keep "
+            f"{bounds.describe(model.arm_names)}, which may leave far too little power."
+        )
     else:
         verdict = f"By the closed form, keep {bounds.describe(model.arm_names)}."
-        verdict += f" The test '{binding.test}' binds." * (len(tests) > 1 and model.arms == 2)
+        if len(tests) > 1 and model.arms == 2:
+            verdict += f" The test '{binding.test}' binds."
         verdict += " This can be optimistic; plan checks it by simulation."
     needed = most_needed(pairs)
     return Design(
@@ -119,6 +130,7 @@ def closed_form(study: StudySource, *, prob: float | None = None) -> Design:
         residual_sd=prepared.population.residual_sd,
         tests=tests,
         verdict=verdict,
+        cannot_answer=doubt,
         warnings=warnings,
         effect_curve=effect_curve(prepared),
         power_by_size=power_by_size(pairs, [count, needed or count]),

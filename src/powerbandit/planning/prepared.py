@@ -1,6 +1,6 @@
 """A study made ready for the closed form and the simulator."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -267,7 +267,7 @@ def _model(study: Study, pilot: Calibration | None) -> Model:
     return model
 
 
-def prepare(source: StudySource, check: Any = None) -> Prepared:
+def prepare(source: StudySource, check: Callable[[Model], None] | None = None) -> Prepared:
     """Load, calibrate and check a study. `check` may refuse its model before anything slow is done with it."""
     study = load_study(source)
     pilot = calibrate(study) if study.pilot else None

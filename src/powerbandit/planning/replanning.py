@@ -8,7 +8,7 @@ import numpy as np
 
 from powerbandit.arrays import Floats
 from powerbandit.design.bounds import Bounds
-from powerbandit.design.replan import Replanning, ladder
+from powerbandit.design.replan import CAUTION, DRIFT_SD, Replanning, ladder
 from powerbandit.design.solvers import LOWER, UPPER, Case, Check, Solver
 from powerbandit.errors import InputError
 from powerbandit.expectation.population import Population, planned_world
@@ -58,6 +58,9 @@ def replanning_rule(
         variance=variance,
         hazard=float(1 - staying[min(1, len(staying) - 1)]),
         relative=model.ratio,
+        drift_sd=DRIFT_SD,
+        caution=CAUTION,
+        planned_rung=int(abs(rungs - floors).sum(axis=1).argmin()),
     )
     count = model.participants
     if needs is None:  # the test that binds keeps what it has, and the others as much for what they need

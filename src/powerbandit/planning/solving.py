@@ -10,7 +10,7 @@ from scipy import optimize
 from powerbandit.arrays import Floats
 from powerbandit.design.bounds import Bounds, least
 from powerbandit.design.power import Target, split_evenly
-from powerbandit.design.solvers import EITHER, LOWER, UPPER, Check, Curve, Separate, Solver, Symmetric, smooth_curve
+from powerbandit.design.solvers import EITHER, LOWER, UPPER, Check, Curve, Separate, SmoothCurve, Solver, Symmetric
 from powerbandit.expectation.population import Population, planned_world, targets_at
 from powerbandit.expectation.walk import Walk
 from powerbandit.study.model import Model
@@ -57,7 +57,7 @@ def rates_between(low: float, high: float, count: int) -> list[float]:
 def curve_between(model: Model, pilot: PilotSample | None, population: Population, low: float, high: float) -> Curve:
     """The tests' expected sums at any rate of treatment from `low` to `high`, interpolated between a few."""
     rates = rates_between(low, high, 1 if high - low < 0.01 else 9 if model.past.has_rules else 5)
-    return smooth_curve(rates, sums_at(model, pilot, population, rates, CURVE_POINTS))
+    return SmoothCurve(rates, sums_at(model, pilot, population, rates, CURVE_POINTS))
 
 
 def solver_for(model: Model, pilot: PilotSample | None, population: Population) -> Solver:
