@@ -161,7 +161,7 @@ def simulate_with_draws(protocol: Protocol, world: World, trial: Trial, ids: lis
         seeds = [trial._store.seed(who) for who in ids]
         randomizer = replace(randomizer, policy=_Seeded(randomizer.policy, None if None in seeds else np.array(seeds)))
     uniforms = np.array([[trial._store.draw(who, number) for number in range(protocol.model.decisions)] for who in ids])
-    job = Job.of_protocol(protocol, world, randomizer, seed)
+    job = replace(Job.of_protocol(protocol, world, trial._policy, seed), randomizer=randomizer)
     logs: Logs = run_chunk(replace(job, collect=lambda logs: logs, uniforms=uniforms), 0, 1).collected[0]
     return logs
 

@@ -40,7 +40,7 @@ CASES = {name: [{"policy": {"name": name}}, MESSY] for name in POLICIES.keys() -
 
 def null_trial(world, protocol, uniforms=None):
     """The simulator's log with no effect, and so with the same contexts and outcomes under any draws."""
-    job = Job.of_protocol(protocol, world, protocol.randomizer(), seed=3)
+    job = Job.of_protocol(protocol, world, None, seed=3)
     return run_chunk(replace(job, collect=lambda logs: logs.frame(), uniforms=uniforms), 0, 1).collected[0]
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from powerbandit.arrays import Floats
+from powerbandit.arrays import Array, ArrayLike, Floats
 from powerbandit.compiler.graph import Level, Node
 from powerbandit.compiler.symbols import Symbol, operation
 
@@ -26,6 +26,19 @@ def stack(rows: Iterable[Any], size: int) -> Any:
     for at, row in enumerate(rows):
         result[at] = row
     return result
+
+
+def row(value: ArrayLike, size: int) -> Array:
+    """One number for each member, from a value that may be one for all."""
+    if isinstance(value, np.ndarray) and value.shape == (size,) and value.dtype == float:
+        return value
+    spread: Array = stack([value], size)[0]
+    return spread
+
+
+def whole(numbers: Array) -> Array:
+    """Whole numbers as integers. A program keeps every number as a float."""
+    return numbers if isinstance(numbers, Symbol) else numbers.astype(np.int64)
 
 
 def lookup(table: Floats, index: Any) -> Any:

@@ -1,5 +1,6 @@
 """The record of a function's arithmetic: one node for each distinct value, in the order in which they arose."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from enum import IntEnum
@@ -14,6 +15,13 @@ LARGEST_FOLDED_TABLE = 50_000
 
 class UntraceableError(TypeError):
     """The function does something that a program cannot, such as to branch on a value."""
+
+
+def warn_of_plain_engine(work: str, error: UntraceableError) -> str:
+    """Warn that this work falls back to the plain engine, and give the warning's text."""
+    text = f"The {work} cannot be compiled, as {error}. It runs in plain Python, several times slower."
+    warnings.warn(text, RuntimeWarning, stacklevel=2)
+    return text
 
 
 class Level(IntEnum):

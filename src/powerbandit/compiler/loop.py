@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from powerbandit.arrays import Floats
-from powerbandit.compiler.graph import Graph, Level, Node
+from powerbandit.compiler.graph import Graph, Level, Node, UntraceableError
 from powerbandit.compiler.instructions import padded
 from powerbandit.compiler.loading import compiled_kernel
 from powerbandit.compiler.program import assemble
 from powerbandit.compiler.symbols import Symbol
-from powerbandit.compiler.trees import leaves, mapped
+from powerbandit.compiler.trees import leaves, mapped, tracing
 
 GROUP = 320
 """Participants who go through the steps together: enough to pay for an instruction, few enough for the cache."""
@@ -106,10 +106,13 @@ class Loop:
         def result(leaf: Any, value: Any) -> None:
             results.extend(np.broadcast_to(Symbol.of(graph, value).numbers, (*leaf.shape[:-1], 1)).ravel().tolist())
 
+        if len({leaf.shape[-1:] for leaf in leaves(example)}) > 1:
+            raise UntraceableError("an array of its state does not have the batch as its last axis")
         state, results = mapped(symbol, example), list[int]()
-        with np.errstate(all="ignore"):
+        with tracing(state):
             step(state, tracer)
-        mapped(result, example, state)
+        with tracing(state):
+            mapped(result, example, state)
         participants *= any(node.level == Level.TRIAL for node in graph.nodes)
         self.program = assemble(graph, results, _whole_trials(participants) if participants else GROUP, participants)
         self.tape_rows = tracer.tape_rows

@@ -50,7 +50,7 @@ class Symbol(NDArrayOperatorsMixin):
         return len(self.numbers)
 
     def __getitem__(self, key: Any) -> "Symbol":
-        return Symbol(self.graph, self.numbers[key])
+        return self._keeping_the_batch(Symbol(self.graph, self.numbers[key]))
 
     def __iter__(self) -> Iterator["Symbol"]:
         return (self[at] for at in range(len(self)))
@@ -63,7 +63,14 @@ class Symbol(NDArrayOperatorsMixin):
 
     def sum(self, axis: int) -> Any:
         parts = np.moveaxis(self.numbers, axis, 0)
-        return sum((Symbol(self.graph, part) for part in parts), Symbol.of(self.graph, np.zeros(parts.shape[1:])))
+        zeros = Symbol.of(self.graph, np.zeros(parts.shape[1:]))
+        return self._keeping_the_batch(sum((Symbol(self.graph, part) for part in parts), zeros))
+
+    def _keeping_the_batch(self, result: "Symbol") -> "Symbol":
+        """The batch's axis has length 1 here, so to index it or sum over it would seem to work, and be wrong."""
+        if 1 in self.shape and 1 not in result.shape:
+            raise UntraceableError("a program cannot index the batch, or sum over it")
+        return result
 
     def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, **options: Any) -> Any:
         if method != "__call__" or options:

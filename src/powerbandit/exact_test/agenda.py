@@ -21,6 +21,8 @@ from powerbandit.policies.randomizer import Randomizer
 from powerbandit.policies.thompson import BayesianLearner
 from powerbandit.study.model import Model
 from powerbandit.study.past import LAG_OUTCOME, Past
+from powerbandit.trial.decision import asks_learner
+from powerbandit.trial.rationing import weights_against
 
 FRESH = 0
 """The version, and the slot, of a learner that has seen nothing and of a past that is empty."""
@@ -122,7 +124,7 @@ class _Writer:
     def write(self) -> list[Event]:
         history = self.history
         news = self._news()[::-1]
-        even = history.fallback | self.model.warming_up({"day": history.number // self._per_day})
+        even = np.asarray(asks_learner(self.scheme, history.number // self._per_day, ~history.fallback)) == 0
         for row in np.argsort(history.place, kind="stable").tolist():
             if (place := history.place[row]) > self.until:
                 break
@@ -230,13 +232,9 @@ class _Writer:
 
     def _count_around(self, person: _Participant, row: int) -> None:
         """A decision that comes out of order must not put a later one's treatment against the rules."""
-        trial, number = self.model.study.trial, self.number[row]
-        for other in person.rows:
-            same_day = other != row and self.number[other] // self._per_day == number // self._per_day
-            if number < self.number[other] <= number + trial.cooldown:
-                self.events.append(Event(Kind.count, other, value=1.0))
-            elif same_day and trial.max_per_day is not None:
-                self.events.append(Event(Kind.count, other, value=1 / trial.max_per_day))
+        weights = weights_against(self.model.study.trial, self.number[row], self.history.number[person.rows])
+        counted = zip(person.rows, weights.tolist(), strict=True)
+        self.events += [Event(Kind.count, other, value=weight) for other, weight in counted if weight]
 
 
 def agenda_of(history: History, phase: int) -> Agenda:

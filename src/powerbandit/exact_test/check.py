@@ -1,6 +1,6 @@
 """Finding the scheme under which a log's actions give back its probabilities. Without one, no test of it is exact."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -25,12 +25,12 @@ from powerbandit.exact_test.history import (
     read_floors,
 )
 from powerbandit.exact_test.runner import Runner
-from powerbandit.exact_test.scheme import Scheme
 from powerbandit.planning.prepared import Prepared
 from powerbandit.planning.solving import limits_of
 from powerbandit.policies.base import Policy
 from powerbandit.study.spec import bound_columns
 from powerbandit.trial.protocol import Protocol
+from powerbandit.trial.scheme import Scheme
 
 TOLERANCE = 1e-5
 """A log that was stored in single precision still agrees."""
@@ -105,7 +105,7 @@ def _candidates(
 ) -> Iterator[tuple[Scheme, Floats | None, str]]:
     """Each scheme that may have been the trial's, with any floors for each row, and whose bounds they are."""
     if isinstance(plan, Protocol):
-        yield Scheme.of_protocol(plan, policy), None, "the protocol's"
+        yield plan.scheme(policy), None, "the protocol's"
         return
     model = plan.model
     when: Any = optional_column(log, "sequence", model.supports) if source.record.is_export else None
@@ -113,12 +113,12 @@ def _candidates(
         when = timetable.decision_numbers(source, model) + timetable.entries(log, model)[log.participant]
     if (floors := read_floors(log, model)) is not None:
         first = Bounds(floors[None, :, int(np.argmin(np.where(log.available, when, np.inf)))])
-        yield Scheme.of_study(plan, policy, first), floors, "the log's own"
+        yield _scheme_of_study(plan, policy, first), floors, "the log's own"
         if model.study.bounds.replan_days and model.past.has_rules:  # they may have begun as the closed form's
-            yield Scheme.of_study(plan, policy, first, plan.needs()), floors, "the log's own"
+            yield _scheme_of_study(plan, policy, first, plan.needs()), floors, "the log's own"
         return
     if (closed := plan.closed_form_bounds()) is not None:
-        yield Scheme.of_study(plan, policy, plan.within_limits(closed), plan.needs()), None, "the closed form's"
+        yield _scheme_of_study(plan, policy, plan.within_limits(closed), plan.needs()), None, "the closed form's"
     before_review = when < (model.study.bounds.replan_days or np.inf) * model.study.trial.decisions_per_day
     rows = log.available & before_review if (log.available & before_review).any() else log.available
     least = arm_probabilities(log)[:, rows].min(axis=1).round(12)
@@ -130,9 +130,24 @@ def _candidates(
     for own in dict.fromkeys(map(tuple, choices)):
         if sum(own) < 1 - TOLERANCE or simulated:  # any learner gives back a pilot, if the bounds leave it no room
             tried += 1
-            yield Scheme.of_study(plan, policy, Bounds(np.array([own]))), None, "the extremes in the log"
+            yield _scheme_of_study(plan, policy, Bounds(np.array([own]))), None, "the extremes in the log"
     if closed is None and not tried:
         raise NotReplayableError("its probabilities never change, and the study leaves no bounds to check them by")
+
+
+def _scheme_of_study(
+    prepared: Prepared, policy: Policy | None, bounds: Bounds, needs: Mapping[Any, float] | None = None
+) -> Scheme:
+    """`needs` is as `Prepared.replanning` takes it."""
+    return Scheme(
+        model=prepared.model,
+        setting=prepared.population.setting,
+        stand_in=prepared.population.stand_in,
+        randomizer=prepared.randomizer(policy),
+        bounds=bounds,
+        plausible=prepared.population.plausible,
+        replanning=prepared.replanning(bounds, needs),
+    )
 
 
 def _note_if_undetermined(history: History, build: Callable[..., History]) -> None:

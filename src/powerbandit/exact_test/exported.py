@@ -15,7 +15,6 @@ from powerbandit.data.log import Log, read_log
 from powerbandit.errors import InputError
 from powerbandit.exact_test import history
 from powerbandit.exact_test.history import Arrival, Exclusion, History, NotReplayableError, Phase
-from powerbandit.exact_test.scheme import Scheme
 from powerbandit.policies.base import Policy
 from powerbandit.study.spec import probability_columns
 from powerbandit.trial.protocol import Protocol
@@ -40,7 +39,7 @@ def amended_phases(record: TrialRecord, given: Protocol | None, policy: Policy |
         protocols = [Protocol(record.protocols[checksum]) for _, checksum in starts]
     except (KeyError, InputError):
         raise NotReplayableError("the text of a protocol in the column 'events' was changed or removed") from None
-    return [Phase(since, Scheme.of_protocol(own, policy)) for (since, _), own in zip(starts, protocols, strict=True)]
+    return [Phase(since, own.scheme(policy)) for (since, _), own in zip(starts, protocols, strict=True)]
 
 
 def exported(record: TrialRecord, log: Log, phases: list[Phase], floors: Floats | None = None) -> History:
@@ -49,13 +48,12 @@ def exported(record: TrialRecord, log: Log, phases: list[Phase], floors: Floats 
     _column(log, "events")
     place, learned_until, times = _numbers(log, "sequence"), _numbers(log, "learned_until"), log.numbers("time")
     contexts, starts = history.read_contexts(log, model), [phase.since for phase in phases]
-    sound, planned = np.ones(len(place), dtype=bool), np.empty((model.arms, len(place)))
+    passes, planned = np.ones(len(place), dtype=bool), np.empty((model.arms, len(place)))
     for at, (_, scheme) in enumerate(phases):
         rows = np.searchsorted(starts, place) - 1 == at
         history.check_fits(log, scheme.model, times, rows)
         planned[:, rows] = history.scheduled_floors(scheme, times[rows].astype(np.int64))
-        for name, values in contexts.items():
-            sound &= ~rows | scheme.is_plausible(name, values)
+        passes &= ~rows | history.contexts_pass(scheme, contexts, len(place))
     number, revisions = times.astype(np.int64), sorted(_revisions(log))
     arrivals = [Arrival(at, row, np.nan if hid else value, not kept) for at, row, value, hid, kept in revisions]
     kinds = cells.text(log.table, _column(log, "fallback_kind"), LEARNERS_FAULTS).codes[log.order]
@@ -68,8 +66,7 @@ def exported(record: TrialRecord, log: Log, phases: list[Phase], floors: Floats 
         learned_until=learned_until,
         offered=history.read_offered(log, model),
         contexts={name: np.nan_to_num(values) for name, values in contexts.items()},
-        sound=sound,
-        fallback=~sound | ((kinds >= 0) & (kinds < len(LEARNERS_FAULTS))),
+        fallback=~passes | ((kinds >= 0) & (kinds < len(LEARNERS_FAULTS))),
         lag=_lags(log, number, place, arrivals, model.study.outcome.delay),
         floors=planned if floors is None else floors,
         arrivals=arrivals,

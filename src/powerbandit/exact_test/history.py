@@ -13,10 +13,9 @@ from powerbandit.analysis.events import column_in
 from powerbandit.arrays import Flags, Floats, Ints
 from powerbandit.data import cells
 from powerbandit.data.log import Log
-from powerbandit.exact_test.scheme import Scheme
-from powerbandit.simulation.logs import tells_truth
 from powerbandit.study.model import Model
 from powerbandit.study.spec import bound_columns
+from powerbandit.trial.scheme import Scheme
 
 
 class NotReplayableError(Exception):
@@ -61,8 +60,6 @@ class History:
     """Whether the decision was randomized, or would have been but for a cooldown or daily maximum."""
     contexts: dict[str, Floats]
     """0 where one is missing."""
-    sound: Flags
-    """Whether every context is there, and plausible."""
     fallback: Flags
     """Whether the odds were even whatever the learner had seen, and it was never told of the decision."""
     lag: Floats
@@ -83,7 +80,7 @@ class History:
     def logged_draws(self) -> Floats:
         """For each row, a uniform draw that leads to the logged action."""
         log, randomizer = self.log, self.scheme.randomizer
-        if not tells_truth(randomizer):
+        if not randomizer.kind.tells_truth:
             if (draws := optional_column(log, "draw", self.contexts)) is None or np.isnan(draws[log.available]).any():
                 raise NotReplayableError(
                     f"under {randomizer.kind.words} the actions do not show what the learner was told, and the log "
@@ -126,6 +123,12 @@ def read_contexts(log: Log, model: Model) -> dict[str, Floats]:
         else:
             contexts[name] = cells.numbers(log.table, name)[log.order]
     return contexts
+
+
+def contexts_pass(scheme: Scheme, contexts: dict[str, Floats], rows: int) -> Flags:
+    """Whether each row has all its contexts, and they are plausible."""
+    given = ~np.isnan(np.reshape(list(contexts.values()), (-1, rows))).any(axis=0)
+    return np.asarray(given & (scheme.context_is_plausible(contexts) > 0))
 
 
 def read_offered(log: Log, model: Model) -> Flags:

@@ -10,16 +10,16 @@ import numpy as np
 
 from powerbandit.arrays import Floats
 from powerbandit.compiler.batch import lookup
-from powerbandit.compiler.graph import UntraceableError
+from powerbandit.compiler.graph import UntraceableError, warn_of_plain_engine
 from powerbandit.compiler.hashing import GOLDEN, uniforms
 from powerbandit.compiler.loading import can_compile
 from powerbandit.compiler.loop import Loop, Tracer
-from powerbandit.compiler.trees import leaves, mapped
+from powerbandit.compiler.trees import leaves, mapped, tracing
 from powerbandit.exact_test.agenda import FRESH, Event, agenda_of
 from powerbandit.exact_test.history import History
-from powerbandit.exact_test.scheme import Scheme
 from powerbandit.exact_test.step import Records, Step
 from powerbandit.policies.base import Decision, Feedback
+from powerbandit.trial.scheme import Scheme
 from powerbandit.world.draws import stream_key
 
 LONGEST_RUN = 20_000
@@ -54,9 +54,6 @@ class _Plain:
     def store(self, address: Any, rows: Any, *, add: bool = False) -> None:
         own = self._tape[address : address + len(rows)]
         own[:] = own + rows if add else rows
-
-    def whole(self, numbers: Any) -> Any:
-        return numbers.astype(np.int64)
 
     def state(self, slot: int) -> Any:
         """A state that could not be copied is taught again from the start, as the server does."""
@@ -95,9 +92,6 @@ class _Traced:
         self._example, self._states = scheme.randomizer.policy.start(scheme.setting, 1), dict[int, Any]()
         self._rows = sum(leaf.size for leaf in leaves(self._example))
 
-    def whole(self, numbers: Any) -> Any:
-        return numbers
-
     def state(self, slot: Any) -> Any:
         if id(slot) not in self._states:
             rows = iter(self.load(self._first + slot * self._rows, self._rows))
@@ -111,7 +105,8 @@ class _Traced:
 
     def teach(self, event: Event, decision: Decision, feedback: Feedback) -> None:
         state = self._states[id(event.target)] = mapped(lambda leaf: leaf, self.state(event.learner))
-        self._randomizer.policy.update(state, decision, feedback)
+        with tracing(state):
+            self._randomizer.policy.update(state, decision, feedback)
         self.store(self._first + event.target * self._rows, _rows_of(state))
 
 
@@ -129,8 +124,11 @@ class _PhaseRun:
         self.step = Step(history, phase, self.agenda, records, pool_rows)
         self.loop, self.height = None, self.step.height
         if randomizer.built_in and self.agenda.events and can_compile():
-            with suppress(UntraceableError):
+            try:
                 self.loop, self._fresh = Loop(self._trace, {}, 1), _rows_of(example)
+            except UntraceableError as error:
+                warn_of_plain_engine("re-randomization test", error)
+            else:
                 self.height += self.agenda.learners * len(self._fresh)
         self.starts = [*range(0, len(self.agenda.events), LONGEST_RUN), len(self.agenda.events)]
 

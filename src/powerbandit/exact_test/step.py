@@ -1,4 +1,4 @@
-"""One event, for a batch of replays. A decision is made as `simulation.step` makes it.
+"""One event, for a batch of replays. A decision is made by `trial.decision`.
 
 It is plain NumPy, which `runner` either calls for each event or traces once. All that differs between replays is on the
 *tape*, which has a column for each.
@@ -11,15 +11,15 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from powerbandit.compiler.batch import lookup, stack
+from powerbandit.compiler.batch import lookup, stack, whole
 from powerbandit.exact_test.agenda import Agenda, Event, Kind, action_past
 from powerbandit.exact_test.history import History
 from powerbandit.policies.base import Decision, Feedback
-from powerbandit.simulation.logs import tells_truth
+from powerbandit.policies.forms import arm_rows
 from powerbandit.study import past
 from powerbandit.study.past import HELD_BACK, LAG_OUTCOME, NO_LAG, remembered
-
-LARGEST_TERM = 1e100
+from powerbandit.trial.decision import Presented, choose, feedback, present
+from powerbandit.trial.rationing import leaves_room
 
 
 class Memory(Protocol):
@@ -30,9 +30,6 @@ class Memory(Protocol):
     def load(self, address: Any, rows: int) -> Any: ...
 
     def store(self, address: Any, rows: Any, *, add: bool = False) -> None: ...
-
-    def whole(self, numbers: Any) -> Any:
-        """Whole numbers, as integers where that matters."""
 
     def state(self, slot: Any) -> Any: ...
 
@@ -53,7 +50,7 @@ class Records:
         probs = 1 if model.arms == 2 else model.arms
         self.variables = sorted(remembered(model.learner_variables) - {LAG_OUTCOME})
         widths = {"action": 1, "prob": probs, "seen": 1} | dict.fromkeys(self.variables, 1)
-        self.widths = widths if tells_truth(randomizer) else widths | {"told_action": 1, "told_prob": probs}
+        self.widths = widths if randomizer.kind.tells_truth else widths | {"told_action": 1, "told_prob": probs}
         self.offsets = dict(zip(self.widths, accumulate(self.widths.values(), initial=0), strict=False))
         self.width, self.rows = sum(self.widths.values()), len(history.number)
         self.height = self.rows * self.width
@@ -115,58 +112,48 @@ class Step:
         self._randomize(event, memory, None)
 
     def _randomize(self, event: Event, memory: Memory, propose: Callable[[Decision], Any] | None) -> None:
-        row, size, arms = event.row, memory.size, self.model.arms
+        row, size = event.row, memory.size
         known = self.past.variables(self._load_past(event.past, memory), lookup(self._number, row), 0.0)
         randomized = 1.0 - known[HELD_BACK]
         if Kind.count in self.kinds:
-            randomized = randomized * (memory.load(self.counted, 1)[0] < 1 - 1e-9)
+            randomized = randomized * leaves_room(memory.load(self.counted, 1)[0])
             memory.store(self.counted, np.zeros((1, size)))
-        decision, _, (pi_min, pi_max), sound = self._decision(row, memory, known)
-        proposal, even = np.full(size if arms == 2 else (size, arms), 1 / arms), np.ones(size, dtype=bool)
-        if propose is not None:
-            proposal = propose(decision)
-            sound = sound * (1.0 - np.isnan(proposal if arms == 2 else proposal.T.sum(axis=0)))
-            even = sound == 0
-        given = self.randomizer.assign(proposal, pi_min, pi_max, self.records.load(memory, row, "action"), even)
-        seen = randomized * sound * (1.0 - lookup(self._fallback, row))
-        made = {"action": given.action * randomized, "prob": (given.prob.T * randomized).T}
-        told = {"told_action": given.told_action, "told_prob": given.told_prob}
-        self.records.store(
-            memory, row, known | made | told | {"seen": seen * (1 if given.told is None else given.told)}
-        )
+        presented = self._present(row, size, known)
+        proposal = None if propose is None else propose(presented.decision)
+        failed = 0.0 if proposal is None else np.isnan(sum(arm_rows(proposal)))
+        choice = choose(self.scheme, presented, proposal, self.records.load(memory, row, "action"), randomized, failed)
+        assignment = choice.assignment
+        made = {"action": choice.action, "prob": (assignment.prob.T * randomized).T, "seen": choice.teaches}
+        told = {"told_action": assignment.told_action, "told_prob": assignment.told_prob}
+        self.records.store(memory, row, known | made | told)
 
-    def _decision(self, row: Any, memory: Memory, known: dict[str, Any]) -> tuple[Decision, dict[str, Any], Any, Any]:
-        """What the learner is shown; the variables behind it; the bounds; and whether every term is defined."""
-        history, model, size = self.history, self.model, memory.size
+    def _present(self, row: Any, size: int, past: dict[str, Any]) -> Presented:
+        """A row of the log, with what this replay's own actions have left of the `past`."""
+        history = self.history
 
         def spread(table: Any) -> Any:
             return stack([lookup(table, row)], size)[0]
 
-        index, context = memory.whole(spread(self._number)), {k: spread(v) for k, v in history.contexts.items()}
-        values = known | model.clock(index) | model.typed(context)
-        values |= {LAG_OUTCOME: spread(self._lag), NO_LAG: spread(self._no_lag)}
-        sound: Any = 1.0 * (abs(model.cost(values)) < LARGEST_TERM)
-        terms = []
-        for matrix in (model.moderators(values, size), model.controls(values, size)):
-            defined = abs(matrix) < LARGEST_TERM
-            sound = sound * (defined.sum(axis=0) == len(matrix))
-            terms.append(np.where(defined, matrix, 0.0).T if len(matrix) else matrix.T)
-        floors = stack([lookup(table, row) for table in history.floors], size)
-        bounds = self.scheme.bounds.ends(floors)
-        seed = None if history.seeds is None or self.randomizer.built_in else memory.whole(spread(history.seeds))
-        apparent = self.randomizer.apparent_bounds(*bounds)
-        return Decision(index, terms[0], terms[1], context, *apparent, seed=seed), values, bounds, sound
+        lags = {LAG_OUTCOME: spread(self._lag), NO_LAG: spread(self._no_lag)}
+        return present(
+            self.scheme,
+            past | self.model.clock(whole(spread(self._number))) | lags,
+            {name: spread(table) for name, table in history.contexts.items()},
+            stack([lookup(table, row) for table in history.floors], size),
+            complete=1.0 - lookup(self._fallback, row),
+            seed=None if history.seeds is None or self.randomizer.built_in else whole(spread(history.seeds)),
+        )
 
     def _teach(self, event: Event, memory: Memory) -> None:
-        action, told_action, told_prob, seen, *known = (
+        action, told_action, told_prob, seen, *past = (
             self.records.load(memory, event.row, name)
             for name in ("action", "told_action", "told_prob", "seen", *self.records.variables)
         )
-        decision, values, _, _ = self._decision(
-            event.row, memory, dict(zip(self.records.variables, known, strict=True))
+        presented = self._present(event.row, memory.size, dict(zip(self.records.variables, past, strict=True)))
+        told = told_action, self._possible(told_prob)
+        memory.teach(
+            event, presented.decision, feedback(self.scheme, presented.values, action, told, event.value, seen)
         )
-        reward = np.where(seen, self.model.reward(event.value, action, values), 0.0)
-        memory.teach(event, decision, Feedback(told_action, self._possible(told_prob), reward, seen > 0))
 
     def _possible(self, prob: Any) -> Any:
         """A row that was held back is not seen, but a policy may still divide by its probability."""

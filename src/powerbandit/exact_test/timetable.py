@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from powerbandit.analysis.source import Source
-from powerbandit.arrays import Floats, Ints
+from powerbandit.arrays import Flags, Floats, Ints
 from powerbandit.data import cells
 from powerbandit.data.log import Log
 from powerbandit.exact_test import history
 from powerbandit.exact_test.history import Arrival, History, Phase
-from powerbandit.exact_test.scheme import Scheme
 from powerbandit.study.model import Model
 from powerbandit.study.past import LAG_OUTCOME, Past
-from powerbandit.study.plausible import OUTCOME
+from powerbandit.trial.review import Cohort, LoggedDecisions, review, totals_of_log
+from powerbandit.trial.scheme import Scheme
 from powerbandit.world.cohort import entry_steps
 
 
@@ -47,11 +47,8 @@ def timetabled(source: Source, scheme: Scheme, outcome: Floats, floors: Floats |
     log, model, study = source.log, scheme.model, scheme.model.study
     number, entry, contexts = decision_numbers(source, model), entries(log, model), history.read_contexts(log, model)
     step, delay = entry[log.participant] + number, study.outcome.delay
-    every = (study.policy.update_days or 0) * study.trial.decisions_per_day or 1
-    sound, screened = np.ones(len(number), dtype=bool), scheme.simulated_screens()
-    for name, values in contexts.items():
-        sound &= scheme.is_plausible(name, values) if name in screened else ~np.isnan(values)
-    learned = np.where(scheme.is_plausible(OUTCOME, outcome), outcome, np.nan)
+    passes = history.contexts_pass(scheme, contexts, len(number))
+    learned = np.where(scheme.outcome_is_plausible(outcome), outcome, np.nan)
     arrived = np.flatnonzero(~np.isnan(learned))
     arrived = arrived[np.argsort(step[arrived], kind="stable")]
     seeds = history.optional_column(log, "learner_seed", contexts)
@@ -60,11 +57,10 @@ def timetabled(source: Source, scheme: Scheme, outcome: Floats, floors: Floats |
         phases=[Phase(-1.0, scheme)],
         number=number,
         place=1.0 * step,
-        learned_until=1.0 * (step - step % every),
+        learned_until=np.asarray(scheme.timetable.last_update(1.0 * step)),
         offered=history.read_offered(log, model),
         contexts={name: np.nan_to_num(values) for name, values in contexts.items()},
-        sound=sound,
-        fallback=~sound | _fell_back(log, model),
+        fallback=~passes | _fell_back(log, model),
         lag=Past([LAG_OUTCOME]).along(log.first, number, log.action, learned, delay)[LAG_OUTCOME],
         floors=history.scheduled_floors(scheme, number) if floors is None else floors,
         arrivals=list(
@@ -73,7 +69,7 @@ def timetabled(source: Source, scheme: Scheme, outcome: Floats, floors: Floats |
         seeds=np.zeros(len(number)) if seeds is None else np.nan_to_num(seeds),
     )
     if scheme.replanning is not None and floors is None:
-        found.floors = _reviewed_floors(found, entry, outcome, sound & found.offered & ~np.isnan(learned))
+        found.floors = _reviewed_floors(found, entry, outcome, passes & ~np.isnan(learned))
     return found
 
 
@@ -84,26 +80,14 @@ def _fell_back(log: Log, model: Model) -> Any:
     return cells.text(log.table, "fallback").codes[log.order] >= 0
 
 
-def _reviewed_floors(found: History, entry: Ints, outcome: Floats, usable: Any) -> Floats:
+def _reviewed_floors(trial: History, entry: Ints, outcome: Floats, passes: Flags) -> Floats:
     """The floors that the reviews set. They read no action, so every replay has the same."""
-    log, number, scheme, model = found.log, found.number, found.scheme, found.scheme.model
-    rule, delay, floors = scheme.replanning, model.study.outcome.delay, found.floors.copy()
-    assert rule is not None
-    past = Past(model.analyses[0].controls.variables)
-    values = past.along(log.first, number, np.zeros(len(number)), outcome, delay, scheme.stand_in)
-    with np.errstate(all="ignore"):
-        controls = model.blind_controls(values | model.clock(number) | model.typed(found.contexts), len(number))
-    used = usable & np.isfinite(controls).all(axis=0)
-    controls, outcome = np.where(used, controls, 0.0), np.where(used, outcome, 0.0)
-    stayed, unenrolled = np.zeros(len(entry), dtype=np.int64), max(0, model.participants - len(entry))
-    np.maximum.at(stayed, log.participant, number + 1)
-    between = rule.days * model.study.trial.decisions_per_day
-    for now in range(between, int(found.place.max()) + 1, between):
-        reached = np.maximum(now - entry, 0)
-        made = np.minimum(reached, stayed)
-        left = made < np.minimum(reached, model.decisions)
-        cohort = [np.pad(each, (0, unenrolled))[None] for each in (reached, made, left)]
-        due = (found.place < now) & (number < reached[log.participant] - delay)
-        totals = rule.sums(number, 1.0, 1.0 * used, controls, outcome, floors) @ due
-        floors[:, found.place >= now] = rule.review(totals[:, None], cohort[0], cohort[1], cohort[2], delay).floors.T
+    log, scheme, floors = trial.log, trial.scheme, trial.floors.copy()
+    made, stays_for = np.ones(len(passes), dtype=bool), np.zeros((1, len(entry)), dtype=np.int64)
+    np.maximum.at(stays_for[0], log.participant, trial.number + 1)
+    logged = LoggedDecisions(log.first, trial.number, made, trial.offered, passes, trial.contexts, outcome, floors)
+    for step in scheme.timetable.review_steps(int(trial.place.max()) + 1):
+        cohort = Cohort.on_timetable(step, entry, stays_for, scheme.model.decisions)
+        totals = totals_of_log(scheme, logged, cohort.reached[0, log.participant])
+        floors[:, trial.place >= step] = review(scheme, totals[:, None], cohort).floors.T
     return floors

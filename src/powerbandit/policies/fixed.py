@@ -5,19 +5,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from powerbandit.arrays import Floats
-from powerbandit.compiler.batch import stack
+from powerbandit.arrays import ArrayLike, Floats
 from powerbandit.compiler.trees import Constants
 from powerbandit.keys import Proportion
 from powerbandit.policies.base import Decision, Setting
 from powerbandit.policies.built_in import BuiltIn
+from powerbandit.policies.forms import as_prob, effect_rows
 from powerbandit.policies.ridge import dot
-
-
-def _proposal(chances: Any, decision: Decision) -> Any:
-    """The protocol's form, from each arm's probability, control first."""
-    rows = stack(chances, len(decision.index))
-    return rows[1] if len(rows) == 2 else rows.T
 
 
 class Constant(BuiltIn):
@@ -26,7 +20,7 @@ class Constant(BuiltIn):
     several_arms = True
 
     def probability(self, state: tuple[float, ...], decision: Decision) -> Any:
-        return _proposal(state, decision)
+        return as_prob(state, len(decision.index))
 
 
 @dataclass(frozen=True)
@@ -82,16 +76,16 @@ class Oracle(BuiltIn):
         return PlannedGains(setting.coefficients - setting.costs)
 
     def probability(self, state: PlannedGains, decision: Decision) -> Any:
-        treatments = len(state.coefficients)
+        arms, size = len(state.coefficients) + 1, len(decision.index)
         if self.blind or decision.advantage is None:
             gains = [dot(planned, decision.moderators.T) for planned in state.coefficients]
         else:
-            gains = [decision.advantage] if treatments == 1 else list(decision.advantage.T)
-        if treatments == 1:
-            return _proposal([0.0, gains[0] <= 0 if self.contrary else gains[0] > 0], decision)
-        best: Any = 0.0
-        most: Any = 0.0
+            gains = effect_rows(decision.advantage, arms, size)
+        if arms == 2:  # without a gain the contrary oracle treats, so that it is the oracle's very opposite
+            return as_prob([0.0, gains[0] <= 0 if self.contrary else gains[0] > 0], size)
+        best: ArrayLike = 0.0
+        most: ArrayLike = 0.0
         for arm, gain in enumerate(gains, start=1):
             signed = -gain if self.contrary else gain
             best, most = np.where(signed > most, float(arm), best), np.maximum(most, signed)
-        return _proposal([best == arm for arm in range(treatments + 1)], decision)
+        return as_prob([best == arm for arm in range(arms)], size)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from powerbandit.arrays import Floats
+from powerbandit.arrays import Array, ArrayLike, Floats
 from powerbandit.compiler.symbols import Symbol
 from powerbandit.errors import InputError, suggest
 from powerbandit.policies import arm_wrappers, wrappers
@@ -22,17 +22,19 @@ class BuiltInWrapper:
     shows_bounds: bool = False
     """Whether the learner can tell that it is constrained."""
     keeps_bounds: bool = True
+    tells_truth: bool = False
+    """Whether the learner gets every row, with the very action and probability that are logged."""
 
     def for_arms(self, arms: int) -> Wrapper:
         return self.two_arms if arms == 2 else self.several_arms
 
 
-CLIP = BuiltInWrapper(wrappers.clip, arm_wrappers.clip, "probability clipping", shows_bounds=True)
+CLIP = BuiltInWrapper(wrappers.clip, arm_wrappers.clip, "probability clipping", shows_bounds=True, tells_truth=True)
 WRAPPERS = {
     "clip": CLIP,
     "drop": BuiltInWrapper(wrappers.drop, arm_wrappers.drop, "data dropping"),
     "flip": BuiltInWrapper(wrappers.flip, arm_wrappers.flip, "action flipping"),
-    "none": BuiltInWrapper(wrappers.none, arm_wrappers.none, "no wrapper", keeps_bounds=False),
+    "none": BuiltInWrapper(wrappers.none, arm_wrappers.none, "no wrapper", keeps_bounds=False, tells_truth=True),
 }
 
 
@@ -98,13 +100,29 @@ class Randomizer:
         name = type(self.policy).__name__
         return InputError(f"{name}.probability returned {proposal}. A probability must be a number from 0 to 1.")
 
+    def even_odds(self, size: int) -> Floats:
+        """As a proposal."""
+        return np.full(size if self.arms == 2 else (size, self.arms), 1 / self.arms)
+
     def assign(
-        self, proposal: Floats, pi_min: Floats, pi_max: Floats, uniform: Floats, even: Any = False
+        self, proposal: Array, pi_min: Array, pi_max: Array, uniform: Array, even: ArrayLike = False
     ) -> Assignment:
         """Where `even` is true, as in a warm-up, the proposal is set aside for even odds, clipped to the bounds."""
-        given = self.kind.for_arms(self.arms)(proposal, pi_min, pi_max, uniform)
-        if even is False:
-            return given
-        odds = CLIP.for_arms(self.arms)(np.full(np.shape(proposal), 1 / self.arms), pi_min, pi_max, uniform)
-        chosen = [np.where(even, new.T, old.T).T for new, old in zip(odds[:4], given[:4], strict=True)]
-        return Assignment(*chosen, None if given.told is None else np.logical_or(even, given.told))  # type: ignore[call-arg]
+        wrapper, clip = self.kind.for_arms(self.arms), CLIP.for_arms(self.arms)
+        if not isinstance(even, Symbol) and not np.any(even):
+            return wrapper(proposal, pi_min, pi_max, uniform)
+        if wrapper is clip:
+            return clip(np.where(even, 1 / self.arms, proposal.T).T, pi_min, pi_max, uniform)
+        given = wrapper(proposal, pi_min, pi_max, uniform)
+        odds = clip(self.even_odds(len(uniform)), pi_min, pi_max, uniform)
+
+        def either(new: Array, old: Array) -> Array:
+            return np.where(even, new.T, old.T).T
+
+        return Assignment(
+            action=either(odds.action, given.action),
+            prob=either(odds.prob, given.prob),
+            told_action=either(odds.told_action, given.told_action),
+            told_prob=either(odds.told_prob, given.told_prob),
+            told=None if given.told is None else np.logical_or(even, given.told),
+        )

@@ -7,34 +7,34 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from powerbandit.arrays import Floats
+from powerbandit.arrays import ArrayTree, Floats
 from powerbandit.compiler.hashing import uniforms
 from powerbandit.compiler.loop import Loop, Tracer
 from powerbandit.compiler.trees import Constants
-from powerbandit.policies.base import Decision, Feedback, Policy, Setting
-from powerbandit.study.spec import Study
+from powerbandit.policies.base import Decision, Feedback, Policy
+from powerbandit.trial.scheme import Scheme
+from powerbandit.trial.timetable import Timetable
 from powerbandit.world.draws import Draws, KeyedDraws, TracedDraws
 
 
 @dataclass(frozen=True)
-class Timetable(Constants):
+class Teaching(Constants):
     policy: Policy
-    every: int
-    """The learner takes in new outcomes at the steps that this divides."""
+    timetable: Timetable
 
 
 @dataclass(eq=False)
 class Learning:
-    timetable: Timetable
-    state: Any
-    acting: Any
+    teaching: Teaching
+    state: ArrayTree
+    acting: ArrayTree
     """In a compiled loop, the state as it was at the last update."""
 
     @classmethod
-    def start(cls, policy: Policy, setting: Setting, size: int, study: Study) -> "Learning":
-        every = (study.policy.update_days or 0) * study.trial.decisions_per_day or 1
-        state = policy.start(setting, size)
-        return cls(Timetable(policy, every), state, state if every > 1 else None)
+    def start(cls, scheme: Scheme, size: int) -> "Learning":
+        policy, timetable = scheme.randomizer.policy, scheme.timetable
+        state = policy.start(scheme.setting, size)
+        return cls(Teaching(policy, timetable), state, None if timetable.learns_at_once else state)
 
 
 class Engine(Protocol):
@@ -46,15 +46,12 @@ class Engine(Protocol):
     draws: Draws
     seeds: Any
 
-    def whole(self, numbers: Any) -> Any:
-        """Whole numbers, as integers where that matters."""
-
     def acting(self, learning: Learning) -> Any:
         """The policy's state for this step's decision."""
 
     def teach(self, learning: Learning, decision: Decision, feedback: Feedback) -> None: ...
 
-    def delayed(self, news: Any, steps: int) -> tuple[Any, Any]:
+    def delayed(self, arrival: Any, steps: int) -> tuple[Any, Any]:
         """What was given that many steps ago, and whether that much time has passed."""
 
     def record(self, name: str, rows: Any) -> None:
@@ -88,26 +85,23 @@ class PlainRun:
             self.step = self._keyed.step = step
             self._function(self.state, self)
 
-    def whole(self, numbers: Any) -> Any:
-        return numbers.astype(np.int64)
-
     def acting(self, learning: Learning) -> Any:
-        if not self.step % learning.timetable.every:
+        if learning.teaching.timetable.last_update(self.step) == self.step:
             self._take_in(learning)
         return learning.state
 
     def teach(self, learning: Learning, decision: Decision, feedback: Feedback) -> None:
         self._lessons.append((decision, feedback))
-        if learning.timetable.every == 1:
+        if learning.teaching.timetable.learns_at_once:
             self._take_in(learning)
 
     def _take_in(self, learning: Learning) -> None:
         for lesson in self._lessons:
-            learning.timetable.policy.update(learning.state, *lesson)
+            learning.teaching.policy.update(learning.state, *lesson)
         self._lessons.clear()
 
-    def delayed(self, news: Any, steps: int) -> tuple[Any, Any]:
-        self._waiting.append(news)
+    def delayed(self, arrival: Any, steps: int) -> tuple[Any, Any]:
+        self._waiting.append(arrival)
         return (self._waiting.popleft(), True) if len(self._waiting) > steps else (None, False)
 
     def record(self, name: str, rows: Any) -> None:
@@ -126,25 +120,23 @@ class _Tracing:
     seeds = None
 
     def __init__(self, tracer: Tracer, steps: int, places: dict[str, tuple[int, int]]) -> None:
-        self._tracer, self._steps, self._places = tracer, steps, places
+        self._tracer, self._steps, self._places, self._held = tracer, steps, places, False
         self.step: Any = tracer.step
         self.draws: Draws = TracedDraws(tracer)
 
-    def whole(self, numbers: Any) -> Any:
-        return numbers
-
     def acting(self, learning: Learning) -> Any:
-        if learning.timetable.every == 1:
+        if learning.teaching.timetable.learns_at_once:
             return learning.state
-        due = self.step % learning.timetable.every == 0
-        learning.acting = self._tracer.held(due, learning.state, learning.acting)
+        if not self._held:
+            due = learning.teaching.timetable.last_update(self.step) == self.step
+            learning.acting, self._held = self._tracer.held(due, learning.state, learning.acting), True
         return learning.acting
 
     def teach(self, learning: Learning, decision: Decision, feedback: Feedback) -> None:
-        learning.timetable.policy.update(learning.state, decision, feedback)
+        learning.teaching.policy.update(learning.state, decision, feedback)
 
-    def delayed(self, news: Any, steps: int) -> tuple[Any, Any]:
-        return (self._tracer.delayed(news, steps), self.step >= steps) if steps else (news, True)
+    def delayed(self, arrival: Any, steps: int) -> tuple[Any, Any]:
+        return (self._tracer.delayed(arrival, steps), self.step >= steps) if steps else (arrival, True)
 
     def record(self, name: str, rows: Any) -> None:
         self._places[name] = self._tracer.reserve(self._steps * len(rows)), len(rows)

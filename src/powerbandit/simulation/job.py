@@ -1,40 +1,36 @@
 """What the runner is given, and what it gives back."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 
-from powerbandit.arrays import Floats
-from powerbandit.design.bounds import Bounds
-from powerbandit.design.replan import Replanning
-from powerbandit.policies.base import Setting
-from powerbandit.policies.randomizer import Randomizer
+from powerbandit.arrays import Array, ArrayLike, Floats
+from powerbandit.policies.base import Policy
 from powerbandit.simulation.logs import Logs
 from powerbandit.simulation.returns import Returns
-from powerbandit.study.model import Model
-from powerbandit.study.plausible import Ranges
+from powerbandit.study.expression import Values
 from powerbandit.trial.protocol import Protocol
-from powerbandit.world.environment import Environment
+from powerbandit.trial.scheme import Scheme
+from powerbandit.world.environment import Environment, Situation
 
 KEPT_TRIALS = 200_000
 """Numbers for each trial are kept for about this many, so that memory stays level. Coverage is measured on those."""
 
 
-@dataclass(frozen=True, eq=False)
-class Job:
+Preference = Callable[[Values, Situation, Array], Sequence[ArrayLike]]
+"""From a decision's variables, its truth and the floors, (arms, batch): each treatment's score, against control's 0."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Job(Scheme):
     """Everything that determines a simulated trial, given its number. `model` is the truth's."""
 
-    model: Model
-    setting: Setting
-    stand_in: float
     environment: Environment
-    randomizer: Randomizer
-    bounds: Bounds
     seed: int
-    plausible: Ranges = field(default_factory=dict)
-    replanning: Replanning | None = None
+    preference: Preference | None = None
+    """What an oracle follows in place of the true gain, to make a worst case. It must be traceable."""
     exact: bool = False
     """Whether to test by re-randomization."""
     replays: int = 1
@@ -42,8 +38,6 @@ class Job:
     alone: bool = False
     """Whether each trial is tested against its own replays. Otherwise all trials' replays make one critical value."""
     tested: bool = True
-    warms_up: bool = True
-    """False for a rule that is only a yardstick, and so ignores the study's warm-up."""
     carryover: Floats | None = None
     """What treatment does to later rewards through habituation: see `simulation.carryover`."""
     price: float | None = None
@@ -53,11 +47,10 @@ class Job:
     """(participants, decisions) draws that settle the actions, in place of the seed's. For a rehearsal."""
 
     @classmethod
-    def of_protocol(cls, protocol: Protocol, world: Environment, randomizer: Randomizer, seed: int) -> "Job":
+    def of_protocol(cls, protocol: Protocol, world: Environment, policy: Policy | None, seed: int) -> "Job":
         """A simulation of this very protocol, with its Wald test."""
-        start = protocol.model, protocol.setting, protocol.stand_in
-        plausible = protocol.plausible if protocol.screens else {}
-        return cls(*start, world, randomizer, protocol.bounds, seed, plausible, protocol.replanning)
+        scheme = protocol.scheme(policy)
+        return cls(**{each.name: getattr(scheme, each.name) for each in fields(Scheme)}, environment=world, seed=seed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +66,7 @@ class Tally:
     kept: tuple[dict[str, Floats], ...]
     """For each batch, arrays by name whose last axis is its trials, or their replays."""
     collected: tuple[Any, ...]
+    warnings: tuple[str, ...] = ()
 
     def __add__(self, other: "Tally") -> "Tally":
         enough = bool(self.rejections) and self.returns.trials >= KEPT_TRIALS
@@ -83,6 +77,7 @@ class Tally:
             self.estimand + other.estimand,
             self.kept + (() if enough else other.kept),
             self.collected + other.collected,
+            tuple(dict.fromkeys(self.warnings + other.warnings)),
         )
 
     def each(self, name: str) -> Floats:

@@ -9,7 +9,6 @@ import pandas as pd
 
 from powerbandit.arrays import Flags, Floats, Ints
 from powerbandit.design.bounds import Bounds
-from powerbandit.policies.randomizer import Randomizer
 from powerbandit.study.model import Model
 from powerbandit.study.spec import bound_columns, probability_columns
 
@@ -60,15 +59,6 @@ class Logs:
         for name, values in self.hidden.items():
             columns["trial_" * (name in self.context) + name] = values[trial][rows]
         return pd.DataFrame(columns)
-
-
-def tells_truth(randomizer: Randomizer) -> bool:
-    """Whether a built-in wrapper gives the learner every row, with the very action and probability that are logged."""
-    if not isinstance(randomizer.wrapper, str):
-        return False
-    odds = np.full(1 if randomizer.arms == 2 else (1, randomizer.arms), 1 / randomizer.arms)
-    given = randomizer.assign(odds, odds, odds, np.zeros(1))
-    return given.told is None and given.told_action is given.action and given.told_prob is given.prob
 
 
 def assemble(model: Model, recorded: Mapping[str, Floats], entry: Ints, p_value: Floats) -> Logs:

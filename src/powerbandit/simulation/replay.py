@@ -1,39 +1,54 @@
 """A replay of a simulated trial, for the re-randomization test."""
 
-from typing import Any
-
 import numpy as np
 
-from powerbandit.compiler.batch import stack
+from powerbandit.arrays import Array, ArrayLike, Ints
+from powerbandit.policies.forms import as_effect, effect_rows
+from powerbandit.simulation import evidence
 from powerbandit.simulation.engines import Engine
 from powerbandit.simulation.job import Job
-from powerbandit.simulation.step import BatchState, Scene, Step
+from powerbandit.simulation.records import BatchState, Encounter, Happening, Response
+from powerbandit.simulation.step import Step
+from powerbandit.study.expression import Values
 from powerbandit.world.draws import KeyedDraws
 from powerbandit.world.environment import Situation
 
 
 class Replay(Step):
-    """The same policy, wrapper and rules with new draws, over the availability, contexts and outcomes of a log."""
+    """The same policy, wrapper and rules with new draws, over the availability, contexts and outcomes of a log.
+
+    The logged outcome takes the place of a situation's baseline, and any logged preference that of its effect.
+    """
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
         self.past, self.traceable = self._logged_past(), job.randomizer.built_in
 
-    def start_from(self, original: BatchState, columns: Any, draws: KeyedDraws) -> BatchState:
+    def start_from(self, original: BatchState, columns: Ints, draws: KeyedDraws) -> BatchState:
         """`columns` gives each member's place in the batch that is replayed."""
         state = self._fresh(draws)
         state.column, state.last = columns.astype(float), None if original.last is None else original.last[columns]
         return state
 
-    def _observe(self, state: BatchState, known: dict[str, Any], present: Any, engine: Engine) -> Scene:
-        model, treatments = self.model, (self.model.arms - 1) * self._sees_truth
-        available, outcome, *others = engine.replayed(2 + len(model.supports) + treatments, state.column)
-        effects = others[len(model.supports) :] or [0.0] * (model.arms - 1)
-        situation = Situation(outcome, effects[0] if model.arms == 2 else stack(effects, engine.size).T)
-        return Scene(situation, dict(zip(model.supports, others, strict=False)), available, 1.0 - np.isnan(outcome))
+    def _encounter(
+        self, state: BatchState, engine: Engine, index: ArrayLike, in_trial: ArrayLike, known: Values
+    ) -> Encounter:
+        model, contexts = self.model, len(self.model.supports)
+        truths = model.arms - 1 if evidence.sees_truth(self.job) else 0
+        offered, outcome, *others = engine.replayed(2 + contexts + truths, state.column)
+        context = dict(zip(model.supports, others[:contexts], strict=True))
+        situation = Situation(outcome, as_effect(others[contexts:] or [0.0] * (model.arms - 1), engine.size))
+        return Encounter(index, in_trial, offered, situation, context, {**known, **model.typed(context)})
 
-    def _respond(self, state: BatchState, scene: Scene, action: Any, engine: Engine) -> Any:
-        return scene.situation.baseline
+    def _preference(
+        self, state: BatchState, engine: Engine, encounter: Encounter, floors: Array
+    ) -> list[ArrayLike] | None:
+        logged = effect_rows(encounter.situation.effect, self.model.arms, engine.size)
+        return None if self.job.preference is None else logged
 
-    def _account(self, *arguments: Any) -> None:
-        """A replay is only tested."""
+    def _respond(self, state: BatchState, engine: Engine, encounter: Encounter, action: Array) -> Response:
+        recorded = 1.0 - np.isnan(encounter.situation.baseline)
+        return Response(np.where(recorded, encounter.situation.baseline, 0.0), recorded)
+
+    def _account(self, state: BatchState, engine: Engine, happening: Happening) -> None:
+        evidence.add_to_tests(self.job, state, engine, happening)

@@ -119,6 +119,7 @@ class Simulation(Result):
         returns, trials = tally.returns, tally.returns.trials
         rates, coverage, covered = conclude(job, tally) if job.tested else ({"": np.nan}, np.nan, trials)
         primary, per_day = next(iter(rates.values())), job.model.study.trial.decisions_per_day
+        warnings += tally.warnings
         if tally.untestable:
             warnings += (
                 f"{tally.untestable:,} of {trials:,} trials could not be tested, as too few participants or randomized "

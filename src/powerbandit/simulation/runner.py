@@ -1,43 +1,50 @@
 """The one runner. It owns time, takes a batch of whole trials through their decisions, and tests them."""
 
 import threading
+from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from powerbandit.arrays import Floats
-from powerbandit.compiler.graph import UntraceableError
+from powerbandit.compiler.graph import UntraceableError, warn_of_plain_engine
 from powerbandit.compiler.loading import can_compile
 from powerbandit.errors import InputError
 from powerbandit.policies.catalog import is_built_in
 from powerbandit.simulation.engines import CompiledRun, CompiledStep, PlainRun
 from powerbandit.simulation.job import Job, Tally
-from powerbandit.simulation.logs import assemble, tells_truth
+from powerbandit.simulation.logs import assemble
+from powerbandit.simulation.records import BatchState
 from powerbandit.simulation.replay import Replay
 from powerbandit.simulation.returns import RETURN, TREATED, Returns
-from powerbandit.simulation.step import BatchState, Step
+from powerbandit.simulation.step import Step
 from powerbandit.simulation.verdicts import Verdicts, exact_statistics, judge
+from powerbandit.trial.review import Cohort, review
 from powerbandit.world.draws import KeyedDraws, replay_keys, trial_keys
+
+Run = PlainRun | CompiledRun
 
 REPLAY_BATCH = 10_000
 """Participants whose replays run together."""
 
 _NO_SOURCE = np.empty((0, 0))
 _TRACING = threading.Lock()
-_compiled: WeakKeyDictionary[Job, dict[type, CompiledStep | None]] = WeakKeyDictionary()
+_compiled: WeakKeyDictionary[Job, dict[type, CompiledStep | str]] = WeakKeyDictionary()
+"""Each job's traced steps, or else the warning that says why there is none."""
 
 
 def run_chunk(job: Job, first: int, trials: int, stop: threading.Event | None = None) -> Tally:
     """Run and test the trials numbered from `first`."""
     step, keys = Step(job), trial_keys(job.seed, first, trials)
     draws = KeyedDraws(keys, step.entry)
-    run = _run(step, step.start(draws), draws, _NO_SOURCE, stop)
+    run = _run(step, partial(step.start, draws), draws, _NO_SOURCE, stop)
     each = run.state.totals.reshape(len(run.state.totals), trials, -1).mean(axis=2)
     if np.isnan(each[TREATED]).any():
         raise job.randomizer.refusal(np.nan)
-    if not all(np.isfinite(sums.sum()) for sums in run.state.sums):
+    if not all(np.isfinite(sums.sum()) for sums in run.state.sums.values()):
         raise InputError("A simulated outcome or term was not a finite number. Check the study's arithmetic.")
     verdicts = Verdicts({}, 0, np.zeros(0), {}, np.full(trials, np.nan))
     if job.tested:
@@ -48,13 +55,15 @@ def run_chunk(job: Job, first: int, trials: int, stop: threading.Event | None = 
             job.collect(assemble(job.model, run.recorded | _hidden(step, run, draws), step.entry, verdicts.p_value)),
         )
     kept = verdicts.kept | {"returns": each[RETURN]}
-    return Tally(Returns.of(each), verdicts.rejections, verdicts.untestable, verdicts.estimand * trials, (kept,), logs)
+    slow = tuple(dict.fromkeys(each for each in _compiled.get(job, {}).values() if isinstance(each, str)))
+    estimand = verdicts.estimand * trials
+    return Tally(Returns.of(each), verdicts.rejections, verdicts.untestable, estimand, (kept,), logs, slow)
 
 
-def _hidden(step: Step, run: Any, draws: KeyedDraws) -> dict[str, Floats]:
+def _hidden(step: Step, run: Run, draws: KeyedDraws) -> dict[str, Floats]:
     """`Logs.hidden`, as if each step had recorded it."""
     job, found, shape = step.job, dict[str, Any](), (step.steps, 1, draws.size)
-    if not tells_truth(job.randomizer) and job.uniforms is None:
+    if not job.randomizer.kind.tells_truth and job.uniforms is None:
         found["draw"] = np.empty(shape)
         for now in range(step.steps):
             draws.step = now
@@ -64,7 +73,7 @@ def _hidden(step: Step, run: Any, draws: KeyedDraws) -> dict[str, Floats]:
     return found
 
 
-def _replay(job: Job, run: Any, keys: Any, stop: threading.Event | None, trials: Any, first: int, count: int) -> Floats:
+def _replay(job: Job, run: Run, keys: Any, stop: threading.Event | None, trials: Any, first: int, count: int) -> Floats:
     """`count` replays, numbered from `first`, of each of these trials. Gives (statistics, trials, count)."""
     step, participants = Replay(job), job.model.participants
     log = run.recorded["replay"]
@@ -74,54 +83,57 @@ def _replay(job: Job, run: Any, keys: Any, stop: threading.Event | None, trials:
     for at in range(0, len(sources), together):
         draws = KeyedDraws(own_keys[at : at + together], step.entry)
         columns = (sources[at : at + together, None] * participants + np.arange(participants)).ravel()
-        again = _run(step, step.start_from(run.state, columns, draws), draws, log.reshape(-1, log.shape[2]), stop)
+        again = _run(
+            step, partial(step.start_from, run.state, columns, draws), draws, log.reshape(-1, log.shape[2]), stop
+        )
         parts.append(exact_statistics(job.model, again.state.sums, draws.trials)[0])
     return np.concatenate(parts, axis=1).reshape(-1, len(trials), count)
 
 
-def _run(step: Step, state: BatchState, draws: KeyedDraws, source: Floats, stop: threading.Event | None) -> Any:
-    compiled, rule = compile_step(step, state), step.job.replanning
+def _run(
+    step: Step, start: Callable[[], BatchState], draws: KeyedDraws, source: Floats, stop: threading.Event | None
+) -> Run:
+    job, compiled, state = step.job, _compile(step, start), start()
     run = (
         PlainRun(step, state, draws, step.steps, source)
         if compiled is None
         else CompiledRun(compiled, state, draws, source)
     )
-    between = step.steps if rule is None else rule.days * step.model.study.trial.decisions_per_day
-    now = 0
-    while now < step.steps:
-        if stop is not None and stop.is_set():
-            raise InterruptedError
-        if now and not now % between:
-            _review(step, run.state, draws.trials, now)
-        if rule is not None and step.job.collect is not None and not now % between:
-            run.recorded.setdefault("floors", np.empty((step.steps, *run.state.floors.shape)))[now:] = run.state.floors
-        following = min(now + run.longest, now - now % between + between, step.steps)
-        run.advance(now, following)
-        now = following
+    for first, following in pairwise([0, *job.timetable.review_steps(step.steps), step.steps]):
+        if first:
+            _review(step, run.state, draws.trials, first)
+        if job.replanning is not None and job.collect is not None:
+            floors = run.state.floors
+            run.recorded.setdefault("floors", np.empty((step.steps, *floors.shape)))[first:] = floors
+        for now in range(first, following, run.longest):
+            if stop is not None and stop.is_set():
+                raise InterruptedError
+            run.advance(now, min(now + run.longest, following))
     return run
 
 
-def compile_step(step: Step, example: BatchState) -> CompiledStep | None:
-    """The job's step, traced once. None where it has a user's code, or a formula that the kernel cannot run."""
+def _compile(step: Step, start: Callable[[], BatchState]) -> CompiledStep | None:
+    """The job's step, traced once. None where it has a user's code, or does something that the kernel cannot."""
     if not (step.traceable and can_compile()):
         return None
     with _TRACING:
         known = _compiled.setdefault(step.job, {})
         if type(step) not in known:
             try:
-                known[type(step)] = CompiledStep(step, example, step.steps, step.model.participants)
-            except UntraceableError:
-                known[type(step)] = None
-        return known[type(step)]
+                known[type(step)] = CompiledStep(step, start(), step.steps, step.model.participants)
+            except UntraceableError as error:
+                known[type(step)] = warn_of_plain_engine("simulation", error)
+        compiled = known[type(step)]
+        return compiled if isinstance(compiled, CompiledStep) else None
 
 
-def _review(step: Step, state: Any, trials: int, now: int) -> None:
+def _review(step: Step, state: BatchState, trials: int, now: int) -> None:
     """Solve each trial's bounds again, before the decisions of step `now`."""
-    model, rule = step.model, step.job.replanning
-    assert rule is not None
-    reached = np.broadcast_to(np.maximum(now - step.entry, 0), (trials, model.participants))
-    due = np.minimum(reached, model.decisions)
-    made = due if state.last is None else np.minimum(due, state.last.reshape(trials, -1) + 1)
-    totals = state.review.reshape(len(state.review), trials, -1).sum(axis=2)
-    floors = rule.review(totals, reached, made, made < due, model.study.outcome.delay).floors
+    assert state.review is not None and state.floors is not None
+    model, shape = step.model, (trials, step.model.participants)
+    stays_for = (
+        np.full(shape, model.decisions) if state.last is None else state.last.reshape(shape).astype(np.int64) + 1
+    )
+    cohort = Cohort.on_timetable(now, step.entry, stays_for, model.decisions)
+    floors = review(step.job, state.review.reshape(-1, *shape).sum(axis=2), cohort).floors
     state.floors[:] = np.repeat(floors.T, model.participants, axis=1)

@@ -1,288 +1,201 @@
-"""One decision for a batch of whole trials: the only definition of what happens at a decision in a simulation.
+"""One step of a batch of simulated trials: the world offers a decision, `trial` makes it, and the world responds.
 
 It is plain NumPy. An `Engine` either calls it at each step, or traces it once and compiles it.
 """
 
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from powerbandit.arrays import Floats
-from powerbandit.compiler.batch import lookup, stack, sum_by_trial
-from powerbandit.inference.sums import added, centered_row, empty_sums
+from powerbandit.arrays import Array, ArrayLike
+from powerbandit.compiler.batch import lookup, row, stack, sum_by_trial
 from powerbandit.policies.base import Decision, Feedback
-from powerbandit.policies.fixed import Oracle
-from powerbandit.policies.wrappers import Assignment
+from powerbandit.policies.forms import as_effect, effect_rows, of_action
+from powerbandit.simulation import accounts, evidence
 from powerbandit.simulation.engines import Engine, Learning
 from powerbandit.simulation.job import Job
-from powerbandit.simulation.returns import MEASURES, measures
-from powerbandit.simulation.verdicts import known_estimand, needs_rows
-from powerbandit.study.past import HABITUATION, HELD_BACK, LAG_ACTION, LAG_OUTCOME, NO_LAG, Event, Past
-from powerbandit.study.plausible import OUTCOME, declared_ranges, within
+from powerbandit.simulation.records import Advantages, BatchState, Encounter, Foresight, Happening, Response
+from powerbandit.simulation.returns import MEASURES
+from powerbandit.study.expression import Values
+from powerbandit.study.past import HABITUATION, HELD_BACK, LAG_ACTION, LAG_OUTCOME, Event, Past
+from powerbandit.study.plausible import OUTCOME
+from powerbandit.trial.decision import Choice, Presented, choose, feedback, present
+from powerbandit.trial.review import review_sums
 from powerbandit.world.cohort import entry_steps, retention
 from powerbandit.world.draws import KeyedDraws
-from powerbandit.world.environment import Situation
-from powerbandit.world.world import World
+from powerbandit.world.world import World, missing_by_arm
 
 
-@dataclass(eq=False)
-class BatchState:
-    """Arrays have the batch as their last axis. What a job does not need is None."""
+class Arrival(NamedTuple):
+    """What becomes known once a decision's outcome has arrived."""
 
-    world: Any
-    learning: Learning
-    past: dict[str, Floats]
-    learners_lag: dict[str, Floats]
-    """`lag(outcome)` without the implausible outcomes."""
-    sums: list[Floats]
-    """For each analysis, as in `inference.sums`."""
-    entry: Floats | None = None
-    last: Floats | None = None
-    """The last decision before dropping out."""
-    column: Floats | None = None
-    """The participant's place in given draws, or in the log that is replayed."""
-    floors: Floats | None = None
-    review: Floats | None = None
-    totals: Floats | None = None
-    estimand: list[Floats] | None = None
-    """For each treatment, the sums of its true effect on the primary analysis's moderators."""
-
-
-class Scene(NamedTuple):
-    """All that is settled before the action. Flags are 1 or 0."""
-
-    situation: Situation
-    context: dict[str, Any]
-    available: Any
-    """Before the trial's rules."""
-    recorded: Any
+    decision: Decision
+    feedback: Feedback
+    outcome: Array
+    recorded: Array
+    plausible: Array
+    review: Array | None
 
 
 class Step:
     def __init__(self, job: Job) -> None:
         self.job, self.model, self.randomizer = job, job.model, job.randomizer
-        study, world = job.model.study, job.environment
+        world = job.environment
         self.traceable = job.randomizer.built_in and isinstance(world, World)
-        on_calendar = job.randomizer.pools or study.policy.update_days or job.replanning or not self.traceable
-        self.entry = entry_steps(job.model) * bool(on_calendar)  # otherwise all may as well start at once
+        independent = not job.randomizer.pools and job.timetable.learns_at_once and job.replanning is None
+        self.entry = entry_steps(job.model)
+        if independent and self.traceable:  # then all may as well start at once
+            self.entry = 0 * self.entry
         self.steps = job.model.decisions + int(self.entry.max())
         self.past = world.past if isinstance(world, World) else self._logged_past(LAG_OUTCOME, LAG_ACTION)
         self.learners_lag = Past(job.model.learner_variables & {LAG_OUTCOME} if OUTCOME in job.plausible else ())
-        self.screened_contexts = sorted(declared_ranges(study).keys() & job.plausible.keys() - {OUTCOME})
 
     def _logged_past(self, *variables: str) -> Past:
-        terms = [terms for analysis in self.model.analyses for terms in (analysis.moderators, analysis.controls)]
-        return Past(
-            self.model.learner_variables.union(variables, *(each.variables for each in terms)), self.model.study.trial
-        )
+        model = self.model
+        return Past(model.learner_variables.union(variables, model.analysed_variables), model.study.trial)
 
     def start(self, draws: KeyedDraws) -> BatchState:
         job, model, size = self.job, self.model, draws.size
         state = self._fresh(draws)
         state.world, state.totals = job.environment.start(draws), np.zeros((len(MEASURES), size))
+        state.estimand = evidence.empty_estimand(job, size)
         if model.study.trial.dropout:
             state.last = np.searchsorted(-retention(model), -draws.uniform("dropout")) - 1.0
         if job.uniforms is not None:
             state.column = np.arange(size, dtype=float)
-        if job.tested and model.estimator.scale.additive and known_estimand(job) is None:
-            state.estimand = [empty_sums(model.analyses[0].moderators.width, size) for _ in range(1, model.arms)]
         return state
 
     def _fresh(self, draws: KeyedDraws) -> BatchState:
-        job, model, size = self.job, self.model, draws.size
-        sums = [empty_sums(each.k + each.controls.marked, size) for each in model.analyses if job.tested]
-        learning = Learning.start(self.randomizer.policy, job.setting, size, model.study)
+        job, size = self.job, draws.size
+        learning, sums = Learning.start(job, size), evidence.empty_test_sums(job, size)
         state = BatchState(None, learning, self.past.start(size), self.learners_lag.start(size), sums)
         if self.entry.any():
             state.entry = np.tile(self.entry, draws.trials).astype(float)
         if job.replanning is not None:
             state.floors = np.repeat(job.bounds.floors.T, size, axis=1)
-            state.review = np.zeros((job.replanning.height(model.blind_width), size))
+            state.review = np.zeros((job.replanning.height(self.model.blind_width), size))
         return state
 
     def __call__(self, state: BatchState, engine: Engine) -> None:
-        job, model, size = self.job, self.model, engine.size
-        index, present = self._whereabouts(state, engine.step)
-        known = model.clock(index) | self.past.variables(state.past, index, job.stand_in)
-        scene = self._observe(state, known, present, engine)
-        values = known | model.typed(scene.context)
-        available = scene.available * (1.0 - known[HELD_BACK])
-        floors = self._floors(state, index, size)
+        job = self.job
+        index, in_trial = self._whereabouts(state, engine.step)
+        known = self.model.clock(index) | self.past.variables(state.past, index, job.stand_in)
+        encounter = self._encounter(state, engine, index, in_trial, known)
+        floors = self._floors(state, index, engine.size)
+        foresight = self._foresight(state, engine, encounter, floors)
 
-        shown = values | self.learners_lag.variables(state.learners_lag, index, job.stand_in)
-        effects = [scene.situation.effect] if model.arms == 2 else _treatments(scene.situation.effect, model.arms, size)
-        gains = [model.sign * effect - model.cost(values) for effect in effects]
-        advantages = self._advantages(gains, index, scene)
-        sound: Any = 1.0
-        for name in self.screened_contexts:
-            sound = sound * within(job.plausible, name, scene.context[name])
-        decision, given = self._randomize(state, engine, index, shown, scene.context, floors, advantages, sound)
-        action = given.action * available
-        outcome = self._respond(state, scene, action, engine)
-        outcome, used = np.where(scene.recorded, outcome, 0.0), available * scene.recorded
+        learners_lag = self.learners_lag.variables(state.learners_lag, index, job.stand_in)
+        presented = present(job, known | learners_lag, encounter.context, floors, seed=engine.seeds)
+        presented = presented._replace(decision=self._with_pool(state, engine, presented.decision, foresight))
+        proposal = self.randomizer.propose(engine.acting(state.learning), presented.decision)
+        randomized = encounter.offered * (1.0 - known[HELD_BACK])
+        choice = choose(job, presented, proposal, self._uniform(state, engine, index), randomized)
 
-        if job.tested:
-            self._add_to_tests(state, engine, values, scene, effects, action, given.prob.T, outcome, used)
-        self._account(state, engine, scene, gains, advantages, action, given.prob, outcome, floors, present, available)
+        response = self._respond(state, engine, encounter, choice.action)
+        happening = Happening(encounter, foresight, floors, randomized, choice.action, choice.assignment.prob, response)
+        self._account(state, engine, happening)
+        arrival = self._arrival(happening, presented, choice, engine.size)
+        self._take_in(state, engine, happening, *engine.delayed(arrival, self.model.study.outcome.delay))
 
-        plausible = scene.recorded * within(job.plausible, OUTCOME, outcome)
-        reward = _row(np.where(plausible, model.reward(outcome, action, shown), 0.0), size)
-        seen = _row(available * plausible * sound * (1.0 if given.told is None else given.told), size) > 0
-        news = {"lesson": (decision, Feedback(given.told_action, given.told_prob, reward, seen))}
-        news |= {"outcome": stack([outcome, scene.recorded, plausible * outcome, plausible], size)}
-        if job.replanning is not None:
-            controls, usable = model.blind_controls(values, size), scene.available * plausible * sound
-            news["review"] = job.replanning.sums(index, present, usable, controls, outcome, floors)
-        self._take_in(state, engine, index, action, *engine.delayed(news, model.study.outcome.delay))
-
-    def _whereabouts(self, state: BatchState, step: Any) -> tuple[Any, Any]:
+    def _whereabouts(self, state: BatchState, step: ArrayLike) -> tuple[ArrayLike, ArrayLike]:
         """Each participant's own decision number, and whether they are in the trial."""
-        index, present = step, 1.0
+        index, in_trial = step, 1.0
         if state.entry is not None:
             index = np.clip(step - state.entry, 0, self.model.decisions - 1)
-            present = 1.0 * (index == step - state.entry)
-        return index, present if state.last is None else present * (index <= state.last)
+            in_trial = 1.0 * (index == step - state.entry)
+        return index, in_trial if state.last is None else in_trial * (index <= state.last)
 
-    def _observe(self, state: BatchState, known: dict[str, Any], present: Any, engine: Engine) -> Scene:
+    def _encounter(
+        self, state: BatchState, engine: Engine, index: ArrayLike, in_trial: ArrayLike, known: Values
+    ) -> Encounter:
         situation = self.job.environment.observe(state.world, known, engine.draws)
-        context = {name: _row(situation.context[name], engine.size) for name in self.model.supports}
-        chances = {"available": situation.availability, "recorded": 1.0 - np.positive(situation.missing)}
-        flags = [
-            present
-            if isinstance(chance, float | int) and chance >= 1
-            else present * (engine.draws.uniform(name) < chance)
-            for name, chance in chances.items()
-        ]
-        return Scene(situation, context, *flags)
+        context = {name: row(situation.context[name], engine.size) for name in self.model.supports}
+        offered = in_trial * _happens(engine, "available", situation.availability)
+        return Encounter(index, in_trial, offered, situation, context, {**known, **self.model.typed(context)})
 
-    def _respond(self, state: BatchState, scene: Scene, action: Any, engine: Engine) -> Any:
-        return self.job.environment.respond(state.world, scene.situation, action, engine.draws)
-
-    def _floors(self, state: BatchState, index: Any, size: int) -> Any:
+    def _floors(self, state: BatchState, index: ArrayLike, size: int) -> Array:
         """Each arm's least probability, control first."""
         if state.floors is not None:
             return state.floors
-        return [lookup(table, index if self.job.bounds.scheduled else 0) for table in self.job.bounds.floors.T]
+        bounds = self.job.bounds
+        floors: Array = stack([lookup(table, index if bounds.scheduled else 0) for table in bounds.floors.T], size)
+        return floors
 
-    def _advantages(self, gains: list[Any], index: Any, scene: Scene) -> list[list[Any]]:
-        """Each treatment's gain with what it does to later rewards, under the three policies of `returns.measures`."""
-        if (tables := self.job.carryover) is None:
-            return [[gain - (self.job.price or 0.0) for gain in gains]] * 3
-        at = index * tables.shape[2] + scene.context[HABITUATION]
-        return [[gains[0] - (self.job.price or 0.0) + lookup(table.ravel(), at)] for table in tables]
+    def _foresight(self, state: BatchState, engine: Engine, encounter: Encounter, floors: Array) -> Foresight:
+        job, model = self.job, self.model
+        effects = effect_rows(encounter.situation.effect, model.arms, engine.size)
+        gains = [model.sign * effect - model.cost(encounter.values) for effect in effects]
+        priced = [gain - job.price for gain in gains] if job.price else gains
+        advantages = Advantages(priced, priced, priced)
+        if job.carryover is not None:
+            at = encounter.index * job.carryover.shape[2] + encounter.context[HABITUATION]
+            advantages = Advantages(*([priced[0] + lookup(table.ravel(), at)] for table in job.carryover))
+        return Foresight(effects, gains, advantages, self._preference(state, engine, encounter, floors))
 
-    def _randomize(
-        self,
-        state: BatchState,
-        engine: Engine,
-        index: Any,
-        values: Any,
-        context: Any,
-        floors: Any,
-        advantages: Any,
-        sound: Any,
-    ) -> tuple[Decision, Assignment]:
-        job, model, size, randomizer = self.job, self.model, engine.size, self.randomizer
-        pi_min, pi_max = job.bounds.ends(stack(floors, size))
-        acting, advantage = engine.acting(state.learning), advantages[2 if randomizer.kind.keeps_bounds else 1]
-        decision = Decision(
-            engine.whole(_row(index, size)),
-            model.moderators(values, size).T,
-            model.controls(values, size).T,
-            context,
-            *randomizer.apparent_bounds(pi_min, pi_max),
-            sum_by_trial(randomizer.contribution(acting).T, engine.trials).T if randomizer.pools else None,
-            advantage[0] if model.arms == 2 else stack(advantage, size).T,
-            engine.seeds,
-        )
-        if job.uniforms is None:
-            uniform = engine.draws.uniform("action")
-        else:
-            uniform = lookup(job.uniforms.ravel(), index + state.column * model.decisions)  # type: ignore[operator]
-        even = model.warming_up(values) if job.warms_up else False
-        if self.screened_contexts:
-            even = np.logical_or(even, sound == 0)
-        return decision, randomizer.assign(randomizer.propose(acting, decision), pi_min, pi_max, uniform, even)
+    def _preference(
+        self, state: BatchState, engine: Engine, encounter: Encounter, floors: Array
+    ) -> list[ArrayLike] | None:
+        preference = self.job.preference
+        return None if preference is None else list(preference(encounter.values, encounter.situation, floors))
 
-    def _add_to_tests(
-        self,
-        state: BatchState,
-        engine: Engine,
-        values: Any,
-        scene: Scene,
-        effects: Any,
-        action: Any,
-        prob: Any,
-        outcome: Any,
-        used: Any,
+    def _with_pool(self, state: BatchState, engine: Engine, decision: Decision, foresight: Foresight) -> Decision:
+        """What a learner that pools is also shown, and what an oracle is."""
+        randomizer, advantages, pooled = self.randomizer, foresight.advantages, None
+        if randomizer.pools:
+            pooled = sum_by_trial(randomizer.contribution(engine.acting(state.learning)).T, engine.trials).T
+        best = advantages.clipped_oracle if randomizer.kind.keeps_bounds else advantages.oracle
+        return replace(decision, pooled=pooled, advantage=as_effect(foresight.preference or best, engine.size))
+
+    def _uniform(self, state: BatchState, engine: Engine, index: ArrayLike) -> Array:
+        """The draw that settles the action."""
+        if self.job.uniforms is None or state.column is None:
+            return engine.draws.uniform("action")
+        given: Array = lookup(self.job.uniforms.ravel(), index + state.column * self.model.decisions)
+        return given
+
+    def _respond(self, state: BatchState, engine: Engine, encounter: Encounter, action: Array) -> Response:
+        outcome = self.job.environment.respond(state.world, encounter.situation, action, engine.draws)
+        missing = of_action(missing_by_arm(encounter.situation), action)
+        recorded = encounter.present * _happens(engine, "recorded", 1.0 - np.positive(missing))
+        return Response(np.where(recorded, outcome, 0.0), recorded)
+
+    def _account(self, state: BatchState, engine: Engine, happening: Happening) -> None:
+        accounts.add_returns(self.job, state, happening, engine.size)
+        accounts.record_log(self.job, engine, happening)
+        if self.job.tested:
+            evidence.add_to_tests(self.job, state, engine, happening)
+            evidence.add_to_estimand(self.job, state, engine, happening)
+            evidence.record_for_replays(self.job, engine, happening)
+
+    def _arrival(self, happening: Happening, presented: Presented, choice: Choice, size: int) -> Arrival:
+        job, encounter, (outcome, recorded) = self.job, happening.encounter, happening.response
+        plausible = recorded * job.outcome_is_plausible(outcome)
+        told = choice.assignment.told_action, choice.assignment.told_prob
+        lesson = feedback(job, presented.values, choice.action, told, outcome, choice.teaches * plausible)
+        review = None
+        if job.replanning is not None:
+            counts = encounter.offered * presented.context_passes * plausible
+            review = review_sums(job, encounter.values, encounter.present, counts, outcome, happening.floors)
+        return Arrival(presented.decision, lesson, outcome, row(recorded, size), row(plausible, size), review)
+
+    def _take_in(
+        self, state: BatchState, engine: Engine, happening: Happening, arrival: Arrival | None, due: ArrayLike
     ) -> None:
-        size = engine.size
-        for at, analysis in enumerate(self.model.analyses):
-            b, z = analysis.controls(values, size), analysis.moderators(values, size)
-            own = used * (1.0 - values[NO_LAG]) if analysis.moderators.lagged else used
-            rows, weights = centered_row(b, z, action, prob, _row(outcome, size), own)
-            state.sums[at] = added(state.sums[at], rows, weights)
-            if state.totals is not None and needs_rows(self.job, analysis):
-                facts = [action, prob] * (self.model.arms == 2) + [scene.situation.baseline, effects[0]]
-                engine.record(f"rows {at}", stack([weights, *rows, *z, *facts], size))
-            if state.estimand is not None and not at:
-                pairs = zip(state.estimand, effects, strict=True)
-                state.estimand = [added(sums, stack([*z, effect], size), own) for sums, effect in pairs]
-
-    def _account(
-        self,
-        state: BatchState,
-        engine: Engine,
-        scene: Scene,
-        gains: Any,
-        advantages: Any,
-        action: Any,
-        prob: Any,
-        outcome: Any,
-        floors: Any,
-        present: Any,
-        available: Any,
-    ) -> None:
-        """Add to the returns, and record the decision for a log or for replays."""
-        job, size, situation = self.job, engine.size, scene.situation
-        treatments = [prob] if self.model.arms == 2 else list(prob.T[1:])
-        gained = measures(
-            self.model.sign * np.positive(situation.baseline), gains, advantages, treatments, floors, present, available
-        )
-        state.totals = state.totals + stack(gained, size)
-        logged = [np.where(scene.recorded, outcome, np.nan), *scene.context.values()]
-        if job.collect is not None:
-            engine.record("log", stack([present, available, scene.available - available, action, *logged], size))
-            engine.record("probabilities", stack([prob] if self.model.arms == 2 else prob.T, size))
-        if job.exact:
-            effects = (
-                [situation.effect] if self.model.arms == 2 else _treatments(situation.effect, self.model.arms, size)
-            )
-            engine.record("replay", stack([scene.available, *logged, *effects * self._sees_truth], size))
-
-    @property
-    def _sees_truth(self) -> bool:
-        return isinstance(self.randomizer.policy, Oracle) or not self.randomizer.built_in
-
-    def _take_in(self, state: BatchState, engine: Engine, index: Any, action: Any, news: Any, due: Any) -> None:
-        """The outcomes that are `due` reach the learner, the lags and the reviews. Until then `news` may be None."""
-        outcome, arrived, sound_outcome, plausible = [0.0] * 4 if news is None else due * news["outcome"]
-        if news is not None:
-            decision, feedback = news["lesson"]
-            engine.teach(
-                state.learning, decision, feedback if due is True else replace(feedback, seen=feedback.seen * due)
-            )
-            if state.review is not None:
-                state.review = state.review + due * news["review"]
+        """An outcome that is `due` reaches the learner, the lags and the reviews. Until then it may be None."""
+        event = screened = Event(happening.encounter.index, happening.action, outcome=0.0, arrived=0.0)
+        if arrival is not None:
+            lesson = arrival.feedback if due is True else replace(arrival.feedback, seen=arrival.feedback.seen * due)
+            engine.teach(state.learning, arrival.decision, lesson)
+            if state.review is not None and arrival.review is not None:
+                state.review = state.review + due * arrival.review
+            if LAG_OUTCOME in state.past:
+                event = event._replace(outcome=due * arrival.outcome, arrived=due * arrival.recorded)
+                screened = event._replace(outcome=arrival.plausible * event.outcome, arrived=due * arrival.plausible)
         uniform = engine.draws.uniform("habituation") if HABITUATION in state.past else None
-        state.past = self.past.after(state.past, Event(index, action, outcome, arrived), uniform)
-        state.learners_lag = self.learners_lag.after(state.learners_lag, Event(index, action, sound_outcome, plausible))
+        state.past = self.past.after(state.past, event, uniform)
+        state.learners_lag = self.learners_lag.after(state.learners_lag, screened)
 
 
-def _row(value: Any, size: int) -> Any:
-    return stack([value], size)[0]
-
-
-def _treatments(effect: Any, arms: int, size: int) -> list[Any]:
-    return list(np.broadcast_to(effect, (size, arms - 1)).T)
+def _happens(engine: Engine, stream: str, chance: ArrayLike) -> ArrayLike:
+    return 1.0 if isinstance(chance, float | int) and chance >= 1 else engine.draws.uniform(stream) < chance

@@ -15,9 +15,9 @@ from powerbandit.inference.estimator import Rows
 from powerbandit.inference.least_squares import LeastSquares
 from powerbandit.inference.rerandomization import Pivot, at_least, critical_value, most_exceeding, scores_of, squared_t
 from powerbandit.inference.wald import joint_test
+from powerbandit.simulation.evidence import known_estimand, needs_wald
 from powerbandit.simulation.job import Job, Tally
 from powerbandit.study.model import Model, PlannedAnalysis
-from powerbandit.world.world import World
 
 CHEAP_DECISIONS = 1_000_000
 
@@ -53,32 +53,14 @@ def pooled_replays(model: Model, trials: int, built_in: bool) -> int:
     return -(-max(least_replays(min(levels(model).values())), cheap) // trials)
 
 
-def needs_rows(job: Job, analysis: PlannedAnalysis) -> bool:
-    """Whether the analysis reads each decision again, and not only their sums."""
-    return _needs_wald(job, analysis) and (not job.model.estimator.from_sums or analysis.variance.by_decision)
-
-
-def _needs_wald(job: Job, analysis: PlannedAnalysis) -> bool:
-    asked = job.collect is not None or not job.model.estimator.from_sums
-    return not job.exact or (analysis is job.model.analyses[0] and asked)
-
-
-def known_estimand(job: Job) -> Floats | None:
-    """The primary analysis's true effects, where they are simply the study's coefficients."""
-    world, model = job.environment, job.model
-    if not isinstance(world, World) or world.bounded or world.changes.keys() & {"effect_scale", "extra_effect"}:
-        return None
-    if model.analyses[0].moderators.names != model.effect.names or (world.between_sd and world.steerable):
-        return None
-    return model.coefficients.ravel() * world.effect_scale
-
-
 def judge(job: Job, state: Any, recorded: Mapping[str, Floats], trials: int, replay: Replayer) -> Verdicts:
     model, primary = job.model, job.model.analyses[0]
     p_values, kept = {}, {}
-    for at, analysis in enumerate(model.analyses):
-        if _needs_wald(job, analysis):
-            effects, covariance, df = _fit(model, analysis, state.sums[at], recorded.get(f"rows {at}"), trials)
+    for analysis in model.analyses:
+        if needs_wald(job, analysis):
+            effects, covariance, df = _fit(
+                model, analysis, state.sums[analysis.name], recorded.get(f"rows {analysis.name}"), trials
+            )
             for name, own in analysis.tests().items():
                 p_value = joint_test(effects[:, own], covariance[:, own][:, :, own], df, analysis.variance)[1]
                 p_values[name] = np.where(df > 0, p_value, np.nan)
@@ -106,10 +88,10 @@ def judge(job: Job, state: Any, recorded: Mapping[str, Floats], trials: int, rep
     return Verdicts(rejections, untestable, estimand, kept, (1 + exceeding[0]) / (job.replays + 1))
 
 
-def exact_statistics(model: Model, sums: list[Floats], trials: int) -> tuple[Floats, Floats]:
+def exact_statistics(model: Model, sums: Mapping[str, Floats], trials: int) -> tuple[Floats, Floats]:
     """Each test's statistic and then each primary effect's, (statistics, trials); and those effects' pivots."""
     statistics, pivots = [], []
-    for analysis, own in zip(model.analyses, sums, strict=True):
+    for analysis, own in zip(model.analyses, sums.values(), strict=True):
         q, k = analysis.controls.width, analysis.k + analysis.controls.marked
         statistics += [
             scores_of(own, k, trials, [q + at for at in test]).statistic() for test in analysis.tests().values()
@@ -195,6 +177,6 @@ def _estimand(job: Job, state: Any, recorded: Mapping[str, Floats]) -> Floats:
         return np.concatenate([solve_scaled(own[positions(p)], own[-p:]) for own in totals])
     if (known := known_estimand(job)) is not None:
         return known
-    steps = recorded["rows 0"]
+    steps = recorded["rows primary"]
     rows = steps.transpose(1, 0, 2)[[0, *range(-4 - p, -4), -2, -1]].reshape(p + 3, -1)
     return log_linear(rows[1:-2], 1.0 * (rows[0] > 0), rows[-2] + rows[-1], rows[-2])

@@ -50,6 +50,12 @@ class PlannedAnalysis:
     """The terms of the chance that an outcome is recorded. They may read `action`."""
 
     @property
+    def variables(self) -> frozenset[str]:
+        """All that its formulas read, apart from the action."""
+        of_missing = self.missing_model.variables - {ACTION} if self.missing_model else frozenset()
+        return self.moderators.variables | self.controls.variables | of_missing
+
+    @property
     def k(self) -> int:
         return len(self.controls.names) + len(self.treatments) * len(self.moderators.names)
 
@@ -153,6 +159,7 @@ class Model:
         self.blind_width = 1 + sum(self._blind)
         tested = frozenset().union(*(analysis.moderators.variables for analysis in self.analyses))
         self.tests_the_past = bool(remembered(tested)) or (HABITUATION in tested and study.habituation is not None)
+        self.analysed_variables = frozenset().union(*(analysis.variables for analysis in self.analyses))
         self.cost = self.quantity(study.effect.cost, "effect.cost")
         self.learner_variables = self.moderators.variables | self.controls.variables | self.cost.variables
         self.past = Past(self.learner_variables, study.trial)
@@ -171,11 +178,6 @@ class Model:
     def blind_controls(self, values: Values, size: int) -> Any:
         """A constant and the primary test's controls, without those that follow from actions. For re-planning."""
         return stack([1.0, *compress(self.analyses[0].controls.rows(values), self._blind)], size)
-
-    def warming_up(self, values: Values) -> Any:
-        """Whether the decision is in the participant's warm-up, as `Randomizer.assign` takes it."""
-        days = self.study.policy.warm_up_days
-        return values["day"] < days if days else False
 
     def typed(self, context: Mapping[str, Any]) -> dict[str, Any]:
         """Contexts as formulas see them. A text context comes in as positions in its levels."""

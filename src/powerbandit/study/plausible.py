@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from powerbandit.arrays import ArrayLike
 from powerbandit.study.spec import Study
 
 OUTCOME = "outcome"
@@ -31,6 +32,7 @@ def context_ranges(study: Study) -> Ranges:
     return {name: (own.mean - CONTEXT_SDS * own.sd, own.mean + CONTEXT_SDS * own.sd) for name, own in normal.items()}
 
 
-def within(ranges: Ranges, name: str, value: Any) -> Any:
+def within(ranges: Ranges, name: str, value: ArrayLike) -> ArrayLike:
+    """1 or 0."""
     low, high = ranges.get(name, (-np.inf, np.inf))
-    return (value >= low if low > -np.inf else 1.0) * (value <= high if high < np.inf else 1.0)
+    return 1.0 * (value >= low if low > -np.inf else 1.0) * (value <= high if high < np.inf else 1.0)

@@ -18,6 +18,7 @@ from powerbandit.policies.randomizer import Randomizer
 from powerbandit.study.load import check_format, is_protocol, load_study, read_document
 from powerbandit.study.model import Model
 from powerbandit.study.plausible import CONTEXT_SDS, OUTCOME, OUTCOME_SDS, Ranges, context_ranges
+from powerbandit.trial.scheme import Scheme
 
 FORMAT = 3
 CUSTOM = "custom"
@@ -88,6 +89,23 @@ class Protocol:
 
     def text(self) -> str:
         return json.dumps(self.document, indent=2, allow_nan=False) + "\n"
+
+    @property
+    def screened(self) -> Ranges:
+        """The ranges outside which a value is kept from the learner."""
+        return self.plausible if self.screens else {}
+
+    def scheme(self, policy: Policy | None = None) -> Scheme:
+        return Scheme(
+            model=self.model,
+            setting=self.setting,
+            stand_in=self.stand_in,
+            randomizer=self.randomizer(policy),
+            bounds=self.bounds,
+            plausible=self.screened,
+            replanning=self.replanning,
+            counts_skipped=self.document["format"] > 2,
+        )
 
     def randomizer(self, policy: Policy | None = None) -> Randomizer:
         """The planned policy under its wrapper.

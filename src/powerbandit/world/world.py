@@ -8,11 +8,12 @@ import numpy as np
 from scipy import special
 
 from powerbandit.arrays import Floats
-from powerbandit.compiler.batch import lookup, stack
+from powerbandit.compiler.batch import lookup
 from powerbandit.errors import InputError
+from powerbandit.policies.forms import as_effect, effect_rows
 from powerbandit.policies.ridge import dot
 from powerbandit.study.model import Model
-from powerbandit.study.past import HABITUATION, LAG_ACTION, LAG_OUTCOME, Past, remembered
+from powerbandit.study.past import ACTION, HABITUATION, LAG_ACTION, LAG_OUTCOME, Past, remembered
 from powerbandit.study.tables import ContextTable, Scenario
 from powerbandit.study.terms import INDEX, Terms
 from powerbandit.world.draws import Draws
@@ -52,6 +53,13 @@ class Truth(Situation):
 
     index: Any = 0
     sd: Any = 0.0
+    missing_if_treated: tuple[Any, ...] = ()
+    """Each treatment's `missing`, where that depends on the action. `missing` itself is then control's."""
+
+
+def missing_by_arm(situation: Situation) -> list[Any]:
+    """The chance that the outcome is never recorded, control first. It has one entry if all arms share it."""
+    return [situation.missing, *getattr(situation, "missing_if_treated", ())]
 
 
 class World:
@@ -74,7 +82,11 @@ class World:
         self.persistence = self.outcome.latent_autocorrelation(study.outcome.autocorrelation or 0.0)
         given = {"trial.availability": study.trial.availability}
         given |= {f"outcome.{key}": getattr(study.outcome, key) for key in ("baseline", "sd", "missing")}
-        self.given = {key: model.quantity(value, key) for key, value in given.items() if value is not None}
+        self.given = {
+            key: model.quantity(value, key, [ACTION] if key == "outcome.missing" else [])
+            for key, value in given.items()
+            if value is not None
+        }
         changes = scenario.model_dump(exclude_none=True, exclude={"between_sd", "set"})
         self.changes = {key: model.quantity(value, key, ["hidden"]) for key, value in changes.items()}
         if "noise_scale" in changes and not self.outcome.has_sd:
@@ -84,6 +96,8 @@ class World:
 
         parts: list[Any] = [*self.given.values(), *self.changes.values(), model.effect, model.cost]
         self.variables: frozenset[str] = frozenset().union(*(part.variables for part in parts))
+        self.missing_follows_action = ACTION in self.variables
+        self.variables -= {ACTION}
         self.rationed = model.past.has_rules or bool(remembered(self.variables) - {LAG_OUTCOME, LAG_ACTION})
         """Whether it has a rule or a dose."""
         self.carries_over = self.rationed or (LAG_ACTION in self.variables and study.format >= 2)
@@ -91,7 +105,7 @@ class World:
         steering = self.variables.union(*(analysis.moderators.variables for analysis in model.analyses))
         self.steerable = bool(remembered(steering)) or model.past.has_rules or study.habituation is not None
         """Whether earlier actions change what later decisions can show."""
-        read = steering.union(model.learner_variables, *(analysis.controls.variables for analysis in model.analyses))
+        read = steering.union(model.learner_variables, model.analysed_variables)
         self.past = Past(read, study.trial, study.habituation)
         self.needs_outcomes = LAG_OUTCOME in read or bool(self.persistence)
         lasting = {name for name, table in study.context.items() if table.per == "participant" or table.autocorrelation}
@@ -134,18 +148,17 @@ class World:
         effects = [self._effect(own, baseline, state, values) for own in self.model.coefficients * self.effect_scale]
         availability = self._value("trial.availability", values, state, "available", 1.0)
         table = "missing_if_available" if "trial.availability" in self.given else "missing"
-        missing = self._value("outcome.missing", values, state, table, 0.0)
+        actions = range(self.model.arms) if self.missing_follows_action else [0]
+        missing = [self._value("outcome.missing", values | {ACTION: 1.0 * arm}, state, table, 0.0) for arm in actions]
         if self.strict:
             availability = self._within("trial.availability", "a probability", (0, 1), availability, values)
-            missing = self._within("outcome.missing", "a probability", (0, 1), missing, values)
-        effect = effects[0] if len(effects) == 1 else stack(effects, draws.size).T
-        return Truth(baseline, effect, context, availability, missing, known[INDEX], self._sd(values))
+            missing = [self._within("outcome.missing", "a probability", (0, 1), each, values) for each in missing]
+        effect, sd = as_effect(effects, draws.size), self._sd(values)
+        return Truth(baseline, effect, context, availability, missing[0], known[INDEX], sd, tuple(missing[1:]))
 
     def respond(self, state: WorldState, situation: Any, action: Floats, draws: Draws) -> Any:
-        if self.model.arms == 2:
-            mean = situation.baseline + action * situation.effect
-        else:
-            mean = situation.baseline + dot([action == arm for arm in range(1, self.model.arms)], situation.effect.T)
+        effects = effect_rows(situation.effect, self.model.arms, draws.size)
+        mean = situation.baseline + dot([action == arm for arm in range(1, self.model.arms)], effects)
         latent = self._resampled("noise", state, situation.index) if self.real_noise else draws.normal("noise")
         if self.persistence:
             before = state.latents["noise"]
@@ -156,7 +169,7 @@ class World:
 
     def spread(self, state: WorldState, situation: Truth, draws: Draws) -> list[tuple[Any, Any]]:
         """For each arm: the part of the coming noise that the past determines, and the variance of the rest."""
-        effects = [situation.effect] if self.model.arms == 2 else situation.effect.T
+        effects = effect_rows(situation.effect, self.model.arms, draws.size)
         carried = self.persistence if self.remembers else 0.0
         centre, width = carried * state.latents.get("noise", 0.0), float(np.sqrt(1 - carried**2))
         if self.real_noise:

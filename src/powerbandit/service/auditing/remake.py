@@ -14,8 +14,8 @@ from powerbandit.policies.base import Policy
 from powerbandit.service.auditing.export import summary
 from powerbandit.service.deciding.fallbacks import Fallback
 from powerbandit.service.deciding.learners import LearnerError
-from powerbandit.service.deciding.randomize import Decider, assign, is_screened
-from powerbandit.service.deciding.review import review
+from powerbandit.service.deciding.randomize import Decider, is_screened
+from powerbandit.service.deciding.review import replanned
 from powerbandit.service.deciding.state import TrialState, parsed
 from powerbandit.service.deciding.timeouts import TimeLimit
 from powerbandit.service.managing.manage import every_contribution
@@ -90,7 +90,10 @@ class Replay:
         if any(each["details"]["enrolment"][0] < row["sequence"] < each["sequence"] for each in self._erasures):
             self._reviews_as_logged += 1
             return []
-        logged, again = parsed(row)["details"]["floors"], review(self.connection, self.trial, self.head.sequence)
+        logged, again = (
+            parsed(row)["details"]["floors"],
+            replanned(self.connection, self.trial, self.decider.learners.scheme, self.head.sequence),
+        )
         return [f"the log has the floors {logged}, and the replay {again['floors']}"] * (logged != again["floors"])
 
     def _outcome(self, row: Row) -> list[str]:
@@ -123,9 +126,9 @@ class Replay:
         if "proposal" in logged and not row["fallback"] and (why := self._beyond_replay(row, bool(failed_now))):
             self.partly_checked[who].append(row["decision"])
             self._why_partly[why] += 1
-            uniform, proposal = self.store.draw(who, row["decision"]), np.array([logged["proposal"]], dtype=float)
-            replayed = assign(self.decider.learners.randomizer, proposal, now.bounds, row["decision"], uniform)
-            again |= {"action": replayed["action"], "prob": replayed["probs"][1]}
+            proposal = np.array([logged["proposal"]], dtype=float)
+            again = self.decider.decide(self.connection, self.head, history, row, proposal=proposal)
+            replayed = json.loads(again["workings"])
         return found + _differences(row, logged, again, replayed)
 
     def _beyond_replay(self, row: Row, failed_now: bool) -> str | None:

@@ -13,6 +13,7 @@ from powerbandit.service.storage.schema import decisions, enrolments, outcomes
 from powerbandit.service.storage.store import rows_of
 from powerbandit.study.model import Model
 from powerbandit.study.past import HELD_BACK, LAG_ACTION, LAG_OUTCOME, NO_LAG, remembered
+from powerbandit.trial.rationing import leaves_room, weights_against
 
 CACHED_PARTICIPANTS = 20_000
 CACHED_DECISIONS = 10_000_000
@@ -100,8 +101,8 @@ class History:
         """Whether treating now would put a later decision's treatment, which came out of order, against the rules."""
         if not (model.past.has_rules and self.actions[number:].any()):
             return False
-        (actions := self.actions.copy())[number] = 1
-        return bool(self._along(model, np.flatnonzero(actions), actions)[HELD_BACK].any())
+        treated = np.flatnonzero(self.actions)
+        return not leaves_room(weights_against(model.study.trial, number, treated).sum())
 
 
 def recalled(model: Model, workings: dict[str, Any], stand_in: float) -> dict[str, Any]:

@@ -16,7 +16,7 @@ import sqlalchemy as sa
 
 from powerbandit.arrays import Floats
 from powerbandit.design.bounds import Bounds
-from powerbandit.policies.base import Decision, Feedback, Policy
+from powerbandit.policies.base import Decision, Policy
 from powerbandit.service.deciding.fallbacks import describe_failure
 from powerbandit.service.deciding.history import Cache, between, recalled
 from powerbandit.service.deciding.state import TrialState
@@ -25,6 +25,7 @@ from powerbandit.service.storage import pool
 from powerbandit.service.storage.schema import decisions, outcomes
 from powerbandit.service.storage.store import Store
 from powerbandit.study.model import Model
+from powerbandit.trial.decision import Presented, feedback, present
 from powerbandit.trial.protocol import Protocol
 
 _ARRIVALS = (
@@ -58,10 +59,11 @@ class Learners:
     def __init__(
         self, store: Store, protocol: Protocol, policy: Policy | None, trial: TrialState, limit: TimeLimit
     ) -> None:
-        self.protocol, self.model, self.randomizer = protocol, protocol.model, protocol.randomizer(policy)
+        self.protocol, self.scheme = protocol, protocol.scheme(policy)
+        self.model, self.randomizer = protocol.model, self.scheme.randomizer
         self.trial, self._limit, self._cache = trial, limit, Cache[Learner](protocol.model)
         self._store = store
-        self._apart = protocol.study.policy.update_days is not None
+        self._apart = not self.scheme.timetable.learns_at_once
 
     def propose(self, connection: sa.Connection, who: str, until: int, decision: Decision, pooled: str) -> Floats:
         """The policy's probabilities, from the participant's outcomes up to the place `until`, and the pool."""
@@ -130,21 +132,24 @@ class Learners:
 
     def _update(self, state: Any, row: Any, workings: dict[str, Any]) -> None:
         bounds = self.trial.at(row.sequence).bounds
-        decision, values = self.decision(row.participant, row.decision, json.loads(row.context), workings, bounds)
+        presented = self.present(row.participant, row.decision, json.loads(row.context), workings, bounds)
         action, prob = (np.array([workings[name]], dtype=float) for name in ("told_action", "told_prob"))
-        reward = self.model.reward(np.array([row.value]), row.action, values)
-        self.randomizer.policy.update(state, decision, Feedback(action, prob, reward, np.ones(1, dtype=bool)))
+        lesson = feedback(self.scheme, presented.values, row.action, (action, prob), row.value, 1.0)
+        self.randomizer.policy.update(state, presented.decision, lesson)
 
-    def decision(
+    def present(
         self, who: str, number: int, context: dict[str, Any], lags: dict[str, Any], bounds: Bounds
-    ) -> tuple[Decision, dict[str, Any]]:
-        """A batch of one, built as the simulator builds it; and the variables that its terms came from."""
-        model, arrays = self.model, coded_contexts(self.model, [context])
-        values = model.clock(number) | model.typed(arrays) | recalled(model, lags, self.protocol.stand_in)
-        terms = model.moderators(values, 1).T, model.controls(values, 1).T
-        limits = self.randomizer.apparent_bounds(*bounds.at(number, 1))
-        seed = None if (own := self._store.seed(who)) is None else np.array([own])
-        return Decision(np.array([number]), *terms, arrays, *limits, seed=seed), values
+    ) -> Presented:
+        """One request, as a batch of one."""
+        model, seed = self.model, self._store.seed(who)
+        return present(
+            self.scheme,
+            model.clock(number) | recalled(model, lags, self.protocol.stand_in),
+            coded_contexts(model, [context]),
+            bounds.floors[[number if bounds.scheduled else 0]].T,
+            complete=context.keys() >= model.supports.keys(),
+            seed=None if seed is None else np.array([seed]),
+        )
 
 
 def coded_contexts(model: Model, contexts: Sequence[dict[str, Any]]) -> dict[str, Floats]:

@@ -7,9 +7,8 @@ import numpy as np
 import sqlalchemy as sa
 
 from powerbandit.arrays import Floats
-from powerbandit.design.bounds import Bounds
-from powerbandit.policies.base import Decision, Policy
-from powerbandit.policies.randomizer import Randomizer
+from powerbandit.policies.base import Policy
+from powerbandit.policies.forms import arm_rows
 from powerbandit.service.deciding.fallbacks import Fallback
 from powerbandit.service.deciding.history import Histories, History
 from powerbandit.service.deciding.information import information
@@ -20,7 +19,8 @@ from powerbandit.service.errors import RefusedError
 from powerbandit.service.storage import pool
 from powerbandit.service.storage.store import Head, Row, Store
 from powerbandit.study.past import remembered
-from powerbandit.study.plausible import OUTCOME
+from powerbandit.study.plausible import OUTCOME, within
+from powerbandit.trial.decision import Choice, Presented, asks_learner, choose
 from powerbandit.trial.protocol import Protocol
 
 NOT_RANDOMIZED = {"prob": 0.0, "action": 0, "fallback": None, "information": 0.0, "workings": "{}", "withheld": None}
@@ -29,8 +29,7 @@ PAUSED, EXCLUDED = "paused", "excluded"
 
 
 def is_implausible(protocol: Protocol, name: str, value: float | None) -> bool:
-    low, high = protocol.plausible.get(name, (-np.inf, np.inf))
-    return value is not None and not low <= value <= high
+    return value is not None and not within(protocol.plausible, name, value)
 
 
 def implausible_contexts(protocol: Protocol, context: dict[str, Any]) -> list[str]:
@@ -40,7 +39,7 @@ def implausible_contexts(protocol: Protocol, context: dict[str, Any]) -> list[st
 
 
 def is_screened(protocol: Protocol, outcome: float | None) -> bool:
-    return protocol.screens and is_implausible(protocol, OUTCOME, outcome)
+    return outcome is not None and not within(protocol.screened, OUTCOME, outcome)
 
 
 class Decider:
@@ -54,9 +53,15 @@ class Decider:
         )
 
     def decide(
-        self, connection: sa.Connection, head: Head, history: History, request: Row, failure: str | None = None
+        self,
+        connection: sa.Connection,
+        head: Head,
+        history: History,
+        request: Row,
+        failure: str | None = None,
+        proposal: Floats | None = None,
     ) -> dict[str, Any]:
-        """The columns of the decision that follows `head`. With a `failure`, the learner is not asked."""
+        """The columns of the decision that follows `head`. A `failure` or a `proposal` stands for the learner's."""
         who, number, now = request["participant"], request["decision"], self.trial.now
         context = json.loads(request["context"])
         flags = {"implausible": ", ".join(implausible_contexts(self.protocol, context)) or None}
@@ -65,68 +70,56 @@ class Decider:
         if self.trial.paused or who in self.trial.excluded:
             return NOT_RANDOMIZED | flags | {"withheld": PAUSED if self.trial.paused else EXCLUDED}
 
-        def ask(decision: Decision) -> Floats:
-            if failure is not None:
-                raise LearnerError(failure)
-            until = min(now.known_to_learner(head.sequence + 1), history.last_outcome)
-            pooled = head.pooled if now.learns_at_once else head.learned_pool or pool.EMPTY
-            return self.learners.propose(connection, who, until, decision, pooled)
-
-        model, (lags, rule) = self.protocol.model, history.recall(self.protocol.model, number)
-        decision, fallback = self._features(who, number, context, lags)
-        worth = 0.0 if decision is None else information(self.protocol, now.bounds, number, decision.moderators)
+        scheme, (lags, rule) = self.learners.scheme, history.recall(self.protocol.model, number)
+        presented = self.learners.present(who, number, context, lags, now.bounds)
+        fallback = None if presented.passes else self._why_not_shown(presented, context)
+        worth = 0.0 if fallback else information(self.protocol, now.bounds, number, presented.decision.moderators)
         if rule is not None:
             return NOT_RANDOMIZED | flags | {"withheld": rule, "information": worth}
-        proposal = None
-        if decision is not None and not model.warming_up(model.clock(number)):
+        failed = False
+        if proposal is None and asks_learner(scheme, presented.values["day"], presented.passes):
             try:
-                proposal = ask(decision)
+                if failure is not None:
+                    raise LearnerError(failure)
+                until = min(now.known_to_learner(head.sequence + 1), history.last_outcome)
+                pooled = head.pooled if now.timetable.learns_at_once else head.learned_pool or pool.EMPTY
+                proposal = self.learners.propose(connection, who, until, presented.decision, pooled)
             except LearnerError as error:
-                fallback = str(error)
-        drawn = assign(self.learners.randomizer, proposal, now.bounds, number, self.store.draw(who, number))
-        drawn["told"] &= fallback is None
-        made = {"prob": drawn["probs"][1], "action": drawn.pop("action"), "fallback": fallback, "withheld": None}
-        return made | flags | {"information": worth, "workings": json.dumps(lags | drawn)}
+                fallback, failed = str(error), True
+        choice = choose(scheme, presented, proposal, np.array([self.store.draw(who, number)]), failed=failed)
+        workings = workings_of(choice, proposal)
+        made = {"prob": workings["probs"][1], "action": int(choice.action[0]), "fallback": fallback, "withheld": None}
+        return made | flags | {"information": worth, "workings": json.dumps(lags | workings)}
 
-    def _features(
-        self, who: str, number: int, context: dict[str, Any], lags: dict[str, Any]
-    ) -> tuple[Decision | None, str | None]:
-        """What the learner is shown, or else why it cannot be."""
-        model = self.protocol.model
+    def _why_not_shown(self, presented: Presented, context: dict[str, Any]) -> str:
+        """The reason for a decision that does not pass. A term that the request alone leaves undefined is refused."""
+        model, values = self.protocol.model, presented.values
         if absent := model.supports.keys() - context.keys():
-            return None, Fallback.missing_context.naming(absent)
-        if self.protocol.screens and (wild := implausible_contexts(self.protocol, context)):
-            return None, Fallback.implausible_context.naming(wild)
-        decision, values = self.learners.decision(who, number, context, lags, self.trial.now.bounds)
-        shown = ((model.moderators, decision.moderators[0]), (model.controls, decision.controls[0]))
-        terms = [
-            (column.name, column.variables, value)
-            for own, row in shown
-            for column, value in zip(own.columns, row, strict=False)
-        ]
-        for name, variables, value in [*terms, ("effect.cost", model.cost.variables, model.cost(values))]:
-            if abs(value) < 1e100:
-                continue
-            if remembered(variables):
-                return None, f"{Fallback.undefined_term.value}{name} is not finite"
-            raise RefusedError(  # the request alone makes it so
-                f"With this context, the term '{name}' is not a finite number. Check the values.",
-                f"the term {name} is not finite",
-            )
-        return decision, None
+            return Fallback.missing_context.naming(absent)
+        if not presented.context_passes:
+            return Fallback.implausible_context.naming(implausible_contexts(self.protocol, context))
+        with np.errstate(all="ignore"):
+            terms = [
+                (column.name, column.variables, value)
+                for shown in (model.moderators, model.controls)
+                for column, value in zip(shown.columns, shown.rows(values), strict=False)
+            ]
+            terms.append(("effect.cost", model.cost.variables, model.cost(values)))
+        name, variables, _ = max(terms, key=lambda term: np.nan_to_num(np.max(np.abs(term[2])), nan=np.inf))
+        if remembered(variables):
+            return f"{Fallback.undefined_term.value}{name} is not finite"
+        raise RefusedError(
+            f"With this context, the term '{name}' is not a finite number. Check the values.",
+            f"the term {name} is not finite",
+        )
 
 
-def assign(
-    randomizer: Randomizer, proposal: Floats | None, bounds: Bounds, number: int, uniform: float
-) -> dict[str, Any]:
-    """The action and its workings. Without a proposal, as in a warm-up or a fallback, the odds are even."""
-    arms, even = randomizer.arms, proposal is None
-    asked = np.full(1 if arms == 2 else (1, arms), 1 / arms) if proposal is None else proposal
-    given = randomizer.assign(asked, *bounds.at(number, 1), np.array([uniform]), even)
-    return ({} if even else {"proposal": asked[0].tolist()}) | {
-        "action": int(given.action[0]),
-        "probs": [1 - float(given.prob[0]), float(given.prob[0])] if arms == 2 else given.prob[0].tolist(),
-        "told": given.told is None or bool(given.told[0]),
-        "told_action": int(given.told_action[0]),
-        "told_prob": given.told_prob[0].tolist(),
+def workings_of(choice: Choice, proposal: Floats | None) -> dict[str, Any]:
+    """What the log keeps of a choice for one participant, beside its action."""
+    assignment = choice.assignment
+    return ({} if proposal is None else {"proposal": proposal[0].tolist()}) | {
+        "probs": [float(prob[0]) for prob in arm_rows(assignment.prob)],
+        "told": bool(choice.teaches),
+        "told_action": int(assignment.told_action[0]),
+        "told_prob": assignment.told_prob[0].tolist(),
     }

@@ -13,7 +13,7 @@ from powerbandit.service.deciding.history import ENROLMENT
 from powerbandit.service.deciding.learners import LearnerError
 from powerbandit.service.deciding.randomize import is_screened
 from powerbandit.service.deciding.recorder import Recorder
-from powerbandit.service.deciding.review import review
+from powerbandit.service.deciding.review import replanned
 from powerbandit.service.errors import ConflictError, UnavailableError, not_decided
 from powerbandit.service.storage import pool
 from powerbandit.service.storage.schema import decisions, deliveries, enrolments, outcomes
@@ -82,7 +82,9 @@ def _decision(recorder: Recorder, request: Row, writer: Writer) -> Row:
         recorder.add_event(writer, "day", details={"day": reached})
         if trial.review_due:
             writer.allow_long_work()
-            recorder.add_event(writer, "replan", details=review(connection, trial, writer.head.sequence))
+            recorder.add_event(
+                writer, "replan", details=replanned(connection, trial, decider.learners.scheme, writer.head.sequence)
+            )
     made = decider.decide(connection, writer.head, history, request)
     row = writer.append(decisions, {**request, **made, "calendar_day": day})
     decider.histories.add(history, row["sequence"], number, row["action"], day, None)

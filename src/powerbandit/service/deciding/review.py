@@ -9,41 +9,34 @@ import numpy as np
 import sqlalchemy as sa
 from scipy import optimize
 
-from powerbandit.arrays import Floats
-from powerbandit.design.replan import Replanning, Review
+from powerbandit.design.replan import Review
 from powerbandit.service.auditing.export import with_latest
 from powerbandit.service.deciding.learners import coded_contexts
 from powerbandit.service.deciding.randomize import EXCLUDED, PAUSED
 from powerbandit.service.deciding.state import TrialState
 from powerbandit.service.storage.schema import decisions, enrolments, outcomes
-from powerbandit.study.model import Model
-from powerbandit.study.past import Past
+from powerbandit.trial.review import Cohort, LoggedDecisions, review, totals_of_log
+from powerbandit.trial.scheme import Scheme
 
 DAYS_BEHIND = 2
 """A participant whose decisions are further behind the calendar than this is taken to have left."""
 
 
-def review(connection: sa.Connection, trial: TrialState, until: int) -> dict[str, Any]:
+def replanned(connection: sa.Connection, trial: TrialState, scheme: Scheme, until: int) -> dict[str, Any]:
     """The details of a `replan` event, from the log up to the place `until`."""
-    model, rule = trial.now.protocol.model, trial.now.protocol.replanning
-    if rule is None:
-        raise ValueError("The protocol has no rule for solving its bounds again.")
     names = "participant", "decision", "sequence", "calendar_day", "available", "withheld", "implausible", "context"
     query = sa.select(*decisions.c[names], *outcomes.c["value", "screened"]).where(decisions.c.sequence <= until)
     rows = sorted(connection.execute(query.select_from(with_latest(outcomes, until))), key=lambda row: row[:2])
     enrolled = connection.scalars(sa.select(enrolments.c.participant).where(enrolments.c.sequence <= until)).all()
     progress = _progress(trial, sorted(enrolled), rows)
-    delay = model.study.outcome.delay
-    due = [
-        row
-        for row in rows
-        if row.participant not in trial.excluded and row.decision < progress[row.participant][0] - delay
-    ]
+    rows = [row for row in rows if row.participant not in trial.excluded]
+    reached = np.array([progress[row.participant][0] for row in rows], dtype=np.int64)
+    totals = totals_of_log(scheme, _logged(trial, rows), reached)
     people = [*progress.values(), *((0, each["details"]["decisions"], True) for each in trial.erasures)]
-    people += [(0, 0, False)] * (model.participants - len(people))
-    reached, made, left = (np.array([column]) for column in zip(*people, strict=True))
-    found = rule.review(_totals(trial, rule, due)[:, None], reached, made, left, delay)
-    return {"day": trial.now.day, "floors": found.floors[0].tolist(), **_projection(model, rule, found, len(people))}
+    cohort = Cohort(*(np.array([column]) for column in zip(*people or [(0, 0, False)], strict=True)))
+    result = review(scheme, totals[:, None], cohort)
+    projection = _projection(scheme, result, max(len(people), scheme.model.participants))
+    return {"day": trial.now.day, "floors": result.floors[0].tolist(), **projection}
 
 
 def _progress(trial: TrialState, enrolled: Sequence[str], rows: Sequence[Any]) -> dict[str, tuple[int, int, bool]]:
@@ -62,38 +55,33 @@ def _progress(trial: TrialState, enrolled: Sequence[str], rows: Sequence[Any]) -
     return progress
 
 
-def _totals(trial: TrialState, rule: Replanning, rows: Sequence[Any]) -> Floats:
+def _logged(trial: TrialState, rows: Sequence[Any]) -> LoggedDecisions:
     """`rows` are sorted by participant and decision."""
-    protocol, model = trial.now.protocol, trial.now.protocol.model
-    if not rows:
-        return np.zeros(rule.height(model.blind_width))
-    starts: dict[str, int] = {}
-    first = np.array([starts.setdefault(row.participant, at) for at, row in enumerate(rows)])
-    index, outcome = np.array([row.decision for row in rows]), np.array([row.value for row in rows], dtype=float)
-    contexts, no_actions = [json.loads(row.context) for row in rows], np.zeros(len(rows))
-    past = Past(model.analyses[0].controls.variables)
-    values = past.along(first, index, no_actions, outcome, model.study.outcome.delay, protocol.stand_in)
-    with np.errstate(all="ignore"):
-        controls = model.blind_controls(
-            values | model.clock(index) | model.typed(coded_contexts(model, contexts)), len(rows)
-        )
-    used = np.isfinite(controls).all(axis=0) & [
-        row.available
-        and row.value is not None
-        and row.withheld not in (PAUSED, EXCLUDED)
-        and not (row.screened or row.implausible)
-        and context.keys() >= model.supports.keys()
+    model, starts = trial.now.protocol.model, dict[str, int]()
+    contexts, in_force = [json.loads(row.context) for row in rows], [trial.at(row.sequence).bounds for row in rows]
+    offered = [
+        row.available and row.withheld not in (PAUSED, EXCLUDED) and context.keys() >= model.supports.keys()
         for row, context in zip(rows, contexts, strict=True)
     ]
-    made = np.array([row.withheld != PAUSED for row in rows], dtype=float)
-    in_force = (trial.at(row.sequence).bounds for row in rows)
-    floors = np.array([own.floors[number if own.scheduled else 0] for own, number in zip(in_force, index, strict=True)])
-    sums = rule.sums(index, made, 1.0 * used, np.where(used, controls, 0.0), np.where(used, outcome, 0.0), floors.T)
-    return np.asarray(sums.sum(axis=1))
+    floors = [
+        bounds.floors[row.decision if bounds.scheduled else 0] for bounds, row in zip(in_force, rows, strict=True)
+    ]
+    return LoggedDecisions(
+        first=np.array([starts.setdefault(row.participant, at) for at, row in enumerate(rows)], dtype=np.int64),
+        number=np.array([row.decision for row in rows], dtype=np.int64),
+        made=np.array([row.withheld != PAUSED for row in rows], dtype=bool),
+        offered=np.array(offered, dtype=bool),
+        passes=np.array([not (row.screened or row.implausible) for row in rows], dtype=bool),
+        context=coded_contexts(model, contexts),
+        outcome=np.array([row.value for row in rows], dtype=float),
+        floors=np.array(floors).reshape(len(rows), model.arms).T,
+    )
 
 
-def _projection(model: Model, rule: Replanning, found: Review, participants: int) -> dict[str, Any]:
+def _projection(scheme: Scheme, found: Review, participants: int) -> dict[str, Any]:
     """The noncentrality that the plan confirmed is taken to give the power that it asked for."""
+    model, rule = scheme.model, scheme.replanning
+    assert rule is not None
     shares, primary = found.noncentrality[0] / rule.needed, model.analyses[0]
     terms, df = len(primary.terms), participants - primary.k
 

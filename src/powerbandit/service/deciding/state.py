@@ -14,6 +14,7 @@ from powerbandit.design.bounds import Bounds
 from powerbandit.service.storage.schema import events
 from powerbandit.service.storage.store import Row
 from powerbandit.trial.protocol import Protocol
+from powerbandit.trial.timetable import Timetable
 
 _AFTER = sa.select(events).where(events.c.sequence > sa.bindparam("after")).order_by(events.c.sequence)
 
@@ -30,12 +31,12 @@ class InForce:
     """The place of the learner's last update. It matters only with `policy.update_days`."""
 
     @property
-    def learns_at_once(self) -> bool:
-        return self.protocol.study.policy.update_days is None
+    def timetable(self) -> Timetable:
+        return Timetable.of(self.protocol.study)
 
     def known_to_learner(self, sequence: int) -> int:
         """The last place whose outcome the learner of the decision at `sequence` has taken in."""
-        return sequence - 1 if self.learns_at_once else self.learned_until
+        return sequence - 1 if self.timetable.learns_at_once else self.learned_until
 
 
 class TrialState:
@@ -107,8 +108,8 @@ class TrialState:
     def _day(self, event: Row) -> None:
         day, self.day_began = event["details"]["day"], event["details"].get("began", event["recorded_at"])
         self.day_moved = event["sequence"]
-        due = falls_due(self.now.protocol.study.policy.update_days, self.now.day, day)
-        self.review_due = falls_due(self.now.protocol.study.bounds.replan_days, self.now.day, day)
+        due = self.now.timetable.updates_between(self.now.day, day)
+        self.review_due = self.now.timetable.reviews_between(self.now.day, day)
         self._change(event, update_learner=due, day=day)
 
     def _replan(self, event: Row) -> None:
@@ -127,11 +128,6 @@ _EFFECTS: dict[str, Callable[[TrialState, Row], None]] = {
     "day": TrialState._day,
     "replan": TrialState._replan,
 }
-
-
-def falls_due(every: int | None, before: int, after: int) -> bool:
-    """Whether the calendar, in moving between two days, reaches a multiple of `every`."""
-    return every is not None and after // every > before // every
 
 
 def parsed(row: Row) -> dict[str, Any]:
