@@ -1,13 +1,13 @@
 """Policies that do not learn: a fixed probability, the oracle, and the worst cases that a plan is checked against."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 
 from powerbandit.arrays import ArrayLike, Floats
 from powerbandit.compiler.trees import Constants
-from powerbandit.keys import Proportion
+from powerbandit.keys import Proportion, Question
 from powerbandit.policies.base import Decision, Setting
 from powerbandit.policies.built_in import BuiltIn
 from powerbandit.policies.forms import as_prob, effect_rows
@@ -30,7 +30,10 @@ class Fixed(Constant):
     prob: float | None = None
 
     name, words = "fixed", "a fixed rule"
-    keys: ClassVar[dict[str, Any]] = {"prob": Proportion}
+    title = "None: a fixed probability"
+    keys: ClassVar[dict[str, Any]] = {
+        "prob": Annotated[Proportion, Question("Chance of treatment", default="even odds", rare=False)]
+    }
 
     @classmethod
     def defaults(cls, setting: Setting) -> dict[str, Any]:
@@ -71,6 +74,7 @@ class Oracle(BuiltIn):
     blind: bool = False
 
     name, words, several_arms = "oracle", "a rule that follows the planned effect", True
+    title = "An oracle that knows the true effect"
 
     def start(self, setting: Setting, size: int) -> PlannedGains:
         return PlannedGains(setting.coefficients - setting.costs)
