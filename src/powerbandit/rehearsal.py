@@ -16,8 +16,7 @@ from warnings import catch_warnings
 import numpy as np
 import pandas as pd
 
-from powerbandit.analysis.analyze import analyze
-from powerbandit.analyze_log import analyze as analyze_as_planned
+from powerbandit.analyze_log import analyze
 from powerbandit.arrays import Ints
 from powerbandit.data.write import csv_text
 from powerbandit.errors import InputError
@@ -99,7 +98,8 @@ def rehearse(
         log = csv_text(trial.export())
         (path := Path(folder) / "log.csv").write_text(log, encoding="utf-8")
         try:
-            analysis = analyze(path, study=protocol.study)
+            with catch_warnings(action="ignore"):  # the result carries them
+                analysis = analyze(path, study=protocol.study, test="wald")
             p_value, warnings = analysis.joint["p_value"], analysis.warnings + _replay_problems(path, protocol, policy)
         except InputError as error:
             p_value, warnings = np.nan, (f"This trial could not be analysed: {error}",)
@@ -115,7 +115,7 @@ def _replay_problems(path: Path, protocol: Protocol, policy: Policy | None) -> t
     if not protocol.study.analysis.exact:
         return ()
     with catch_warnings(action="ignore"):
-        test = analyze_as_planned(path, protocol=protocol, policy=policy, replays=1).rerandomization
+        test = analyze(path, protocol=protocol, policy=policy, replays=1).rerandomization
     return (f"The re-randomization test could not be run: {test.problem}.",) if test and test.problem else ()
 
 

@@ -1,20 +1,11 @@
-"""Real server processes and a real PostgreSQL, on loopback, for the tests and the benchmark of kills."""
+"""What the tests of a live trial share, with a real PostgreSQL on loopback."""
 
-import contextlib
 import glob
-import json
 import os
-import random
 import shutil
-import signal
 import subprocess
-import sys
-import threading
-import time
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import httpx
 import numpy as np
 import pytest
 import sqlalchemy as sa
@@ -24,32 +15,6 @@ from powerbandit import Trial
 
 TOKEN, MONITOR_TOKEN = "a-token-for-these-tests", "the-monitor-in-these-tests"
 POOLED = small_study(policy={"name": "pooled_thompson", "temperature": 3})
-
-# It imports once and forks a command for each line that it reads, so that a restart takes a fraction of a second.
-FORKER = """
-import gc, json, os, sys, tempfile
-import powerbandit.cli, powerbandit.service.http.server, powerbandit.rehearsal, psycopg, uvicorn.protocols.http.auto
-import sqlalchemy.dialects.postgresql.psycopg
-with tempfile.TemporaryDirectory() as folder, powerbandit.Trial(sys.argv[1], folder + "/warm.db") as trial:
-    trial.enroll("a")
-    trial.record_outcome("a", 0, trial.decide("a", 0, context={"x": 1})["action"])
-    powerbandit.service.http.server.build_server(trial, "token").config.load()
-gc.freeze()
-for line in sys.stdin:
-    arguments, output, folder = json.loads(line)
-    if (pid := os.fork()) == 0:
-        os.chdir(folder)
-        for stream in (1, 2):
-            os.dup2(os.open(f"{output}.{stream}", os.O_WRONLY | os.O_CREAT | os.O_TRUNC), stream)
-        sys.argv = ["powerbandit", *arguments]
-        try:
-            powerbandit.cli.main()
-        except SystemExit as stop:
-            sys.stdout.flush()
-            os._exit(stop.code or 0)
-    print(pid, flush=True)
-    print(os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]), flush=True)
-"""
 
 
 def fill(trial, participants=("a", "b", "c"), decisions=range(6), effect=0):
@@ -130,107 +95,3 @@ class Postgres:
     def disconnect(self, db):
         chosen = f"FROM pg_stat_activity WHERE datname = '{db.rpartition('/')[2]}'"
         sql(f"{self.url}/postgres", f"SELECT pg_terminate_backend(pid, 5000) {chosen}")
-
-
-class Commands:
-    """Runs `powerbandit`, one command at a time. `protocol` is any with a context x, to warm up on."""
-
-    def __init__(self, protocol, folder):
-        tokens = {"POWERBANDIT_TOKEN": TOKEN, "POWERBANDIT_MONITOR_TOKEN": MONITOR_TOKEN}
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        self.forker = subprocess.Popen([sys.executable, "-c", FORKER, protocol], env=os.environ | tokens, **pipes)
-        self.output, self.pid, self.port = Path(folder) / f"output-{self.forker.pid}", None, free_port()
-        self.url = f"http://127.0.0.1:{self.port}"
-        bearer = {"Authorization": f"Bearer {TOKEN}"}
-        self.client = httpx.Client(base_url=self.url, headers=bearer, trust_env=False, timeout=60)
-
-    def begin(self, *arguments, folder="."):
-        print(
-            json.dumps([list(map(str, arguments)), str(self.output), str(folder)]), file=self.forker.stdin, flush=True
-        )
-        self.pid = int(self.forker.stdout.readline())
-
-    def end(self, number=None):
-        """Send the signal, if any, and wait."""
-        if number:
-            with contextlib.suppress(ProcessLookupError):
-                os.kill(self.pid, number)
-        code, self.pid = int(self.forker.stdout.readline()), None
-        return subprocess.CompletedProcess([], code, *(Path(f"{self.output}.{n}").read_text() for n in (1, 2)))
-
-    def run(self, *arguments, folder="."):
-        self.begin(*arguments, folder=folder)
-        return self.end()
-
-    def serve(self, protocol, db, *options, folder="."):
-        self.begin("serve", protocol, "--db", db, "--port", self.port, *options, folder=folder)
-        for _ in range(3000):
-            with contextlib.suppress(httpx.TransportError):
-                self.client.get("/health").raise_for_status()
-                return self.client
-            time.sleep(0.02)
-        raise TimeoutError(self.end(signal.SIGKILL).stderr)
-
-    def kill(self):
-        if self.pid:
-            self.end(signal.SIGKILL)
-
-    def close(self):
-        self.kill()
-        self.forker.communicate()
-        self.client.close()
-
-
-def kills_under_load(servers, protocol, db, kills, patience=60):
-    """Kill and restart the servers in turn, while six clients send decisions and outcomes. Two pairs of them race."""
-    stop, answered_one, retries = threading.Event(), threading.Event(), []
-
-    def put(path, body):
-        deadline = time.monotonic() + patience
-        while time.monotonic() < deadline:
-            with contextlib.suppress(httpx.TransportError):
-                client = random.choice(servers).client
-                return client.put(f"/v1/participants/{path}", json=body).raise_for_status().json()
-            retries.append(path)
-            time.sleep(0.1)
-        raise TimeoutError
-
-    def send(name):
-        answers = {}
-        while not stop.is_set():
-            cohort, number = divmod(len(answers), 20)
-            if not number:
-                put(who := f"{name}{cohort}", {})
-            answer = put(f"{who}/decisions/{number}", {"available": True, "context": {"x": number % 5 - 2}})
-            answered_one.set()
-            stored = put(f"{who}/decisions/{number}/outcome", {"value": 2 + number % 3 + answer["action"]})
-            answers[who, number] = answer["prob"], answer["action"], stored["value"], stored["revision"]
-        return answers
-
-    with ThreadPoolExecutor(6) as pool:
-        for each in servers:
-            each.serve(protocol, db)
-        clients = [pool.submit(send, name) for name in "aabbcd"]
-        try:
-            for kill in range(kills):
-                for _ in range(random.randint(2, 6)):  # so that it dies at work, however slow the machine
-                    answered_one.clear()
-                    answered_one.wait(patience)
-                time.sleep(random.uniform(0, 0.02))
-                (server := servers[kill % len(servers)]).kill()
-                server.serve(protocol, db, "--resume")
-        finally:
-            stop.set()
-        answered = [pair for client in clients for pair in client.result().items()]
-    with Trial(protocol, db, read_only=True) as trial:
-        log, mismatches = trial.export(), trial.audit().mismatches
-    columns = log[["participant", "decision", "prob", "action", "outcome", "revisions"]]
-    stored = {row[:2]: row[2:] for row in columns.itertuples(index=False, name=None)}
-    return {
-        "decisions": len(log),
-        "retries": len(retries),
-        "lost": sum(key not in stored for key, _ in answered),
-        "changed": sum(stored.get(key, value) != value for key, value in answered),
-        "doubled": len(log) - len(dict(answered).keys() & stored.keys()) + int((log.revisions > 1).sum()),
-        "mismatches": mismatches,
-    }

@@ -49,13 +49,14 @@ def manage(
             raise InputError(f"{action} {'needs' if value is None else 'does not take'} {option}.")
     if undo is not None and action != "reinstate":
         raise InputError(f"{action} does not take --undo.")
+    from powerbandit.service.components.managing import manage_all
     from powerbandit.service.storage.store import timestamp
     from powerbandit.service.trial import Console
 
     started = timestamp()
     with database_errors(), Console(protocol, db, policy=load_policy(policy), resume=True) as trial:
         given = [value for value in options.values() if value is not None]
-        done = getattr(trial, action)(*given, reason, operator=operator, **({} if undo is None else {"undo": undo}))
+        done = manage_all(trial, action, *given, reason, operator=operator, **({} if undo is None else {"undo": undo}))
     events = done if isinstance(done, list) else [done]
     if as_json:
         print(json.dumps({"events": events} if isinstance(done, list) else events[0]))

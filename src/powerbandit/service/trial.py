@@ -28,7 +28,7 @@ from powerbandit.service.errors import RefusedError, UnavailableError
 from powerbandit.service.managing import erasure, reapply
 from powerbandit.service.managing.manage import Actions, Signature, prepare_amendment
 from powerbandit.service.monitoring.refusals import Refusals
-from powerbandit.service.monitoring.status import status
+from powerbandit.service.monitoring.status import Monitor
 from powerbandit.service.storage import schema
 from powerbandit.service.storage.store import Row, Store, Writer, timestamp
 from powerbandit.trial.protocol import Protocol, ProtocolSource, load_protocol
@@ -37,7 +37,6 @@ T = TypeVar("T")
 POLICY_TIMEOUT = 2.0
 SLACK = 6.0
 """Seconds that a request may wait for the database, beyond the policy's own limit."""
-STATUS_SECONDS = 60
 
 logger = logging.getLogger("powerbandit")
 
@@ -98,6 +97,7 @@ class Trial:
         self._store = Store(db, self._protocol, read_only=read_only, create=create, patience=patience)
         self._recorder = Recorder(self._store, policy, TimeLimit(None if policy is None else policy_timeout))
         self._refusals = Refusals(self._recorder)
+        self._monitor = Monitor(self._recorder, self._refusals)
         self._close = weakref.finalize(self, _close, self._refusals, self._store, os.getpid())
         if policy is not None and not read_only:
             try:
@@ -247,10 +247,7 @@ class Trial:
 
     def status(self) -> dict[str, Any]:
         """Accrual, data quality, information and alerts. It is blind to the effect."""
-        self._refusals.save()
-        return self._read(
-            lambda connection, trial: status(connection, trial, self._refusals.by_cause(connection)), STATUS_SECONDS
-        )
+        return self._monitor.status()
 
     def export(self) -> pd.DataFrame:
         """The scientist's log: one row for each decision, with its latest outcome and what it knew."""
