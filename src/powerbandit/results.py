@@ -30,15 +30,19 @@ class Result(ABC):
     def to_dict(self) -> dict[str, Any]:
         """The result as the command's `--json` prints it."""
 
+    def shown(self) -> pd.DataFrame:
+        """The table as a person reads it."""
+        return self.tidy()
+
     def __str__(self) -> str:
-        return f"{self.headline()}\n\n{table_text(self.tidy())}"
+        return f"{self.headline()}\n\n{table_text(self.shown())}"
 
     def __repr__(self) -> str:
         return "\n".join([str(self), *(f"Warning: {warning}" for warning in self.warnings)])
 
     def _repr_html_(self) -> str:
         notes = "".join(f"<p><b>Warning:</b> {html.escape(warning)}</p>" for warning in self.warnings)
-        table = readable(self.tidy()).to_html(index=False, border=0)
+        table = readable(self.shown()).to_html(index=False, border=0)
         return f"<p>{html.escape(self.headline())}</p>{table}{notes}"
 
 

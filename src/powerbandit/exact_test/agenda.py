@@ -15,10 +15,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from powerbandit.exact_test.history import Arrival, Exclusion, History
-from powerbandit.policies.acts import Acts
+from powerbandit.policies.built_in import BuiltIn
 from powerbandit.policies.fixed import Constant, Oracle
 from powerbandit.policies.randomizer import Randomizer
-from powerbandit.policies.thompson import BayesianLearner
 from powerbandit.study.model import Model
 from powerbandit.study.past import LAG_OUTCOME, Past
 from powerbandit.trial.decision import asks_learner
@@ -84,7 +83,7 @@ def learns(randomizer: Randomizer) -> bool:
 def _in_any_order(randomizer: Randomizer) -> bool:
     """Whether the learner's state is a sum over its lessons, and its proposal too smooth for rounding to matter."""
     learner = getattr(randomizer.policy, "learner", randomizer.policy)
-    return randomizer.built_in and isinstance(learner, Acts | BayesianLearner)
+    return randomizer.built_in and isinstance(learner, BuiltIn) and learner.learns_in_any_order
 
 
 class Lesson(NamedTuple):

@@ -4,6 +4,7 @@ import copy
 import threading
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -94,9 +95,10 @@ class _Traced:
 
     def state(self, slot: Any) -> Any:
         if id(slot) not in self._states:
-            rows = iter(self.load(self._first + slot * self._rows, self._rows))
+            rows = self.load(self._first + slot * self._rows, self._rows)
+            edges = pairwise(accumulate((leaf.size for leaf in leaves(self._example)), initial=0))
             self._states[id(slot)] = mapped(
-                lambda leaf: np.reshape(np.stack([next(rows) for _ in leaf.flat]), leaf.shape), self._example
+                lambda leaf: np.reshape(rows[slice(*next(edges))], leaf.shape), self._example
             )
         return self._states[id(slot)]
 

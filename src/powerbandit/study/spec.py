@@ -24,6 +24,8 @@ from powerbandit.study.tables import (
 
 FORMAT = 3
 """The newest format. A file that states none has format 1."""
+RECOMMENDED = {"policy": {"name": "hierarchical_thompson"}, "analysis": {"test": "rerandomization"}}
+"""The defaults from format 3 on. Those of the tables themselves are the earlier formats'."""
 LOG_COLUMNS = ("participant", "decision", "day", "available", "prob", "action", "outcome")
 RESERVED = (
     *LOG_COLUMNS,
@@ -59,6 +61,14 @@ class Study(Table):
     def to_dict(self) -> dict[str, Any]:
         """The keys that were given, as plain data that `load_study` reads back."""
         return self.model_dump(exclude_unset=True, exclude_none=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_recommended(cls, tables: Any) -> Any:
+        if not (isinstance(tables, dict) and type(tables.get("format")) is int and tables["format"] >= 3):
+            return tables
+        given = {name: tables.get(name, {}) for name in RECOMMENDED}
+        return tables | {name: RECOMMENDED[name] | keys for name, keys in given.items() if isinstance(keys, dict)}
 
     @model_validator(mode="after")
     def _tables_agree(self) -> Self:

@@ -103,8 +103,9 @@ class World:
         self.carries_over = self.rationed or (LAG_ACTION in self.variables and study.format >= 2)
         """Whether the benefit counts what treating now does to later rewards. Format 1's ignores `lag(action)`."""
         steering = self.variables.union(*(analysis.moderators.variables for analysis in model.analyses))
-        self.steerable = bool(remembered(steering)) or model.past.has_rules or study.habituation is not None
-        """Whether earlier actions change what later decisions can show."""
+        reaches_later = bool(remembered(steering)) or model.past.has_rules or study.habituation is not None
+        self.steerable = reaches_later or self.missing_follows_action
+        """Whether the actions change what the decisions can show."""
         read = steering.union(model.learner_variables, model.analysed_variables)
         self.past = Past(read, study.trial, study.habituation)
         self.needs_outcomes = LAG_OUTCOME in read or bool(self.persistence)

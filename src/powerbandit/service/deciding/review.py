@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 import sqlalchemy as sa
-from scipy import optimize
 
+from powerbandit.design.power_curve import PowerCurve
 from powerbandit.design.replan import Review
 from powerbandit.service.auditing.export import with_latest
 from powerbandit.service.deciding.learners import coded_contexts
@@ -83,17 +83,13 @@ def _projection(scheme: Scheme, found: Review, participants: int) -> dict[str, A
     model, rule = scheme.model, scheme.replanning
     assert rule is not None
     shares, primary = found.noncentrality[0] / rule.needed, model.analyses[0]
-    terms, df = len(primary.terms), participants - primary.k
-
-    def power(noncentrality: float) -> float:
-        miss = primary.variance.miss(max(noncentrality, 1e-9), terms, df, primary.alpha)
-        return 1.0 if np.isnan(miss) else float(1 - miss)
-
-    needed = optimize.brentq(lambda each: power(each) - primary.power, 0, 1e8)
+    sized = next(each for each in primary.hypotheses.values() if each.sized)
+    test = len(sized.matrix), bool(sized.direction), primary.k, primary.variance
+    curve = PowerCurve(*test, primary.alpha, primary.power)
     more = float(np.max((1 - shares) / np.maximum(found.newcomer[0], 1e-12)))
     return {
         "reachable": bool(found.reachable[0]),
-        "power": power(needed * shares.min()),
+        "power": curve.power_at(curve.needed(participants) * shares.min(), participants),
         "noise": float(np.sqrt(found.noise[0])),
         "participants_needed": participants + max(0, math.ceil(more - 1e-6)) if more < 1e9 else None,
     }
