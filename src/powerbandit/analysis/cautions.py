@@ -20,14 +20,14 @@ def probability_cautions(sample: Sample) -> list[str]:
     log = sample.log
     if log.probabilities_doubted:
         return []
-    available = log.available[sample.rows]
+    available = (log.available & log.draws)[sample.rows]
     rows = slice(None) if available.all() else available
     terms = dict(zip(sample.controls.names, sample.b[:, rows], strict=False))
     terms |= dict(zip(sample.moderators.names, sample.z[:, rows], strict=True))
     probs = [sample.prob] if log.arms == 2 else sample.prob[1:]
     for arm, prob in enumerate(probs, start=1):
-        if found := check_terms(sample.action[rows] == arm, prob[rows], terms.items()):
-            return found
+        if cautions := check_terms(sample.action[rows] == arm, prob[rows], terms.items()):
+            return cautions
     return []
 
 
@@ -55,7 +55,7 @@ def _few_events(sample: Sample) -> list[str]:
     for value in (low, high) if binary else (low,) if low == 0 else ():
         events = np.bincount(sample.action[outcome != value].astype(np.intp), minlength=log.arms)
         if events.min() < FEW_EVENTS:
-            where = ("untreated", "treated")[np.argmin(events)] if log.arms == 2 else f"arm {np.argmin(events)}"
+            where = ("untreated", "treated")[np.argmin(events)] if log.arms == 2 else log.arm_names[np.argmin(events)]
             return [
                 f"The test rests on very few events: '{log.names['outcome']}' differs from {value:g} at only "
                 f"{events.min()} of the {where} decisions. The p-value may be too small, and the intervals too narrow."

@@ -1,23 +1,123 @@
-"""Linear combinations of the effects, in the forms that users give them."""
+"""What an analysis of a log tests and estimates: its hypotheses, and linear combinations of its effects."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from powerbandit.arrays import Floats
 from powerbandit.errors import InputError
+from powerbandit.inference.hypothesis import Hypothesis
+from powerbandit.study.hypotheses import EACH, JOINT, contrast_of, hypotheses_of, question
+from powerbandit.study.model import tested_terms
+from powerbandit.study.tables import SecondaryTable
 
 
-def contrast_weights(contrasts: Any, terms: Sequence[str]) -> tuple[list[str], Floats]:
-    """The names, and a row of weights for each. Weights that come with no name are named after themselves."""
+@dataclass(frozen=True)
+class Effects:
+    """The names of an analysis's effects: each group's moderators in turn."""
+
+    groups: tuple[str, ...]
+    """The treatments; or, for one treatment, the kinds of effect that the estimator splits it into."""
+    moderators: tuple[str, ...]
+    control: str | None
+    """The arm that treatments are compared with. None if the groups are kinds of effect."""
+
+    @property
+    def terms(self) -> list[str]:
+        if len(self.groups) == 1:
+            return list(self.moderators)
+        return [f"{group}:{' ' if self.control else ''}{term}" for group in self.groups for term in self.moderators]
+
+    def question(self, hypothesis: Hypothesis) -> str:
+        """What the hypothesis compares, in words."""
+        if self.control is not None:
+            words = question(hypothesis, self.groups, self.control)
+        elif len(hypothesis.treatment_weights) > 1:
+            words = f"the {' and '.join(self.groups)} effects together"
+        else:
+            words = question(hypothesis, [f"the {group} effect" for group in self.groups], "none")
+        if len(hypothesis.terms) < len(self.moderators):
+            names = [self.moderators[at] for at in hypothesis.terms]
+            words += f", in the term{'s' if len(names) > 1 else ''} {', '.join(names)}"
+        return words
+
+
+class Question(NamedTuple):
+    hypothesis: Hypothesis
+    contrast: str
+    """`each`, `joint` or the expression that it came from."""
+
+
+class Combination(NamedTuple):
+    name: str
+    weights: Floats
+    """One for each effect."""
+    test: str | None = None
+    """The name of the test that is of this combination alone, if there is one."""
+
+
+def questions_of(
+    name: str, table: SecondaryTable, effects: Effects, contrasts: Any, benefit: float
+) -> tuple[list[Question], list[Combination]]:
+    """The analysis's tests, its main one first; and the combinations to estimate besides the effects.
+
+    Of the caller's `contrasts`, those that are text take the place of the table's, and those that are weights are only
+    estimated. `benefit` is the sign of an effect that helps.
+    """
+    given = _labelled(contrasts)
+    texts = [(label, value.strip()) for label, value in given if _is_text(value)] or [(None, contrast_of(table))]
+    p, terms = len(effects.moderators), tested_terms(name, table, effects.moderators)
+    questions: dict[str, Question] = {}
+    combinations = []
+    for label, text in texts:
+        asked = table.model_copy(update={"contrast": text})
+        for hypothesis in hypotheses_of(name, asked, effects.groups, p, terms, benefit, effects.control or "").values():
+            if text not in (EACH, JOINT):
+                hypothesis = replace(hypothesis, name=f"{name}: {label or text}")
+                combinations += _by_moderator(label or text, hypothesis, effects.moderators)
+            elif effects.control is None and len(hypothesis.treatment_weights) > 1:
+                hypothesis = replace(hypothesis, name=f"{name}: {' and '.join(effects.groups)}")
+            questions[hypothesis.name] = Question(hypothesis, text)
+    for label, value in given:
+        if not _is_text(value):
+            weights = _weights(value, "A contrast" if label is None else f"The contrast '{label}'", effects.terms)
+            combinations.append(Combination(label or ",".join(f"{weight:g}" for weight in weights), weights))
+    return list(questions.values()), combinations
+
+
+def _by_moderator(label: str, hypothesis: Hypothesis, moderators: Sequence[str]) -> list[Combination]:
+    rows = np.kron(hypothesis.treatment_weights, np.eye(len(moderators)))
+    return [
+        Combination(
+            f"{label}: {term}" if len(moderators) > 1 else label,
+            rows[at],
+            hypothesis.name if hypothesis.terms == (at,) else None,
+        )
+        for at, term in enumerate(moderators)
+    ]
+
+
+def _labelled(contrasts: Any) -> list[tuple[str | None, Any]]:
+    """From a mapping of names to contrasts, a list of contrasts, or one."""
     if isinstance(contrasts, Mapping):
-        rows = [_weights(weights, f"The contrast '{name}'", terms) for name, weights in contrasts.items()]
-        return [str(name) for name in contrasts], np.reshape(rows, (-1, len(terms)))
-    several = isinstance(contrasts, list | tuple | np.ndarray) and not any(map(np.isscalar, contrasts))
-    listed = () if contrasts is None else contrasts if several else [contrasts]
-    rows = [_weights(weights, "A contrast", terms) for weights in listed]
-    return [",".join(f"{weight:g}" for weight in row) for row in rows], np.reshape(rows, (-1, len(terms)))
+        return [(str(name), value) for name, value in contrasts.items()]
+    if contrasts is None:
+        return []
+    listed = isinstance(contrasts, list | tuple | np.ndarray)
+    several = listed and all(_is_text(each) or not np.isscalar(each) for each in contrasts)
+    return [(None, each) for each in (contrasts if several else [contrasts])]
+
+
+def _is_text(value: Any) -> bool:
+    if not isinstance(value, str):
+        return False
+    try:
+        float(value)
+    except ValueError:
+        return True
+    return False
 
 
 def _weights(given: Any, subject: str, terms: Sequence[str]) -> Floats:

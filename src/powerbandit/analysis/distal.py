@@ -62,20 +62,20 @@ def fit_distal(sample: Sample, estimator: Estimator, variance: Variance, regress
 
     weights, warnings = _weights(sample)
     rows = Rows(
-        sample.b, z, sample.action, sample.prob, sample.outcome, sample.counts,
+        sample.b, z, sample.action, sample.prob, sample.outcome, sample.cluster_counts,
         available=available, weights=weights, mediator=sample.mediator, regressor=regressor, classifier=classifier,
     )  # fmt: skip
-    if (found := estimator.fit(rows, variance)) is None:
+    if (estimate := estimator.fit(rows, variance)) is None:
         raise InputError(
             f"{estimator.name} has no solution: the mediator and controls tell exactly whether a prompt was sent. "
             "A mediator must be able to take the same values with a prompt and without."
         )
-    effects, covariance = found
+    effects, covariance = estimate
     effect_names = [f"the {part} effect of {term}" for part in estimator.parts for term in sample.moderators.names]
     identify.check_errors(
         covariance, z, [name.replace("  ", " ") for name in effect_names], sample.outcome.std() / size
     )
-    return Fit(*uncentred(effects, covariance, z_means), len(sample.ids) - k, sample.controls.names, warnings)
+    return Fit(*uncentred(effects, covariance, z_means), len(sample.cluster_ids) - k, sample.controls.names, warnings)
 
 
 def _weights(sample: Sample) -> tuple[Floats, tuple[str, ...]]:

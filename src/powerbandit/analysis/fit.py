@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from powerbandit.analysis import identify
+from powerbandit.analysis.missing import row_weights
 from powerbandit.analysis.sample import Sample
 from powerbandit.arrays import Floats
 from powerbandit.errors import InputError
@@ -52,22 +53,30 @@ def fit(sample: Sample, name: str, variance: str | Variance, numerator: Any = 0.
     identify.check_terms(z, np.ones(size), sample.moderators.names)
     if estimator.moderators_join_controls:
         b, names = _with_moderators(b[:named], names, z, sample.moderators.names, b[named:])
-    effect_names = [f"the effect of {term}" for _ in range(1, log.arms) for term in sample.moderators.names]
+    effect_names = effect_words(sample)
     k = len(names) + len(effect_names)
     identify.check_participants(sample, k)
     shift = sample.outcome.mean() if estimator.scale.additive and INTERCEPT in names else 0.0
-    rows = Rows(b, z, sample.action, sample.prob, sample.outcome - shift, sample.counts, numerator)
+    weights, of_weights = row_weights(sample)
+    outcome, counts = sample.outcome - shift, sample.cluster_counts
+    rows = Rows(b, z, sample.action, sample.prob, outcome, counts, numerator, weights=weights)
     _check_design(sample, estimator, rows, names, effect_names, variance)
 
-    if (found := estimator.fit(rows, variance)) is None:
+    if (estimate := estimator.fit(rows, variance)) is None:
         raise InputError(
             f"{name} has no finite solution: {_separation(sample)}. Use fewer terms, or wcls for a difference."
         )
-    effects, covariance = found
+    effects, covariance = estimate
     unit = sample.outcome.std() / np.sqrt(size) if estimator.scale.additive else 1.0
     identify.check_errors(covariance, z, effect_names, unit)
-    cautions = (*estimator.scale.cautions(sample.outcome), *estimator.cautions(rows))
-    return Fit(*uncentred(effects, covariance, z_means), len(sample.ids) - k, tuple(names), cautions)
+    cautions = (*of_weights, *estimator.scale.cautions(sample.outcome), *estimator.cautions(rows))
+    return Fit(*uncentred(effects, covariance, z_means), len(counts) - k, tuple(names), cautions)
+
+
+def effect_words(sample: Sample) -> list[str]:
+    """How a message names each effect."""
+    treatments = [""] if sample.log.arms == 2 else [f" under {name}" for name in sample.log.arm_names[1:]]
+    return [f"the effect of {term}{treatment}" for treatment in treatments for term in sample.moderators.names]
 
 
 def uncentred(effects: Floats, covariance: Floats, means: Floats) -> tuple[Floats, Floats]:
@@ -106,6 +115,6 @@ def _separation(sample: Sample) -> str:
     """Words for why a ratio has no finite estimate."""
     names = (*sample.moderators.names, *sample.controls.names)
     for name, column in zip(names, (*sample.z, *sample.b), strict=False):
-        if not all(sample.outcome[(column != 0) & (sample.action == arm)].any() for arm in (0, 1)):
+        if not all(sample.outcome[(column != 0) & (sample.action == arm)].any() for arm in range(sample.log.arms)):
             return f"the outcome is always 0 in one arm where '{name}' applies"
     return "a term separates the outcomes"

@@ -21,13 +21,19 @@ def _blocks(size: int) -> list[slice]:
     return [slice(start, start + BLOCK) for start in range(0, size, BLOCK)]
 
 
+def unit_name(sample: Sample) -> str:
+    """What standard errors take to be independent."""
+    return "participant" if sample.log.cluster is None else "cluster"
+
+
 def check_variation(sample: Sample) -> None:
     log = sample.log
     action = sample.action if log.available[sample.used].all() else sample.action[log.available[sample.rows]]
     given = np.array([(action == arm).any() for arm in range(log.arms)])
     if not given.all():
         raise InputError(
-            f"No usable row has the action {np.argmin(given)}, so there is nothing to compare. Check --action."
+            f"No usable row has the action {np.argmin(given)} ({log.arm_names[np.argmin(given)]}), so there is nothing "
+            "to compare. Check --action."
         )
     if np.ptp(sample.outcome) == 0 or abs(sample.outcome).max() > 1e100:
         raise InputError(
@@ -36,9 +42,9 @@ def check_variation(sample: Sample) -> None:
 
 
 def check_participants(sample: Sample, k: int) -> None:
-    if (count := len(sample.ids)) <= k:
+    if (count := len(sample.cluster_ids)) <= k:
         raise InputError(
-            f"Too few participants: {count} gave usable rows, and a model of {k} terms needs at least {k + 1}. "
+            f"Too few {unit_name(sample)}s: {count} gave usable rows, and a model of {k} terms needs at least {k + 1}. "
             "Use fewer controls or moderators."
         )
 
@@ -58,9 +64,9 @@ def check_levels(sample: Sample, columns: Iterable[Column]) -> None:
         value = factor.expression.value(sample.values)
         value = value if isinstance(value, Categorical) else np.broadcast_to(value, len(sample.rows))
         codes, levels = (value.codes, value.levels) if isinstance(value, Categorical) else pd.factorize(value)
-        participant, size = np.repeat(np.arange(len(sample.ids)), sample.counts), len(levels)
+        unit, size = np.repeat(np.arange(len(sample.cluster_ids)), sample.cluster_counts), len(levels)
         first, last = np.full(size, -1), np.full(size, -2)
-        first[codes[::-1]], last[codes] = participant[::-1], participant
+        first[codes[::-1]], last[codes] = unit[::-1], unit
         for code in np.flatnonzero(first == last):
             level = level_name(levels[code])
             near = difflib.get_close_matches(
@@ -68,10 +74,17 @@ def check_levels(sample: Sample, columns: Iterable[Column]) -> None:
             )
             remedy = f"Correct it if it means '{near[0]}'. Otherwise merge" if near else "Merge"
             raise InputError(
-                f"The level '{level}' of '{factor.label}' belongs to participant {sample.ids[first[code]]} alone, in "
-                f"{sample.log.listed(sample.rows[codes == code])}, so its standard error cannot be estimated. "
-                f"{remedy} it with another level, or remove the term."
+                f"The level '{level}' of '{factor.label}' belongs to {unit_name(sample)} "
+                f"{sample.cluster_ids[first[code]]} alone, in {sample.log.listed(sample.rows[codes == code])}, so its "
+                f"standard error cannot be estimated. {remedy} it with another level, or remove the term."
             )
+
+
+def check_not_copied(controls: Floats, sample: Sample) -> None:
+    """Refuse controls that give the outcome away. They are centred, if they have an intercept."""
+    residual = sample.outcome - solve_scaled(controls @ controls.T, controls @ sample.outcome) @ controls
+    if residual.std() < 1e-7 * sample.outcome.std():
+        raise InputError("The controls fit the outcome exactly. Check that no control is a copy of the outcome.")
 
 
 def check_errors(covariance: Floats, z: Floats, names: Sequence[str], unit: float) -> None:
@@ -86,15 +99,16 @@ def check_errors(covariance: Floats, z: Floats, names: Sequence[str], unit: floa
 
 def check_leverage(sample: Sample, x: Floats, weights: Floats, gram: Floats, names: Sequence[str]) -> None:
     """No direction of the fit may rest on one participant. Only those whose leverage sums to 1 can carry one."""
-    starts = np.cumsum(sample.counts) - sample.counts
+    counts = sample.cluster_counts
+    starts = np.cumsum(counts) - counts
     inverse = solve_scaled(gram, np.eye(len(gram)))
     by_row = [np.einsum("ir,ir->r", inverse @ x[:, rows], x[:, rows]) for rows in _blocks(len(weights))]
     leverage = np.add.reduceat(weights * np.concatenate(by_row), starts)
     for at in np.flatnonzero(leverage > 0.999):
         others = weights.copy()
-        others[starts[at] : starts[at] + sample.counts[at]] = 0.0
+        others[starts[at] : starts[at] + counts[at]] = 0.0
         if fault := redundancy((x * others) @ x.T, names):
             raise InputError(
-                f"A term rests on participant {sample.ids[at]} alone: without them, {fault}. "
+                f"A term rests on {unit_name(sample)} {sample.cluster_ids[at]} alone: without them, {fault}. "
                 "Its standard error cannot be estimated, so remove it."
             )

@@ -54,13 +54,13 @@ def replayed(
     progress: Progress | None = None,
 ) -> Floats:
     """`summarize` of each batch's tape, joined along the last axis."""
-    size, stop, own = batch_size(runner), threading.Event(), threading.local()
+    size, stop, thread = batch_size(runner), threading.Event(), threading.local()
 
     def run(first: int) -> Floats:
         count = min(size, replays - first)
-        if not hasattr(own, "room"):
-            own.room = np.zeros(runner.height * min(size, replays))
-        tape = own.room[: runner.height * count].reshape(runner.height, count)
+        if not hasattr(thread, "room"):
+            thread.room = np.zeros(runner.height * min(size, replays))
+        tape = thread.room[: runner.height * count].reshape(runner.height, count)
         runner.with_keys(keys_of(seed, first, count), tape, stop)
         return summarize(tape)
 

@@ -17,6 +17,8 @@ from powerbandit.exact_test import batches, check, exported
 from powerbandit.exact_test.history import NotReplayableError
 from powerbandit.exact_test.statistics import Statistics
 from powerbandit.inference.centered import CENTERED
+from powerbandit.inference.exact import UNTESTABLE
+from powerbandit.inference.hypothesis import Hypothesis
 from powerbandit.inference.rerandomization import Pivot, at_least, critical_value, most_exceeding, squared_t
 from powerbandit.planning.prepared import Prepared, prepare
 from powerbandit.planning.simulate import own_protocol
@@ -28,7 +30,7 @@ from powerbandit.trial.protocol import Protocol, load_protocol
 
 @dataclass(frozen=True)
 class ByRerandomization:
-    """The `Retest` of `analysis.analyze`."""
+    """Called with a log and its Wald analyses, it gives their results by this test."""
 
     plan: Protocol | Prepared
     policy: Policy | None
@@ -44,17 +46,17 @@ class ByRerandomization:
     def __call__(self, source: Source, analyses: Sequence[Analysed]) -> list[Analysis]:
         batches.check_size(len(source.record.whole.rows), self.replays)
         try:
-            found = check.reproduce(source, self.plan, self.policy)
-            runner, records = found.runner, found.runner.records
+            reproduced = check.reproduce(source, self.plan, self.policy)
+            runner, records = reproduced.runner, reproduced.runner.records
             statistics = [Statistics(source, each, runner.history) for each in analyses]
         except NotReplayableError as error:
-            reason = self._likely_cause(source) * isinstance(error, check.MismatchError) + str(error)
-            return declined([each.result for each in analyses], reason, exported.caveats(source.record))
+            cause = self._likely_cause(source) if isinstance(error, check.MismatchError) else ""
+            return declined([each.result for each in analyses], cause + str(error), exported.caveats(source.record))
 
         def summarize(tape: Floats) -> list[tuple[Floats, list[Pivot]]]:
-            return [own(records.view(tape, "action"), records.view(tape, "prob")) for own in statistics]
+            return [each(records.view(tape, "action"), records.view(tape, "prob")) for each in statistics]
 
-        observed = summarize(found.tape)
+        observed = summarize(reproduced.tape)
         replayed = batches.replayed(
             runner,
             lambda tape: np.concatenate([values for values, _ in summarize(tape)]),
@@ -64,12 +66,14 @@ class ByRerandomization:
             self.progress,
         )
         caveats = tuple(f"The re-randomization test is not exact here. {text}" for text in runner.history.caveats)
-        record = Rerandomization(self.replays, self.seed, not caveats, found.bounds, warnings=caveats)
-        parts = np.split(replayed, np.cumsum([len(values) for values, _ in observed])[:-1])
-        return [
-            replace(self._retested(each, values[:, 0], pivots, part), rerandomization=record)
-            for each, (values, pivots), part in zip(analyses, observed, parts, strict=True)
-        ]
+        parts, results = np.split(replayed, np.cumsum([len(values) for values, _ in observed])[:-1]), []
+        for analysed, of_analysis, (values, pivots), part in zip(analyses, statistics, observed, parts, strict=True):
+            approximation = _approximation(of_analysis)
+            exact = not caveats and approximation is None
+            record = Rerandomization(self.replays, self.seed, exact, reproduced.bounds, None, caveats, approximation)
+            result = self._retested(analysed, _observed(analysed.result, of_analysis, values[:, 0]), pivots, part)
+            results.append(replace(result, rerandomization=record))
+        return results
 
     def _likely_cause(self, source: Source) -> str:
         """What can keep even an untouched log from giving back its probabilities, as the start of a reason."""
@@ -82,7 +86,7 @@ class ByRerandomization:
 
     def _retested(self, analysed: Analysed, observed: Floats, pivots: list[Pivot], replayed: Floats) -> Analysis:
         """The rows of `observed` and `replayed` are the tests, the effects and the contrasts."""
-        wald, count, terms = analysed.result, len(analysed.tested), len(analysed.result.effects)
+        wald, count, terms = analysed.result, len(analysed.hypotheses), len(analysed.result.effects)
         table = pd.concat([wald.effects, wald.contrasts], ignore_index=True) if len(wald.contrasts) else wald.effects
         p_values, critical = p_value(replayed, observed), critical_value(replayed[count:], wald.alpha)
         pivot = Pivot(*np.concatenate(pivots, axis=1))
@@ -91,6 +95,10 @@ class ByRerandomization:
             critical = squared_t(critical, wald.participants)
             if terms > 1:  # a single effect's test is the joint one
                 p_values[count:] = p_value(squared_t(replayed[count:], wald.participants), pivot.statistic(0.0))
+            for row, combination in enumerate(analysed.combinations, start=count + terms):
+                if combination.test is not None:
+                    at = list(wald.tests.test).index(combination.test)
+                    p_values[row] = _two_sided(analysed.hypotheses[at], replayed[at], observed[at])
         low, high = pivot.interval(critical)
         table = table.assign(conf_low=low, conf_high=high, p_value=p_values[count:])
         joint = p_values[:count]
@@ -125,13 +133,45 @@ def plan_of(study: Study | None, source: Any, protocol: Any, policy: Policy | No
     protocol = protocol or (source if isinstance(source, Protocol) else own_protocol(source))
     plan = None if protocol is None else load_protocol(protocol)
     try:
-        found = plan or prepare(study)
-        found.randomizer(policy)  # a wrong one is refused before the log is read
+        chosen = plan or prepare(study)
+        chosen.randomizer(policy)  # a wrong one is refused before the log is read
     except InputError as error:
         raise InputError(
             f"The re-randomization test cannot run the trial's policy. {error} For the Wald test, give --test wald."
         ) from None
-    return found
+    return chosen
+
+
+def _observed(wald: Analysis, statistics: Statistics, values: Floats) -> Floats:
+    """The log's own statistics. A test that the sums cannot answer takes the estimator's."""
+    fit = wald.effects.estimate.to_numpy()[None], wald.covariance[None], wald.participants
+    tests = [
+        value if test.exact else test.from_fit(*fit)[0] for test, value in zip(statistics.tests, values, strict=False)
+    ]
+    return np.append(tests, values[len(tests) :])
+
+
+def _approximation(statistics: Statistics) -> str | None:
+    reasons = []
+    if statistics.weighted:
+        reasons.append(
+            "With a missing model the test is approximate, as each replay keeps the weights that were fitted to the "
+            "logged actions."
+        )
+    if names := [f"'{test.hypothesis.name}'" for test in statistics.tests if not test.exact]:
+        reasons.append(
+            f"The test of {' and '.join(names)} is approximate: on the ratio scale it takes the estimator's own "
+            "statistic, and the replays give only its reference distribution."
+        )
+    return " ".join(reasons) or None
+
+
+def _two_sided(hypothesis: Hypothesis, replayed: Floats, observed: float) -> float:
+    """The two-sided p-value, from the statistics of a test that may be one-sided."""
+    both = np.append(observed, replayed)
+    if hypothesis.direction:
+        both = np.where(both == UNTESTABLE, UNTESTABLE, abs(both))
+    return float(p_value(both[None, 1:], both[:1])[0])
 
 
 def p_value(replayed: Floats, observed: Any) -> Floats:

@@ -62,7 +62,7 @@ def indicators(action: Floats | Ints, arms: int) -> Floats:
 
 def by_treatment(factors: Floats, moderators: Floats) -> Floats:
     """Each treatment's factor times each moderator, in the order of the effects."""
-    return np.asarray(factors[:, None] * moderators).reshape(-1, moderators.shape[1])
+    return np.reshape(factors[:, None] * moderators, (-1, moderators.shape[1]))
 
 
 def chance_of(action: Floats, prob: Floats | float) -> Floats:

@@ -4,6 +4,7 @@ import numpy as np
 
 from powerbandit.arrays import Floats, Ints
 from powerbandit.inference.collinear import solve_scaled
+from powerbandit.inference.estimator import by_treatment, chance_of, indicators
 
 
 def clustered_ratio(top: Floats, bottom: Floats, counts: Ints) -> tuple[float, float]:
@@ -15,12 +16,17 @@ def clustered_ratio(top: Floats, bottom: Floats, counts: Ints) -> tuple[float, f
 
 
 def importance_weights(action: Floats, prob: Floats, rule: Floats) -> Floats:
-    return np.where(action == 1, rule / prob, (1 - rule) / (1 - prob))
+    """The rule's chance of the arm given, over the trial's. Each is in the form of `Rows.prob`."""
+    return chance_of(action, rule) / chance_of(action, prob)
 
 
-def doubly_robust_terms(b: Floats, z: Floats, action: Floats, rule: Floats, weights: Floats, outcome: Floats) -> Floats:
-    """Each row's modelled outcome under the rule, plus its weighted residual. The model is linear in [B, A·Z]."""
-    x = np.vstack([b, action * z])
-    theta = solve_scaled(x @ x.T, x @ outcome)
-    untreated, effect = theta[: len(b)] @ b, theta[len(b) :] @ z
-    return np.asarray(untreated + rule * effect + weights * (outcome - untreated - action * effect))
+def modelled(
+    b: Floats, z: Floats, action: Floats, rule: Floats, outcome: Floats, weights: Floats
+) -> tuple[Floats, Floats]:
+    """Each row's expected outcome under the rule, and its residual, by least squares on [B, 1{A = a} Z].
+
+    `rule` is (arms, rows). The doubly robust estimate is the mean of the first, plus importance weight × the second.
+    """
+    x = np.vstack([b, by_treatment(indicators(action, len(rule)), z)])
+    theta = solve_scaled((x * weights) @ x.T, x @ (weights * outcome))
+    return theta[: len(b)] @ b + theta[len(b) :] @ by_treatment(rule[1:], z), outcome - theta @ x
