@@ -36,7 +36,7 @@ class ArmNoise:
         """`means` and `recorded` are each arm's, control first."""
         foreseen = 0.0 if self.foreseen_fit is None else dot(self.foreseen_fit, controls)
         fitted, (low, high) = dot(self.baseline_fit, controls) if len(controls) else 0.0, self.outcome.range
-        squares = []
+        squares: list[ArrayLike] = []
         for arm, (mean, chance) in enumerate(zip(means, recorded, strict=True)):
             expected = mean + foreseen
             variance = self.outcome.variance(np.clip(expected, low, min(high, 1e150)) if low == 0 else expected, sd)

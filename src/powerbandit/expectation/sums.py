@@ -15,7 +15,6 @@ from powerbandit.inference.collinear import redundancy, solve_scaled
 from powerbandit.inference.estimands import log_linear
 from powerbandit.study.hypotheses import Hypothesis
 from powerbandit.study.model import PlannedAnalysis
-from powerbandit.study.past import NO_LAG
 
 FITTED_POINTS = 60_000
 
@@ -66,12 +65,10 @@ class ExpectedSums:
         self._points: list[Points] = []
 
     def _features(self, block: Block) -> Features:
-        analysis, restored, weight = self.analysis, block.recorded, block.weight
+        analysis, restored, weight = self.analysis, block.recorded, block.weight_for(self.analysis.moderators)
         if self._missing is not None:
             restored = self._missing.restored(block, self.model.arms)
-            weight = block.randomized * restored.mean(axis=0)
-        if analysis.moderators.lagged:
-            weight = weight * (1 - block.values[NO_LAG])
+            weight = weight * restored.mean(axis=0) / (block.recorded.mean(axis=0) + 1e-300)
         return Features(block.matrix(analysis.controls), block.matrix(analysis.moderators), weight, restored)
 
     @property

@@ -16,11 +16,12 @@ from scipy import special
 
 from powerbandit.arrays import ArrayLike, Floats, Ints
 from powerbandit.errors import InputError
-from powerbandit.study.past import HABITUATION, HELD_BACK, Event
+from powerbandit.study.model import Model
+from powerbandit.study.past import HABITUATION, HELD_BACK, NO_LAG, Event
 from powerbandit.study.terms import INDEX, Terms
 from powerbandit.world.cohort import retention
 from powerbandit.world.environment import Situation
-from powerbandit.world.world import Truth, World
+from powerbandit.world.world import Truth, World, missing_by_arm
 
 BLOCK_POINTS = 2**15
 SAMPLED_POINTS = 2**12
@@ -118,6 +119,16 @@ class Block:
                 "Check for the log or root of something that can be 0 or negative."
             )
         return matrix
+
+    def weight_for(self, moderators: Terms) -> Floats:
+        """The `weight`, without the decisions at which a lagged moderator has no value yet."""
+        return self.weight * (1 - self.values[NO_LAG]) if moderators.lagged else self.weight
+
+    def cost(self, model: Model) -> Floats:
+        cost: Floats = np.broadcast_to(model.cost(self.values), len(self.baseline))
+        if not np.isfinite(cost).all():
+            raise InputError("effect.cost is not always a finite number. Check its arithmetic.")
+        return cost
 
     def sampled(self, decisions: int) -> tuple[Ints, float]:
         """Its part of an even sample from a trial of this length: the places, and how many points each stands for."""
@@ -252,7 +263,7 @@ def effects_by_arm(situation: Situation, arms: int) -> list[ArrayLike]:
 
 def recorded_by_arm(situation: Situation) -> list[ArrayLike]:
     """The chance that the outcome is recorded, in each arm or in all alike."""
-    return [1 - missing for missing in (situation.missing, *getattr(situation, "missing_if_treated", ()))]
+    return [1 - missing for missing in missing_by_arm(situation)]
 
 
 def _drawn(probs: Floats, uniform: Floats) -> Floats:

@@ -102,7 +102,8 @@ class Outcome(ABC):
         share = np.clip(baseline / high, 1e-9, 1 - 1e-9)
         logit = np.log(share / (1 - share))
         centre, width = (interpolate(logit, _LOGITS[0], _LOGITS[-1], each) for each in _probit_normal(sd / high))
-        return high * normal_cdf((centre + width * normal) / np.sqrt(1 - width * width))
+        personal: ArrayLike = high * normal_cdf((centre + width * normal) / np.sqrt(1 - width * width))
+        return personal
 
 
 @lru_cache(maxsize=8)

@@ -34,7 +34,8 @@ class Binary(Outcome):
         return np.isin(values, (0, 1))
 
     def draw(self, mean: ArrayLike, sd: ArrayLike, latent: ArrayLike) -> ArrayLike:
-        return 1.0 * (normal_cdf(latent) < mean)
+        event: ArrayLike = 1.0 * (normal_cdf(latent) < mean)
+        return event
 
     def variance(self, mean: ArrayLike, sd: ArrayLike) -> ArrayLike:
         return mean * (1 - mean)

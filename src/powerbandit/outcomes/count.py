@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -74,6 +74,7 @@ class Count(Outcome):
 
     def draw(self, mean: ArrayLike, sd: ArrayLike, latent: ArrayLike) -> ArrayLike:
         mu, rank = mean / (1 - self.zeros), (normal_cdf(latent) - self.zeros) / (1 - self.zeros)
+        near: ArrayLike
         if self.out_of:  # count from the nearer end, where the first probability cannot underflow
             mirrored, near = mu > self.out_of / 2, np.maximum(np.minimum(mu, self.out_of - mu), 0.0)
             count = self._exact(near, np.where(mirrored, 1 - rank, rank))
@@ -88,32 +89,34 @@ class Count(Outcome):
         mu, d = np.where(mu > self._exact_below, 0.0, mu), self._excess
         first = np.exp(-np.log1p(d * mu) / d) if d else np.exp(-mu)
         share = mu / (1 + d * mu)
-        return count_quantile(np.minimum(rank, 1 - 1e-10), first, d * share, (1 - d) * share)
+        count: ArrayLike = count_quantile(np.minimum(rank, 1 - 1e-10), first, d * share, (1 - d) * share)
+        return count
 
     def _large(self, mu: ArrayLike, latent: ArrayLike) -> ArrayLike:
         d, tables = self._excess, _standard_quantiles(self.dispersion, self.zeros)
         gamma, bend = (interpolate(latent, _LATENTS[0], _LATENTS[-1], table) for table in tables)
         sd = np.sqrt(np.maximum(mu + d * mu * mu - 1 / 12, 0.0))  # rounding adds the twelfth
-        count = mu + sd * gamma + (1 + 2 * d * mu - 2 * np.sqrt(self.dispersion) * sd) * bend
-        return np.clip(np.floor(count + 0.5), 0.0, self.out_of or np.inf)
+        unrounded = mu + sd * gamma + (1 + 2 * d * mu - 2 * np.sqrt(self.dispersion) * sd) * bend
+        count: ArrayLike = np.clip(np.floor(unrounded + 0.5), 0.0, self.out_of or np.inf)
+        return count
 
     def latent_range(self, mean: Floats, outcome: Floats) -> tuple[Floats, Floats]:
         below, through = (self._cdf(mean, count) for count in (np.maximum(outcome - 1, 0), outcome))
         return np.where(outcome > 0, below, 0.0), through
 
-    def _cdf(self, mean: Floats, count: ArrayLike) -> ArrayLike:
+    def _cdf(self, mean: Floats, count: ArrayLike) -> Floats:
         mu, d = mean / (1 - self.zeros), self.dispersion
         if self.out_of:
-            own = special.bdtr(count, self.out_of, np.minimum(mu / self.out_of, 1.0))
+            cdf = special.bdtr(count, self.out_of, np.minimum(mu / self.out_of, 1.0))
         else:
-            own = special.betainc(1 / d, count + 1, 1 / (1 + d * mu)) if d > 1e-9 else special.pdtr(count, mu)
-        return self.zeros + (1 - self.zeros) * own
+            cdf = special.betainc(1 / d, count + 1, 1 / (1 + d * mu)) if d > 1e-9 else special.pdtr(count, mu)
+        return np.asarray(self.zeros + (1 - self.zeros) * cdf)
 
-    def fitted(self, mean: Floats, outcome: Floats, given: set[str]) -> Self:
+    def fitted(self, mean: Floats, outcome: Floats, given: set[str]) -> "Count":
         """By moments: the dispersion matches the variance around the means, and the extra zeros the share of zeros."""
         excess = float(np.sum((outcome - mean) ** 2 - mean) / np.sum(mean**2))
 
-        def with_zeros(zeros: float) -> Self:
+        def with_zeros(zeros: float) -> "Count":
             if self.out_of or "dispersion" in given:
                 return replace(self, zeros=zeros)
             return replace(self, zeros=zeros, dispersion=float(np.clip(excess * (1 - zeros) - zeros, 0, 20)))
