@@ -1,12 +1,16 @@
 """How far a plan can trust an effect that a pilot estimated."""
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
 
+from powerbandit.arrays import Floats
 from powerbandit.design.bounds import Bounds
-from powerbandit.planning.prepared import Prepared
+
+if TYPE_CHECKING:
+    from powerbandit.planning.prepared import Prepared
 
 
 @dataclass(frozen=True)
@@ -20,31 +24,69 @@ class EffectSize:
     """The one-sided 80% lower limit."""
     noise_share: float
     """The part of the estimate's mean square that estimation error alone would give."""
+    of: str = ""
+    """With several arms, the comparison that this is about: of those that the trial is sized for, the least clear."""
+
+    @property
+    def clear(self) -> bool:
+        return self.low > 0
 
 
-def effect_size(prepared: Prepared) -> EffectSize | None:
+def size_of(effects: Floats, covariance: Floats, moments: Floats, df: int, of: str = "") -> EffectSize:
+    """The interval for l'δ / l'δ̂, where l = M δ̂, and δ'Mδ is the effect's mean square.
+
+    As l comes from the data, the interval must hold for every l at once. That is Scheffé's: with q terms, the standard
+    error is multiplied by √(q df / (df − q + 1) × F(q, df − q + 1)), from Hotelling's T². For one term that is t.
+    """
+    along, terms = moments @ effects, len(effects)
+    square, left = along @ effects, max(df - terms + 1, 1)
+    error = np.sqrt(along @ covariance @ along) / square
+    wide, narrow = np.sqrt(terms * df / left * special.fdtri(terms, left, [0.95, 0.6])) * error
+    return EffectSize(1 - wide, 1 + wide, 1 - narrow, float(np.trace(moments @ covariance) / square), of)
+
+
+def effect_size(prepared: "Prepared") -> EffectSize | None:
     if prepared.pilot is None or not prepared.pilot.supplies_effect:
         return None
-    fit, moments = prepared.pilot.fit, prepared.population.effect_moments
-    along = moments @ fit.effects
-    square = along @ fit.effects
-    error = np.sqrt(along @ fit.covariance @ along) / square
-    wide, narrow = special.stdtrit(fit.df, [0.975, 0.8]) * error
-    return EffectSize(1 - wide, 1 + wide, 1 - narrow, float(np.trace(moments @ fit.covariance) / square))
+    fit, moments, sizes = prepared.pilot.fit, prepared.population.effect_moments, []
+    primary = prepared.model.analyses[0]
+    for hypothesis in (each for each in primary.hypotheses.values() if each.sized):
+        weights = hypothesis.treatment_weights
+        compared, of = np.kron(weights, np.eye(len(moments))), hypothesis.name.partition(": ")[2]
+        covariance = compared @ fit.covariance @ compared.T
+        sizes.append(size_of(compared @ fit.effects, covariance, np.kron(np.eye(len(weights)), moments), fit.df, of))
+    return min(sizes, key=lambda size: size.low)
 
 
-def pilot_warnings(prepared: Prepared) -> list[str]:
+def unclear_effect(prepared: "Prepared") -> list[str]:
+    """What must be said before anything else, if the plan rests on an estimate that may be noise."""
     size = effect_size(prepared)
-    if size is None:
+    if size is None or size.clear:
         return []
     return [
-        f"The effect is the pilot's estimate, and is uncertain: its 95% interval runs from {size.low:.2f} to "
-        f"{size.high:.2f} times the size planned for. The power holds only if the true effect is as "
+        f"The pilot shows no clear effect{_named(size)}: the 95% interval for its size runs from {size.low:.2f} to "
+        f"{size.high:.2f} times the estimate, and so includes none at all. This plan takes the estimate as true, and "
+        "may be far too small. Plan for the smallest effect that would matter, by giving "
+        f"{'each arm its coefficients' if size.of else 'effect.coefficients'}."
+    ]
+
+
+def pilot_warnings(prepared: "Prepared") -> list[str]:
+    size = effect_size(prepared)
+    if size is None or not size.clear:
+        return []
+    return [
+        f"The effect is the pilot's estimate, and is uncertain: its 95% interval{_named(size)} runs from "
+        f"{size.low:.2f} to {size.high:.2f} times the size planned for. The power holds only if the true effect is as "
         "large as the estimate."
     ]
 
 
-def assurance(prepared: Prepared, bounds: Bounds, power: float) -> float:
+def _named(size: EffectSize) -> str:
+    return f" for '{size.of}'" if size.of else ""
+
+
+def assurance(prepared: "Prepared", bounds: Bounds, power: float) -> float:
     """The worst-case power averaged over the effects that the pilot leaves plausible.
 
     It uses the closed form, scaled to give the simulated `power` at the estimate itself.
@@ -64,6 +106,6 @@ def assurance(prepared: Prepared, bounds: Bounds, power: float) -> float:
         worth = np.array([bounds.worst_case(replace(target, effects=own)) for own in (fit.effects, *effects)])
         ratios = worth[1:] / worth[0]
     else:  # the test sees a projection, so only the effect's size is varied
-        along = prepared.population.effect_moments @ fit.effects
+        along = np.kron(np.eye(model.arms - 1), prepared.population.effect_moments) @ fit.effects
         ratios = (effects @ along / (fit.effects @ along)) ** 2
     return float(np.mean([target.power_at(reached * ratio, count) for ratio in ratios]))

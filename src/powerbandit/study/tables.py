@@ -182,7 +182,8 @@ class EffectTable(Table):
 
 
 class ArmTable(Table):
-    coefficients: list[Number]
+    coefficients: list[Number] | None = None
+    """Only a study with a pilot may leave them out."""
 
 
 class OutcomeTable(_OutcomeKeys):
