@@ -84,7 +84,9 @@ def calibrate(study: Study) -> Calibration:
 def _in_keys(message: str) -> str:
     """A message about a log, with the keys of [pilot] in place of the command's options."""
     message = re.sub(r"--prob (\S+?)=([\w.]*\w)", r"pilot.prob = { \1 = \2, … }", message)
-    message = message.replace("give --time twice", "list both in pilot.time").replace("repeat --prob", "list pilot.prob")
+    message = message.replace("give --time twice", "list both in pilot.time").replace(
+        "repeat --prob", "list pilot.prob"
+    )
     message = message.replace("name the groups' column with --cluster; without it,", "this plan does not apply, and")
     options = "|".join(sorted((key.replace("_", "-") for key in PilotTable.model_fields), key=len, reverse=True))
     return re.sub(rf"--({options})\b", lambda match: f"pilot.{match[1].replace('-', '_')}", message)

@@ -51,7 +51,10 @@ def _split(sample: Sample, effects: Floats, ratio: bool, controls: tuple[Column,
     log, used = sample.log, sample.rows
     with np.errstate(all="ignore"):
         effect = np.nan_to_num(effect_given(log.action, effects, sample.moderators(values, len(log.action))))
-    b, untreated = _features(controls, values, len(effect)), log.outcome * np.exp(-effect) if ratio else log.outcome - effect
+    b, untreated = (
+        _features(controls, values, len(effect)),
+        log.outcome * np.exp(-effect) if ratio else log.outcome - effect,
+    )
     gamma = solve_scaled(b[:, used] @ b[:, used].T, b[:, used] @ untreated[used])
     residual = np.nan_to_num(untreated - gamma @ b)
     return Split(effect, gamma @ b, residual, float(np.sqrt(np.mean(residual[used] ** 2))), gamma)
@@ -96,7 +99,9 @@ def resample(
     usual = float(incomplete[log.available].mean())
     if_available = timeline.of(np.where(unseen, usual, incomplete), usual)
     missing = np.where(available > 0, if_available, timeline.of(incomplete, 1.0))
-    tables = PilotSample(context, available[entries], missing[entries], if_available[entries], baseline, noise, split.sd)
+    tables = PilotSample(
+        context, available[entries], missing[entries], if_available[entries], baseline, noise, split.sd
+    )
     return Resampled(tables, _autocorrelation(sample, split.residual, values["decision"]), shape)
 
 

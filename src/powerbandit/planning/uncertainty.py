@@ -59,7 +59,7 @@ def effect_size(prepared: "Prepared") -> EffectSize | None:
 
 
 def unclear_effect(prepared: "Prepared") -> list[str]:
-    """What must be said before anything else, if the plan rests on an estimate that may be noise."""
+    """The first warning, if the plan rests on an estimate that may be noise."""
     size = effect_size(prepared)
     if size is None or size.clear:
         return []
@@ -69,6 +69,11 @@ def unclear_effect(prepared: "Prepared") -> list[str]:
         "may be far too small. Plan for the smallest effect that would matter, by giving "
         f"{'each arm its coefficients' if size.of else 'effect.coefficients'}."
     ]
+
+
+def opening_caveat(prepared: "Prepared") -> list[str]:
+    """The same in a sentence, to go before an answer."""
+    return ["The pilot shows no clear effect, so what follows may rest on noise."] if unclear_effect(prepared) else []
 
 
 def pilot_warnings(prepared: "Prepared") -> list[str]:
