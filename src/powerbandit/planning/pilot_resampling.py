@@ -76,7 +76,7 @@ def resample(
     timeline: Timeline,
     available: Floats,
 ) -> Resampled:
-    """`values` are the variables in each row of the log, and `available` is the chance at each entry of the timeline."""
+    """`values` are the variables in the log's rows, and `available` is the chance at each entry of the timeline."""
     log, trial, kind = sample.log, study.trial, study.outcome.distribution()
     split = _split(sample, effects, study.effect.scale != "difference", controls, values)
     decisions = trial.days * trial.decisions_per_day

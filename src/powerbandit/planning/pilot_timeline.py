@@ -11,7 +11,7 @@ from powerbandit.errors import InputError
 from powerbandit.study.spec import Study
 
 MAX_PILOT_CELLS = 20_000_000
-CHANCE_OF_A_RUN = 0.001
+CHANCE_OF_A_RUN = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ def with_absent(log: Log, decision: Floats) -> Timeline:
     if not gaps.any():
         return as_logged(log, decision)
     share_absent = gaps.sum() / (gaps.sum() + len(gaps))
-    longest = max(np.log(CHANCE_OF_A_RUN) / np.log(share_absent), np.quantile(gaps, 1 - CHANCE_OF_A_RUN))
+    longest = max(np.log(CHANCE_OF_A_RUN) / np.log(share_absent), np.quantile(gaps, 0.999))
     low, high = decision[starts], decision[starts + counts - 1]
     end = np.quantile(high, 0.9, method="higher")
     low, high = np.where(low <= longest, 0, low), np.where(end - high <= longest, np.maximum(end, high), high)

@@ -31,7 +31,7 @@ def _formula(value: Any) -> str:
 def _quantity(value: Any) -> float | str:
     if isinstance(value, str):
         return Expression(value).text
-    if type(value) not in (int, float) or not abs(value) < 1e100:
+    if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e100:
         raise ValueError("it must be a finite number, or an expression in quotes")
     return float(value)
 
