@@ -8,7 +8,7 @@ from powerbandit.design.bounds import Bounds
 from powerbandit.errors import InputError
 from powerbandit.planning.prepared import Prepared
 from powerbandit.planning.runs import run_job
-from powerbandit.planning.search import FRESH, Confirmed, Search, extreme_policies, job_for
+from powerbandit.planning.search import FRESH, Confirmed, Search, extreme_policies, job_for, least_rate
 from powerbandit.planning.solving import limits_of
 from powerbandit.planning.validity import COVERAGE, Validity
 from powerbandit.policies.randomizer import Randomizer
@@ -74,27 +74,31 @@ def exact_alternative(search: Search, confirmed: Confirmed, chosen: Randomizer, 
         return None
     exact = wald.changed({"analysis.test": "rerandomization", "analysis.replays": None}, same_population=True)
 
-    def run(prepared: Prepared, at: Bounds, randomizer: Randomizer, count: int = trials) -> Simulation:
-        rule = prepared.replanning(at) if randomizer is chosen else None
-        job = job_for(prepared, at, randomizer, seed, rule=rule, benefit=randomizer is chosen)
-        return run_job(search.pool, job, count, "Trying the re-randomization test", benefit=randomizer is chosen)
+    stage, count = "Trying the re-randomization test", wald.model.participants
 
-    worst = min(confirmed.extremes, key=lambda name: min(confirmed.extremes[name].rejection_rates.values()))
-    policy, count = wald.randomizer(extreme_policies(wald)[worst], "clip"), wald.model.participants
-    rates = [run(each, bounds, policy).rejection_rates for each in (wald, exact)]
+    def run(at: Bounds, most: int = trials, *, benefit: bool = True) -> Simulation:
+        job = job_for(exact, at, chosen, seed, rule=exact.replanning(at), benefit=benefit)
+        return run_job(search.pool, job, most, stage, benefit=benefit)
+
+    worst = min(confirmed.extremes, key=lambda name: least_rate([confirmed.extremes[name]], wald.targets))
+    jobs = (
+        extreme_policies(wald, confirmed.bounds)[worst].job(each, bounds, seed, None, benefit=False)
+        for each in (wald, exact)
+    )
+    rates = [run_job(search.pool, job, trials, stage, benefit=False).rejection_rates for job in jobs]
     name = min(wald.targets, key=lambda name: rates[0][name] - wald.targets[name].power)
     target = wald.targets[name]
     before, after = (target.needed(count, float(np.clip(each[name], 2 * target.alpha, 0.97))) for each in rates)
     wider = search.solve(exact, after / before)
     if wider is None or not (confirmed.bounds.floors - wider.floors).max() >= WORTH_SAYING:
         return None
-    validity, result = Validity(exact, trials), run(exact, wider, chosen)
+    validity, result = Validity(exact, trials), run(wider)
     if validity.excess(COVERAGE, result) > -1 and confirmed.narrowed_for:
         narrower = validity.narrowed(
-            wider, confirmed.bounds, [COVERAGE], lambda at, count, _: run(exact, at, chosen, count)
+            wider, confirmed.bounds, [COVERAGE], lambda at, count, _: run(at, count, benefit=False)
         )
         if narrower is not None:
-            wider, result = narrower, run(exact, narrower, chosen)
+            wider, result = narrower, run(narrower)
     if validity.excess(COVERAGE, result) > 0 or (confirmed.bounds.floors - wider.floors).max() < WORTH_SAYING:
         return None
     return ExactAlternative(wider.pi_min, wider.pi_max, result.benefit_share, result.benefit_per_decision)

@@ -220,7 +220,7 @@ def plan(
     if most < ROUGH_TRIALS:
         routine.append(f"With only {most:,} trials the figures are rough. Use 10,000 or more for a real protocol.")
     warnings = *serious, *prepared.warnings, *pilot_warnings(prepared), *confirmed.chosen.warnings, *steered, *routine
-    summary = _figures(prepared, confirmed, evidence) | {
+    summary: dict[str, Any] = _figures(prepared, confirmed, evidence) | {
         "trials": most,
         "seed": seed,
         "set_by": what_binds(prepared, confirmed, floor),

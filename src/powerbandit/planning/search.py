@@ -8,7 +8,7 @@ then confirmed on fresh draws, and narrowed further if the test is not valid the
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from powerbandit.design.replan import Replanning
 from powerbandit.design.schedule import least_regret
 from powerbandit.design.solvers import EITHER, LOWER, UPPER, Check, Separate
 from powerbandit.errors import InputError
+from powerbandit.planning.hard_policies import Preference
 from powerbandit.planning.prepared import Prepared
 from powerbandit.planning.runs import Stopping, clears, run_job
 from powerbandit.planning.scenarios import null_of
@@ -42,15 +43,32 @@ ORACLE, CONTRARY = "Clipped oracle", "Always the worst action"
 AT_BOUND = {LOWER: "Always at the lower bound", UPPER: "Always at the upper bound"}
 
 
-def extreme_policies(prepared: Prepared) -> dict[str, Policy]:
-    """Policies that keep every probability on a bound. The least power among them stands for the worst case."""
-    names = prepared.model.arm_names
-    policies: dict[str, Policy] = {ORACLE: Oracle(), CONTRARY: Oracle(contrary=True)}
-    if len(names) > 2:
-        return policies | {f"Always favouring {names[arm]}": Always(arm) for arm in range(1, len(names))}
-    if prepared.population.one_sign and not prepared.world().steerable and not isinstance(prepared.solver, Separate):
-        return policies  # the two oracles are then the two bounds
-    return policies | {AT_BOUND[LOWER]: Always(0), AT_BOUND[UPPER]: Always(1)}
+class Extreme(NamedTuple):
+    """A policy that keeps every probability on a bound."""
+
+    policy: Policy
+    preference: Preference | None = None
+    """What an oracle follows in place of the true gain."""
+
+    def job(self, prepared: Prepared, bounds: Bounds, seed: int, rule: Replanning | None, *, benefit: bool) -> Job:
+        randomizer = prepared.randomizer(self.policy, "clip")
+        if self.preference is None:
+            return job_for(prepared, bounds, randomizer, seed, rule=rule, benefit=benefit)
+        return replace(
+            prepared.job(bounds, randomizer, seed, replanning=rule, priced=False), preference=self.preference
+        )
+
+
+def extreme_policies(prepared: Prepared, bounds: Bounds) -> dict[str, Extreme]:
+    """The least power among these stands for the worst case. Which of them there are can depend on the bounds."""
+    policies = {ORACLE: Extreme(Oracle()), CONTRARY: Extreme(Oracle(contrary=True))}
+    policies |= {name: Extreme(Oracle(), each) for name, each in prepared.hard_policies(bounds).items()}
+    names = [f"Always favouring {name}" for name in prepared.model.arm_names]
+    if len(names) == 2:
+        names = list(AT_BOUND.values())
+        if prepared.population.one_sign and not (prepared.world().steerable or isinstance(prepared.solver, Separate)):
+            return policies  # the two oracles are then the two bounds
+    return policies | {name: Extreme(Always(arm)) for arm, name in enumerate(names)}
 
 
 def job_for(
@@ -150,7 +168,8 @@ class Search:
         for attempt in range(1, 2 * ROUNDS + 1):
             bounds, seed = self.valid(for_power), self.seed + attempt * FRESH
             rule = self.prepared.replanning(bounds, self.needs(), may_widen=not np.any(self.least))
-            runs = extremes = self._extremes(bounds, seed, self._near_worst(extremes), rule, confirming=True)
+            far = extremes.keys() - self._near_worst(extremes)
+            runs = extremes = self._extremes(bounds, seed, far, rule, confirming=True)
             confirm = partial(self._run, bounds, chosen, seed, self.trials, rule=rule)
             if self._powerful(runs):
                 planned = confirm("Confirming the study's policy", benefit=True, settled=powerful_and_covering)
@@ -192,7 +211,7 @@ class Search:
         """The bounds that power alone allows, and the last runs of the extreme policies."""
         narrowest = self.prepared.solver.narrowest
         bounds = self.solve() or narrowest
-        runs = self._extremes(bounds, self.seed, set())
+        runs = self._extremes(bounds, self.seed, extreme_policies(self.prepared, bounds))
         if self.schedule:  # it keeps the constant bounds' efficiency, as searching again would bury its gain in noise
             return bounds, runs
         self._learn(bounds, runs, complete=False)
@@ -205,7 +224,7 @@ class Search:
                 and bounds.pi_max == runs[ORACLE].pi_max
             ):
                 break  # limits bind, with power to spare
-            runs = self._extremes(bounds, self.seed, near or set(runs))
+            runs = self._extremes(bounds, self.seed, runs.keys() - near if near else ())
             self._learn(bounds, runs)
             if np.max(abs((self.solve() or narrowest).floors / bounds.floors - 1)) < SETTLED:
                 break
@@ -243,29 +262,34 @@ class Search:
         job = job_for(
             self.prepared, bounds, randomizer, seed, truth=truth, effect_scale=scale, rule=rule, benefit=benefit
         )
-        stopping = Stopping(LEAST_TRIALS, settled) if settled and self.stops_early else None
-        return run_job(self.pool, job, trials, stage, benefit=benefit, stopping=stopping)
+        return run_job(self.pool, job, trials, stage, benefit=benefit, stopping=self._stopping(settled))
+
+    def _stopping(self, settled: Callable[[Simulation], bool] | None) -> Stopping | None:
+        return Stopping(LEAST_TRIALS, settled) if settled and self.stops_early else None
 
     def _extremes(
-        self, bounds: Bounds, seed: int, near: set[str], rule: Replanning | None = None, *, confirming: bool = False
+        self,
+        bounds: Bounds,
+        seed: int,
+        far: Collection[str],
+        rule: Replanning | None = None,
+        *,
+        confirming: bool = False,
     ) -> dict[str, Simulation]:
-        """Run each extreme policy: in full if it is `near` the worst or turns out to be, and otherwise briefly."""
-        policies, few = extreme_policies(self.prepared), min(self.trials, max(self.trials // 10, 200))
+        """Run each extreme policy. One that was `far` from the worst has few trials, unless it now seems to be it."""
+        policies, few = extreme_policies(self.prepared, bounds), min(self.trials, max(self.trials // 10, 200))
+        stage = "Confirming the worst case" if confirming else "Searching"
+        stopping = self._stopping(self._will_have_power if confirming else None)
 
         def run(name: str, trials: int) -> Simulation:
-            return self._run(
-                bounds,
-                self.prepared.randomizer(policies[name], "clip"),
-                seed,
-                trials,
-                "Confirming the worst case" if confirming else "Searching",
-                rule=rule,
-                benefit=confirming and name == ORACLE,
-                settled=self._will_have_power if confirming else None,
-            )
+            benefit = confirming and name == ORACLE
+            job = policies[name].job(self.prepared, bounds, seed, rule, benefit=benefit)
+            return run_job(self.pool, job, trials, stage, benefit=benefit, stopping=stopping)
 
-        runs = {name: run(name, self.trials if name in near else few) for name in policies}
-        in_full = {name: runs[name] for name in policies if name in near or few == self.trials}
+        if confirming and all(name in far for name in policies):
+            far = ()
+        runs = {name: run(name, few if name in far else self.trials) for name in policies}
+        in_full = {name: runs[name] for name in policies if name not in far or few == self.trials}
         for name in [name for name in policies if in_full and name not in in_full]:
             if any(runs[name].rejection_rates[test] < least_power(in_full, test) for test in self.prepared.targets):
                 runs[name] = in_full[name] = run(name, self.trials)

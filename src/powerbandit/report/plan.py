@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from powerbandit.planning.findings import describe_failures
+from powerbandit.planning.hard_policies import NOISIEST
 from powerbandit.planning.plan import Plan
 from powerbandit.planning.search import ORACLE
 from powerbandit.planning.uncertainty import assurance, effect_size
@@ -34,6 +35,7 @@ def plan_report(plan: Plan) -> str:
         bounds=bounds,
         oracle=work.confirmed.extremes[ORACLE],
         constant_oracle=work.constant and work.constant.extremes[ORACLE],
+        takes_noisier_bound=any(name.startswith(NOISIEST) for name in work.confirmed.extremes),
         oracle_name=Oracle.name,
         failure=failure,
         warnings=[warning for warning in plan.warnings if warning not in (failure, *work.estimand_warnings)],
