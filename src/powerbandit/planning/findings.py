@@ -102,12 +102,6 @@ def serious_findings(prepared: Prepared, confirmed: Confirmed, evidence: Evidenc
         steering_words(prepared, confirmed),
         *_false_alarms(prepared, evidence),
     ]
-    if _missing_by_arm(world) and any(each.missing_model is None for each in prepared.model.analyses):
-        warnings.append(
-            "Whether an outcome is recorded depends on the treatment, and an analysis uses the complete rows as they "
-            "are. That can show an effect where there is none. Give analysis.missing_model, a formula for the chance "
-            "that an outcome is recorded."
-        )
     if LAG_ACTION in world.variables and not world.carries_over:
         warnings.append(
             "The benefit here ignores what a treatment does to the next decision through lag(action), so it can be far "

@@ -145,7 +145,7 @@ class Search:
         if self.schedule and bounds is not None:
             demands = [(target, needs[check]) for check, target in prepared.solver.targets(bounds).items()]
             period = trial.decisions_per_day * (7 if prepared.pilot else 1)  # a daily one would fit a pilot's noise
-            bounds = least_regret(demands, prepared.population.stakes, period, self.floor)
+            bounds = least_regret(demands, prepared.population.regret_rates, period, self.floor)
         return bounds and prepared.within_limits(bounds.rounded())
 
     def for_a_schedule(self) -> "Search":
