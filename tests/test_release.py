@@ -6,6 +6,7 @@ The calls are in releases/, and the stored answers in fixtures/.
 import fnmatch
 import json
 import math
+import re
 from functools import cache
 
 import pytest
@@ -14,18 +15,29 @@ from support import shared
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 RELEASES = {"1": first, "2": second}
+LARGE_STUDY = re.compile("brushing|engagement|walking|closed_form habituation|heartsteps")
+OF_A_TRIAL = ("audit", "status", "export", "export_events")
 
-CORRECTED = {}
+NOISIER_BOUND = dict.fromkeys(
+    ("/pi_m??", "/floors/*", "/tests/0/power_at_bounds"),
+    "The worst case now takes the noisier bound at each decision, which here depends on the day or the context.",
+)
+CORRECTED = {("2", "closed_form notifications"): NOISIER_BOUND, ("2", "closed_form ratio"): NOISIER_BOUND}
 """Wrong answers that were put right: for each release and case, the values that no longer hold, and why."""
 
 
 @cache
 def stored(release, kind):
-    return json.loads((RELEASES[release].FOLDER / f"{kind}.json").read_text(encoding="utf-8"))
+    answers = json.loads((RELEASES[release].FOLDER / f"{kind}.json").read_text(encoding="utf-8"))
+    return answers if kind == "surface" else calls.plain(answers)
 
 
 def cases(kind):
-    return [(release, name) for release in RELEASES for name in stored(release, kind)]
+    return [
+        pytest.param(release, name, marks=[pytest.mark.slow] if LARGE_STUDY.search(name) else [])
+        for release in RELEASES
+        for name in stored(release, kind)
+    ]
 
 
 def unexplained(release, name, changes):
@@ -121,8 +133,17 @@ def test_every_command_keeps_its_flags(release):
         assert set(new["required"]) <= set(old["required"])
 
 
-@pytest.mark.parametrize(("part", "listing"), [("service", surface.routes), ("results", surface.results)])
-def test_every_route_and_result_keeps_its_fields_columns_keys_and_files(part, listing, tmp_path):
-    names = listing(second.protocol_of("two_arms"), tmp_path)
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_route_and_stored_trial_keeps_its_keys(release, tmp_path):
+    protocol, names = RELEASES[release].FOLDER / "trials" / "two_arms.json", stored(release, "surface")
+    with live.restore(protocol, tmp_path) as trial:
+        assert losses(names["service"], surface.routes(trial)) == []
+        outlines = surface.trial_results(trial)
+    assert losses({key: old for key, old in names["results"].items() if key in OF_A_TRIAL}, outlines) == []
+
+
+def test_every_result_keeps_its_fields_columns_keys_and_files(tmp_path):
+    outlines = surface.results(tmp_path)
     for release in RELEASES:
-        assert losses(stored(release, "surface")[part], names, f"release {release}") == []
+        names = stored(release, "surface")["results"]
+        assert losses({key: old for key, old in names.items() if key not in OF_A_TRIAL}, outlines, release) == []

@@ -1,6 +1,8 @@
 """The kinds of call that are stored for each release. Each returns JSON's own types."""
 
+import json
 import math
+import re
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -14,6 +16,7 @@ ADAPTIVE = FIXTURES / "adaptive.csv"
 PLAN_TRIALS = 400
 FREE_TO_CHANGE = {"seconds", "warnings", "scope", "description", "reason", "fallback_reason", "explanation"}
 """Timings and prose. Only the key is held."""
+CLOCK_TIME = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d[\d:.+]*")
 
 SMALL = {
     "trial": {"participants": 16, "days": 10, "decisions_per_day": 2, "availability": 0.8},
@@ -55,7 +58,11 @@ def plain(value):
         value = value.to_dict("list")
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
+    if isinstance(value, str):  # an export's cell may hold JSON
+        return plain(json.loads(value)) if value.startswith('[{"') else CLOCK_TIME.sub("a time", value)
     if isinstance(value, Mapping):
+        if isinstance(counts := value.get("rows_by_arm"), Mapping) and len(counts) > 2:
+            value = {**value, "rows_by_arm": list(counts.values())}  # a study's arms now go by name, and not "arm 1"
         return {str(key): "" if key in FREE_TO_CHANGE else plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]

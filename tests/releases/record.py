@@ -68,9 +68,10 @@ def main(release, scratch):
             carried[name] = calls.plain(release.carry_on(name, trial))
     write(release.FOLDER / "live.json", carried)
     write(release.FOLDER / "exact.json", {name: case() for name, case in release.exact_cases().items()})
-    protocol = release.FOLDER / "trials" / "two_arms.json"
-    names = surface.python_api() | {"commands": surface.commands(), "service": surface.routes(protocol, folder())}
-    write(release.FOLDER / "surface.json", names | {"results": surface.results(protocol, folder())})
+    with live.restore(release.FOLDER / "trials" / "two_arms.json", folder()) as trial:
+        names = surface.python_api() | {"commands": surface.commands(), "service": surface.routes(trial)}
+        names["results"] = surface.results(folder()) | surface.trial_results(trial)
+    write(release.FOLDER / "surface.json", names)
     write(release.FOLDER / "random.json", {name: spread(case) for name, case in release.random_cases().items()})
 
 
