@@ -20,9 +20,8 @@ def pytest_configure(config):
         config.add_cleanup(folder.cleanup)
 
 
-@pytest.fixture
-def page():
-    """A page in a real Chromium."""
+@pytest.fixture(scope="module")
+def browser():
     from playwright.sync_api import sync_playwright
 
     path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
@@ -30,5 +29,12 @@ def page():
         pytest.skip("needs Chromium on the PATH")
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=path)
-        yield browser.new_page(viewport={"width": 1100, "height": 900})
+        yield browser
         browser.close()
+
+
+@pytest.fixture
+def page(browser):
+    """A page in a real Chromium, with no other test's storage."""
+    with browser.new_page(viewport={"width": 1100, "height": 900}) as page:
+        yield page

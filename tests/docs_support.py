@@ -23,10 +23,7 @@ import warnings
 from pathlib import Path
 from typing import NamedTuple
 
-from support import DATA, EXAMPLES, ROOT, free_port
-from typer.testing import CliRunner
-
-from powerbandit.cli import app
+from support import DATA, EXAMPLES, ROOT, free_port, run
 
 BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.M | re.S)
 COMMAND = r"(?:.*\\\n)*.*\n"
@@ -122,12 +119,9 @@ class Reader(contextlib.ExitStack):
             return self._serve([word for word in arguments if word != "&"])
         if arguments[0] == "plan" and not step.shown and "--trials" not in arguments:
             arguments += FEW_TRIALS
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            done = CliRunner().invoke(app, arguments, catch_exceptions=False)
-        assert done.exit_code == 0, f"{command}{done.output}"
-        lines = done.output.splitlines(keepends=True)
-        notes = [line for line in lines if line.startswith(("Confirmed:", "Warning:"))]  # the runner reorders streams
-        return "".join([*notes, *(line for line in lines if line not in notes and not line.startswith("Compiling"))])
+        done = run(*arguments)
+        assert done.returncode == 0, f"{command}{done.stdout}{done.stderr}"
+        return re.sub(r"(?m)^Compiling.*\n", "", done.stderr) + done.stdout
 
     def _shell(self, command):
         """Variables and functions last from one command to the next."""
