@@ -13,6 +13,7 @@ from support import DATA, EXAMPLES, ROOT, protocol_for, run_json
 
 import powerbandit
 from powerbandit.app.uploads import MAX_UPLOAD_BYTES
+from powerbandit.app.widgets import bounds_text
 
 HEARTSTEPS = ROOT.parent / "shared" / "reference" / "heartsteps.csv"
 MARKUP = "<img src=x onerror=alert(1)>"
@@ -62,14 +63,15 @@ def test_from_a_pilot_to_a_protocol(app, tmp_path):
     protocol = json.loads(download(app, "Protocol", tmp_path).read_text())
     assert "60 participants" in download(app, "Report", tmp_path).read_text()
     study = tomllib.loads(download(app, "Study file", tmp_path).read_text())
-    assert (study["format"], study["analysis"]["test"]) == (2, "rerandomization")
+    assert (study["format"], protocol["policy"]["name"]) == (3, "hierarchical_thompson")
+    assert powerbandit.load_study(study).analysis.test == "rerandomization"
     shutil.copy(log, tmp_path)
     repeated = repeat(app, tmp_path)
     assert (repeated["pi_min"], repeated["pi_max"]) == (protocol["pi_min"], protocol["pi_max"])
     assert json.loads((tmp_path / "plan" / "protocol.json").read_text()) == protocol
     show(app, "Design")
     by_formula = repeat(app, tmp_path)
-    expect(app.locator(".solved")).to_contain_text(f"{by_formula['pi_min']:.4g} to {by_formula['pi_max']:.4g}")
+    expect(app.locator(".solved")).to_contain_text(bounds_text(by_formula))
 
 
 def test_a_log_is_analysed(app, tmp_path):
@@ -81,7 +83,7 @@ def test_a_log_is_analysed(app, tmp_path):
     field(app, "Outcome").select_option(MARKUP)
     field(app, "What the effect depends on").fill("day + place")
     field(app, "Estimator").select_option("wcls")
-    app.get_by_text("Variance, level, contrasts and more").click()
+    app.get_by_text("Groups, missing outcomes").click()
     field(app, "Contrasts").fill("day 10 = 1, 10, 0, 0")
     press(app, "Analyse the log")
     report = app.frame_locator("#analysis_result iframe")
@@ -112,7 +114,7 @@ def test_a_protocol_supplies_the_analysis(app, tmp_path):
     expect(app.locator("#protocol_held")).to_contain_text("protocol.json")
     app.get_by_label("Upload the log").set_input_files(log)
     expect(field(app, "What the effect depends on")).to_have_attribute("placeholder", "as planned")
-    app.get_by_text("Variance, level, contrasts and more").click()
+    app.get_by_text("Groups, missing outcomes").click()
     field(app, "Replays").fill("99")
     press(app, "Analyse the log")
     expect(app.frame_locator("#analysis_result iframe").locator("body")).to_contain_text("breathe: stress")
@@ -157,7 +159,7 @@ def test_errors_show_beside_their_fields_and_hide_the_answer(app):
     expect(app.locator(".solved").get_by_role("img")).to_have_count(3)
 
 
-def test_an_uploaded_study_keeps_its_text_and_reads_no_other_file(app, tmp_path):
+def test_an_uploaded_study_keeps_its_text_reads_no_other_file_and_outlasts_a_reload(app, tmp_path):
     text = (
         f"# Our notes\n[trial]\nparticipants = 40  # funded\ndays = 30\n[effect]\n[pilot]\nid = 'id'\ntime = 'day'\n"
         f"file = '{DATA / 'adaptive.csv'}'\n[scenario.'{MARKUP}']\neffect_scale = 0.5\n"
@@ -176,6 +178,20 @@ def test_an_uploaded_study_keeps_its_text_and_reads_no_other_file(app, tmp_path)
     app.get_by_label("Upload a pilot").set_input_files(DATA / "adaptive.csv")
     expect(app.locator("#pilot_summary")).to_contain_text("745")
 
+    show(app, "Design")
+    press(app, "Keep to compare")
+    expect(app.get_by_text("Kept as design A")).to_be_visible()
+    app.on("dialog", lambda dialog: dialog.accept())
+    for _ in range(2):
+        app.reload()
+        expect(app.locator(".solved")).to_contain_text("Power with 45")
+    assert download(app, "Download the study file", tmp_path / "again").read_text().startswith("# Our notes")
+    show(app, "Compare")
+    expect(app.get_by_role("columnheader", name="Design A")).to_be_visible()
+    with app.context.browser.new_page() as other:
+        other.goto(app.url)
+        expect(field(other, "Participants")).to_have_value("")
+
 
 def test_designs_are_compared_while_a_plan_runs_until_it_is_cancelled(app, tmp_path):
     open_example(app, "mobile")
@@ -193,7 +209,7 @@ def test_designs_are_compared_while_a_plan_runs_until_it_is_cancelled(app, tmp_p
         for n in (20, 31)
     ]
     row = app.get_by_role("row").filter(has=app.get_by_role("rowheader", name="Bounds")).first
-    expect(row.get_by_role("cell")).to_have_text([f"{each.pi_min:.4g} to {each.pi_max:.4g}" for each in bounds])
+    expect(row.get_by_role("cell")).to_have_text([bounds_text(each.to_dict()) for each in bounds])
     assert powerbandit.load_study(download(app, "Download design B", tmp_path)).trial.participants == 31
     show(app, "Plan")
     press(app, "Cancel")

@@ -4,6 +4,8 @@ import shlex
 import tomllib
 from typing import get_args
 
+import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -13,20 +15,24 @@ from support import DATA, EXAMPLES, protocol_for
 import powerbandit
 from powerbandit.app import study_file
 from powerbandit.app.analysis import read_protocol
+from powerbandit.app.analysis_fields import arguments, flags, sections
 from powerbandit.app.design import GROUPS
 from powerbandit.app.draft import Draft
 from powerbandit.app.faults import locate
+from powerbandit.app.figures import steadied
 from powerbandit.app.kinds import NUMBER, NUMBERS, SHARE, WORDS
 from powerbandit.app.log_fields import guess_columns, log_section
-from powerbandit.app.study_fields import STUDY
-from powerbandit.app.widgets import command_line
-from powerbandit.study.spec import Study
+from powerbandit.app.study_fields import BLANK, STUDY, study_sections
+from powerbandit.app.widgets import bounds_text, command_line
+from powerbandit.policies.catalog import POLICIES
+from powerbandit.study.spec import FORMAT, Study
 
 STUDIES = sorted(EXAMPLES.glob("*.toml"))
 
 
 def draft_of(name):
-    return Draft(STUDY, tomllib.loads((EXAMPLES / f"{name}.toml").read_text()))
+    tables = tomllib.loads((EXAMPLES / f"{name}.toml").read_text())
+    return Draft(study_sections(tables), tables)
 
 
 def typed(draft, **answers):
@@ -48,11 +54,95 @@ def test_the_form_asks_for_every_key_of_a_study():
     assert {(slot.path[0], slot.path[-1]) for slot in draft.slots()} == keys - {("pilot", "file")}
 
 
+@pytest.mark.parametrize("name", POLICIES)
+def test_the_form_shows_each_policys_own_keys(name):
+    def shown(draft):
+        return sorted(slot.path[1] for slot in draft.slots() if slot.path[0] == "policy" and draft.shows(slot))
+
+    common = ["controls", "moderators", "name", "update_days", "warm_up_days", "wrapper"]
+    assert shown(typed(Draft(STUDY, BLANK), policy__name=name)) == sorted([*common, *POLICIES[name].keys])
+
+
+@pytest.mark.parametrize(
+    ("tables", "defaults"),
+    [
+        ({}, ("wald", "pooled_thompson")),
+        ({"format": 2}, ("wald", "pooled_thompson")),
+        (BLANK, ("rerandomization", "hierarchical_thompson")),
+    ],
+)
+def test_the_form_shows_the_defaults_of_the_studys_format(tables, defaults):
+    fields = {field.key: field for section in study_sections(tables) for field in section.fields}
+    assert (fields["analysis.test"].default, fields["policy.name"].default) == defaults
+    assert BLANK["format"] == FORMAT
+
+
+def answered(draft, *answers):
+    """Each answer is a field's label, and its text or the words of its menu's entry."""
+    for label, text in answers:
+        (slot,) = (slot for slot in draft.slots() if slot.field.label == label and draft.shows(slot))
+        draft = draft.typed(
+            slot.id, {words: value for value, words in (slot.field.choices or {}).items()}.get(text, text)
+        )
+    return draft
+
+
+def test_a_written_contrast_is_needed_and_goes_with_the_arms():
+    draft = answered(draft_of("three_arms"), ("What is compared", "A comparison that I write"))
+    assert [slot.field.label for slot in draft.unanswered()] == ["That comparison"]
+    draft = answered(draft, ("That comparison", "each"), ("That comparison", "walk - breathe"))
+    assert powerbandit.load_study(draft.tables).analysis.contrast == "walk - breathe"
+    assert "contrast" not in draft.changed({("arm",): None}).tables["analysis"]
+
+
+def test_the_answers_about_a_log_make_the_call_and_the_command():
+    draft = answered(
+        Draft(sections(["participant", "date", "clock", "steps", "action"], planned=False), {}),
+        ("Decision or time", "clock"),
+        ("Clock time or slot", "clock"),
+        ("Decision or time", "date"),
+        ("Outcome", "An expression"),
+        ("Outcome, as an expression", "steps"),
+        ("Outcome, as an expression", "steps + 1"),
+        ("Probability of treatment", "One for each of several treatments"),
+    )
+    assert [slot.field.label for slot in draft.unanswered()] == ["Each treatment's probability"]
+    assert answered(draft, ("Each treatment's probability", "a = 0.3\n0.2")).faults()
+    numbered = answered(draft, ("Each treatment's probability", "30%\np"), ("Clock time or slot", "Not apart"))
+    assert arguments(numbered.tables) == {"time": "date", "outcome": "steps + 1", "prob": [0.3, "p"]}
+    named = answered(draft, ("Each treatment's probability", "a walk = 0.3\nstand = p"))
+    assert command_line(flags=flags(arguments(named.tables))) == (
+        'powerbandit --time date --time clock --outcome "steps + 1" --prob "a walk=0.3" --prob stand=p'
+    )
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "text"),
+    [
+        (0.06342, 0.93658, "0.064 to 0.936"),
+        (0.1, 1 - 0.2, "0.1 to 0.8"),
+        (0.000123, 0.7, "0.00013 to 0.7"),
+        (0.42861, 0.42861, "Always 0.429"),
+    ],
+)
+def test_bounds_are_rounded_inward(low, high, text):
+    assert bounds_text({"pi_min": low, "pi_max": high}) == text
+
+
+def test_only_a_wobble_is_taken_out_of_the_effect():
+    days = np.arange(42)
+    wobble = np.random.default_rng(0).normal(0, 0.01, 42)
+    assert np.ptp(steadied(pd.Series(1 + wobble))) == 0
+    assert steadied(pd.Series(1 - days / 100 + wobble)).to_numpy() == pytest.approx(1 - days / 100, abs=0.006)
+    for effect in (1 + days / 2000, 1 + 0.2 * (days % 7 > 4), 0.9**days, np.array([1.0, 1.01])):
+        assert steadied(pd.Series(effect)).to_numpy() == pytest.approx(effect)
+
+
 @pytest.mark.parametrize("path", STUDIES, ids=lambda path: path.stem)
 def test_a_study_comes_out_as_it_went_in(path):
     file, tables = study_file.read(path)
     assert file.text(tables) == path.read_text()
-    draft = Draft(STUDY, tables)
+    draft = Draft(study_sections(tables), tables)
     assert not draft.unanswered()
     for slot in draft.slots():
         assert draft.applies(slot) or draft.value(slot) is None, slot.path

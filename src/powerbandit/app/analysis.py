@@ -94,6 +94,8 @@ def connect(input: Inputs, space: Workspace) -> None:
         draft, held = form.draft(), log()
         chosen = guess_columns(held.columns if held else (), hints()) | draft.tables.get("log", {})
         model = {key: value for key, value in draft.tables.get("model", {}).items() if path or key not in OF_A_PROTOCOL}
+        if not path and model.get("alternative") == "benefit":  # the protocol said which direction that is
+            del model["alternative"]
         form.replace(replace(draft, sections=questions(), tables={"log": chosen, "model": model}))
 
     space.on_upload("log_upload", open_log, problem)
@@ -186,12 +188,11 @@ def _result(finished: Finished[AnalysisRequest]) -> TagList:
     asked, result = finished.request, finished.result
     files = [asked.log.name, *([asked.protocol.path.name] if asked.protocol else [])]
     options = [*(("study", name) for name in files[1:]), *flags(asked.arguments), ("out", "analysis")]
-    excluded = "{rows_excluded:,} were excluded, " * bool(result["rows_excluded"])
+    excluded = "{rows_excluded:,} were excluded, " if result["rows_excluded"] else ""
     words = "Of {rows_read:,} rows, " + excluded + "{rows_available:,} were available and {rows_used:,} were used."
-    rows = words.format_map(result)
-    count = len(result["warnings"])
-    checks = (
-        f"The checks gave {count} warning{'s' * (count > 1)}, below." if count else "The checks found nothing amiss."
+    rows, count = words.format_map(result), len(result["warnings"])
+    checks = {0: "The checks found nothing amiss.", 1: "The checks gave 1 warning, below."}.get(
+        count, f"The checks gave {count} warnings, below."
     )
     return TagList(
         ui.output_ui("analysis_stale"),

@@ -14,7 +14,7 @@ from powerbandit.app.form import Form
 from powerbandit.app.log_fields import ROLES, guess_columns
 from powerbandit.app.workspace import Log, Workspace
 
-FORMATS = "CSV, Excel, Parquet, Stata, SPSS, SAS or R data"
+FORMATS = "CSV, Excel, JSON Lines, Parquet, Stata, SPSS, SAS or R data"
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
 """The Compare screen: up to three designs side by side."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 from htmltools import Tag, TagChild, TagList, tags
@@ -11,18 +10,11 @@ from powerbandit.app.draft import Draft
 from powerbandit.app.fields import Slot
 from powerbandit.app.study_file import pilot_name
 from powerbandit.app.widgets import bounds_text, button, command_line, percent, table
-from powerbandit.app.workspace import Snapshot, Workspace
+from powerbandit.app.workspace import Kept, Snapshot, Workspace
 
 LETTERS = "ABC"
 SIZE = (("trial", "participants"), ("trial", "days"))
 Row = Sequence[TagChild]
-
-
-@dataclass(frozen=True)
-class Kept:
-    study: Snapshot
-    design: dict[str, Any]
-    """The closed form's JSON."""
 
 
 def _simulated(key: str) -> Callable[[dict[str, Any]], str]:
@@ -30,18 +22,23 @@ def _simulated(key: str) -> Callable[[dict[str, Any]], str]:
 
 
 BY_FORMULA: dict[str, Callable[[dict[str, Any]], str]] = {
-    "Bounds": bounds_text,
+    "Bounds": lambda design: "The formula cannot say" if design["cannot_answer"] else bounds_text(design),
     "Participants needed": lambda design: f"{needed:,}" if (needed := design["participants_needed"]) else "Too many",
     "Power at a fixed chance": lambda design: f"{percent(design['power'])} at {design['prob']:.3g}",
 }
 BY_SIMULATION: dict[str, Callable[[dict[str, Any]], str]] = {
-    "Bounds": lambda plan: bounds_text(plan) + " at their widest" * bool(plan["schedule"]),
+    "Bounds": lambda plan: bounds_text(plan) + (" at their widest" if plan["schedule"] else ""),
     "Power with the learner": _simulated("power"),
     "Power in the worst case": _simulated("worst_case_power"),
     "Type 1 error": _simulated("type1_error"),
-    "Share of the possible benefit": _simulated("benefit_share"),
+    "Share of the possible benefit": lambda plan: (
+        "–" if plan["oracle_barely_helps"] else _simulated("benefit_share")(plan)
+    ),
+    "Benefit a decision, over even odds": lambda plan: (
+        f"{plan['benefit_per_decision']:+.3g} (SE {plan['benefit_per_decision_se']:.2g})"
+    ),
     "Treatments a day": lambda plan: f"{plan['treatments_per_day']:.3g}",
-    "Simulated trials": lambda plan: f"{plan['trials']:,}",
+    "Simulated trials, for the power": lambda plan: f"{plan['trials_by_figure']['power']:,}",
 }
 
 
@@ -56,7 +53,7 @@ def screen() -> Tag:
 
 
 def connect(input: Inputs, space: Workspace) -> None:
-    kept = reactive.value[dict[str, Kept]]({})
+    kept = space.kept
 
     def keep() -> str:
         study, solved = space.study(), space.solved.current()

@@ -98,7 +98,9 @@ def _answer(solved: Solved) -> TagList:
     result = design.to_dict()
     needed = "Too many" if design.participants_needed is None else f"{design.participants_needed:,}"
     fixed = f"At a fixed chance of {design.prob:.3g}"
-    if result["feasible"]:
+    if design.cannot_answer:
+        bounds = card("Bounds", "Not by formula", "Check by simulation to find them").add_class("bad")
+    elif result["feasible"]:
         bounds = card("Bounds on the chance of treatment", bounds_text(result), "The learner is free within them")
     else:
         bounds = card("Bounds", "None", "No learner reaches the power").add_class("bad")
@@ -110,17 +112,18 @@ def _answer(solved: Solved) -> TagList:
     )
     return TagList(
         cards,
-        warnings(design.warnings),
+        warnings(dict.fromkeys(filter(None, (design.cannot_answer, *design.warnings)))),
         tags.div(*solved.figures, class_="figures", aria_live="off"),
         _tests(result) if len(result["tests"]) > 1 else None,
-        tags.p(CAUTION) if result["feasible"] else None,
+        tags.p(CAUTION) if result["feasible"] and not design.cannot_answer else None,
     )
 
 
 def _tests(result: dict[str, Any]) -> Tag:
+    binding = result["binding"] if result["feasible"] else None
     rows = (
         (
-            test["test"] + " (sets the bounds)" * (test["test"] == result["binding"] and result["feasible"]),
+            f"{test['test']} (sets the bounds)" if test["test"] == binding else test["test"],
             percent(test["power_at_bounds"]),
             percent(test["power"]),
             "–" if test["participants_needed"] is None else f"{test['participants_needed']:,.0f}",

@@ -42,7 +42,12 @@ class Draft:
 
     def shows(self, slot: Slot) -> bool:
         """A file may give a key that does not apply. Its field stays, so that it can be emptied."""
-        return self.applies(slot) or (self.value(slot) is not None and not slot.field.name)
+        return self.applies(slot) or (
+            self.value(slot) is not None and not slot.field.name and not self._asks_for(slot.path, self.slots())
+        )
+
+    def _asks_for(self, path: KeyPath, slots: list[Slot]) -> bool:
+        return any(self.applies(slot) for slot in slots if slot.path == path)
 
     def faults(self) -> list[Fault]:
         return [
@@ -55,7 +60,7 @@ class Draft:
         return [
             slot
             for slot in self.slots()
-            if self.applies(slot) and slot.meets(slot.field.needed, self.tables) and self.value(slot) in (None, "")
+            if self.applies(slot) and slot.meets(slot.field.needed, self.tables) and not self.text(slot)
         ]
 
     def typed(self, slot_id: str, text: str) -> "Draft":
@@ -69,6 +74,8 @@ class Draft:
         except InputError as error:
             unreadable[slot_id] = (text, str(error))
             value = text if kind.blank is None else kind.blank  # kept, so that a downloaded file is refused too
+        if slot.field.merge:
+            value = slot.field.merge(self.value(slot), value)
         return replace(self, unreadable=unreadable).changed({slot.path: value})
 
     def added(self, group: Group, name: str) -> "Draft":
@@ -84,15 +91,14 @@ class Draft:
         new = replace(self, tables=copy.deepcopy(self.tables), aside=dict(self.aside), unreadable=dict(self.unreadable))
         for path, value in values.items():
             _assign(new.tables, path, value)
-        applied, slots = {slot.id for slot in self.slots() if self.applies(slot)}, new.slots()
-        for slot in slots:  # a question comes after those on which it depends
-            if slot.field.name:
-                continue
-            if new.applies(slot) and slot.path in new.aside:
-                _assign(new.tables, slot.path, new.aside.pop(slot.path))
-            elif not new.applies(slot) and slot.id in applied and new.value(slot) is not None:
-                new.aside[slot.path] = new.value(slot)
-                _assign(new.tables, slot.path, None)
+        before, slots = self.slots(), new.slots()
+        for path in dict.fromkeys(slot.path for slot in slots):  # a question comes after those on which it depends
+            if new._asks_for(path, slots):
+                if path in new.aside:
+                    _assign(new.tables, path, new.aside.pop(path))
+            elif (value := lookup(new.tables, *path)) is not None and self._asks_for(path, before):
+                new.aside[path] = value
+                _assign(new.tables, path, None)
         return replace(
             new,
             aside={slot.path: new.aside[slot.path] for slot in slots if slot.path in new.aside},

@@ -28,8 +28,8 @@ def locate(message: str, draft: Draft) -> Fault:
     given = {_key(slot): slot for slot in slots if draft.value(slot) is not None}
 
     def named(among: list[Slot], text: str, pattern: Callable[[Slot], str]) -> list[Slot]:
-        found = ((re.search(pattern(slot), text), at) for at, slot in enumerate(among))
-        return [among[at] for _, at in sorted((match.start(), at) for match, at in found if match)]
+        matches = ((re.search(pattern(slot), text), at) for at, slot in enumerate(among))
+        return [among[at] for _, at in sorted((match.start(), at) for match, at in matches if match)]
 
     def quoted(slot: Slot) -> str:
         shown = draft.text(slot) or (slot.field.default if slot.field.choices else "")
@@ -45,8 +45,8 @@ def locate(message: str, draft: Draft) -> Fault:
     )
     if "unknown key" in cause:
         return Fault(f"{message} Mend it under “The study file as text”, at the foot of the Design screen.")
-    found = next((each[0] for each in candidates if each), None)
-    return Fault(_in_the_forms_words(reason if found else message, slots), found)
+    blamed = next((each[0] for each in candidates if each), None)
+    return Fault(_in_the_forms_words(reason if blamed else message, slots), blamed)
 
 
 def _in_the_forms_words(text: str, slots: list[Slot]) -> str:

@@ -12,11 +12,11 @@ Condition = Callable[[Tables, Tables], bool]
 """Of all the form's tables, and of the table that holds the field."""
 
 
-def always(tables: Tables, own: Tables) -> bool:
+def always(tables: Tables, table: Tables) -> bool:
     return True
 
 
-def never(tables: Tables, own: Tables) -> bool:
+def never(tables: Tables, table: Tables) -> bool:
     return False
 
 
@@ -43,6 +43,8 @@ class Field:
     """Whether it is folded away."""
     name: str = ""
     """Tells apart two fields that set one key."""
+    merge: Callable[[Any, Any], Any] | None = None
+    """For a field that sets a part of its key: the key's value, from the one before and the field's."""
 
 
 @dataclass(frozen=True)
@@ -84,8 +86,8 @@ class Slot:
         return f"{self.path[1]}: {self.field.label}" if len(self.path) > 2 else self.field.label
 
     def meets(self, condition: Condition, tables: Tables) -> bool:
-        own = lookup(tables, *self.path[:-1])
-        return condition(tables, own if isinstance(own, Mapping) else {})
+        table = lookup(tables, *self.path[:-1])
+        return condition(tables, table if isinstance(table, Mapping) else {})
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from functools import cache
 from typing import Any
 
 import matplotlib
+import numpy as np
 import pandas as pd
 from htmltools import Tag, tags
 from matplotlib.axes import Axes
@@ -16,6 +17,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from powerbandit.app.fields import Tables, lookup
 
 GUIDE, TINT = "#667085", "#dfebf9"
+MOST_DEGREE, MOST_WOBBLE = 2, 0.05
 _STYLE: Any = {
     "font.size": 9.5,
     "axes.prop_cycle": cycler(color=["#1f5fa8", "#d1600a", "#1b8a6b", "#9a4fa0", "#8a6d1b", "#3aa0c9", "#c23b52"]),
@@ -42,11 +44,28 @@ def figures(design: Any, study: Tables) -> list[Tag]:
         return [_effect(design, study), _by_size(design, wanted), _by_prob(design, wanted)]
 
 
+def steadied(effect: "pd.Series[float]") -> "pd.Series[float]":
+    """The effect by day, without the wobble of averaging over simulated contexts.
+
+    It is the simplest polynomial that leaves only such a wobble: one that is slight, and has no run from day to day.
+    """
+    days = np.linspace(-1, 1, len(effect))
+    for degree in range(min(MOST_DEGREE + 1, len(effect) - 2)):
+        fitted = np.polynomial.Polynomial.fit(days, effect, degree)(days)
+        rest = effect.to_numpy() - fitted
+        slight = abs(rest).max() <= MOST_WOBBLE * abs(fitted).max()
+        if slight and (np.diff(rest) ** 2).sum() >= (rest**2).sum() / 2:  # Durbin-Watson, which is 2 for noise
+            return pd.Series(fitted, effect.index)
+    return effect
+
+
 def _effect(design: Any, study: Tables) -> Tag:
     curve = design.effect_curve.assign(day=design.effect_curve.day + 1)
+    curve["effect"] = curve.groupby("arm").effect.transform(steadied)
     axes = _lines(curve, "arm", "day", "effect", "Day of the trial")
     axes.axhline(0, color=GUIDE, linewidth=0.8)
-    spread = f"It runs from {curve.effect.min():.3g} to {curve.effect.max():.3g}."
+    low, high = f"{curve.effect.min():.3g}", f"{curve.effect.max():.3g}"
+    spread = f"It is {low} on every day." if low == high else f"It runs from {low} to {high}."
     return _figure(axes, "The effect", "Treated minus untreated, in the outcome's units.", spread)
 
 
@@ -63,7 +82,7 @@ def _by_prob(design: Any, wanted: float) -> Tag:
     axes = _power(design.power_by_prob, "prob", "Fixed chance of treatment", wanted)
     axes.set_xlim(0, 1 / design.effect_curve.arm.nunique())
     note = "With your participants."
-    if design.pi_min is not None and len(design.floors) == 2:
+    if design.pi_min is not None and len(design.floors) == 2 and not design.cannot_answer:
         axes.axvspan(design.pi_min, design.pi_max, color=TINT, zorder=0)
         note += " The band shows the bounds."
     return _figure(axes, "Power by probability", note, f"Power is at most {design.power_by_prob.power.max():.0%}.")

@@ -123,20 +123,20 @@ class Form:
         return tags.fieldset(tags.legend(path[-1]), fields, remove)
 
     def _field(self, draft: Draft, slot: Slot) -> Tag:
-        field, own = slot.field, self.id(slot)
+        field, element = slot.field, self.id(slot)
         attributes = {
-            "id": own,
+            "id": element,
             "title": ".".join(slot.path),
-            "aria-describedby": f"{own}-error {own}-hint",
+            "aria-describedby": f"{element}-error {element}-hint",
             "data-form": self.name,
             "data-shiny-no-bind-input": "",
         }
         wide = field.kind.code or any(len(words) > WIDE_CHOICE for words in (field.choices or {}).values())
         return tags.div(
-            tags.label(field.label, for_=own),
+            tags.label(field.label, for_=element),
             _control(field, draft.text(slot), attributes),
-            tags.div(id=f"{own}-error", class_="fault"),
-            tags.div(field.hint, id=f"{own}-hint", class_="hint"),
+            tags.div(id=f"{element}-error", class_="fault"),
+            tags.div(field.hint, id=f"{element}-hint", class_="hint"),
             class_="field wide" if wide else "field",
             hidden=not draft.shows(slot),
         )

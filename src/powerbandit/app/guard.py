@@ -42,11 +42,11 @@ class Guard:
 def _refusal(scope: Scope) -> PlainTextResponse | None:
     headers = Headers(scope=scope)
     host, reads = headers.get("host", ""), scope.get("method") in ("GET", "HEAD")
-    own = f"http://{host}"
+    origin = f"http://{host}"
     opens_page = reads and scope["path"] == "/" and headers.get("sec-fetch-dest") == "document"
     if (
         host.partition(":")[0] not in LOOPBACK_NAMES
-        or headers.get("origin", own if reads else None) != own
+        or headers.get("origin", origin if reads else None) != origin
         or (headers.get("sec-fetch-site") in ("cross-site", "same-site") and not opens_page)
     ):
         return PlainTextResponse("The app answers only its own page. Open the address that it printed.", 403)

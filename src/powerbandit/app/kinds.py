@@ -64,9 +64,29 @@ def _words(text: str) -> list[str]:
     return [word.strip() for word in next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True)) if word]
 
 
-def _contrasts(text: str) -> dict[str, list[int | float]]:
+def _weights_or_text(text: str) -> Any:
+    return _numbers(text) if "," in text else or_text(_numbers)(text)
+
+
+def _contrasts(text: str) -> dict[str, list[int | float] | str]:
+    """Weights for the terms, or a comparison of arms in words."""
     named = (line.rpartition("=") for line in text.splitlines() if line.strip())
-    return {name.strip() or weights.strip(): _numbers(weights) for name, _, weights in named}
+    return {name.strip() or value.strip(): _weights_or_text(value.strip()) for name, _, value in named}
+
+
+def _probabilities(text: str) -> dict[str, Any] | list[Any]:
+    """By name, or in the order of the arms' numbers."""
+    lines = [line.rpartition("=") for line in text.splitlines() if line.strip()]
+    names, values = [name.strip() for name, _, _ in lines], [or_text(_share)(value.strip()) for _, _, value in lines]
+    if not any(names):
+        return values
+    if not all(names) or len(set(names)) < len(names) or "" in values:
+        raise InputError("Name each treatment once, one a line, as in walk = 0.3.")
+    return dict(zip(names, values, strict=True))
+
+
+def _show_probabilities(value: Any) -> str:
+    return "\n".join(map(show, value)) if isinstance(value, list) else _lines(show)(value)
 
 
 def _changes(text: str) -> dict[str, Any]:
@@ -115,4 +135,5 @@ NUMBERS = Kind(_numbers, show, code=True)
 WORDS = Kind(_words, show, code=True)
 FLAG = Kind(lambda text: text == "True" or None, show)
 CHANGES = Kind(_changes, _lines(lambda value: tomlkit.item(value).as_string()), code=True, lines=3)
+PROBABILITIES = Kind(_probabilities, _show_probabilities, code=True, lines=3, blank=[])
 CONTRASTS = Kind(_contrasts, _lines(show), code=True, lines=2)

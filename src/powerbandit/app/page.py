@@ -26,8 +26,12 @@ def page() -> Tag:
     )
     screens = (ui.nav_panel(title, module.screen()) for title, module in SCREENS.items())
     tabs = ui.navset_underline(*screens, id="tabs", header=stopped)
+    # app.js fills these in, so that a reloaded page finds its work
+    secrets = (tags.input(id=id, type="text", hidden=True, autocomplete="off") for id in ("this_page", "earlier_page"))
     left_out = (HTMLDependency(name, "9999") for name in UNUSED)  # the latest version wins, and this one is empty
-    return ui.page_fluid(*left_out, head, tags.main(tags.h1("powerbandit"), tabs), title="powerbandit", lang="en")
+    return ui.page_fluid(
+        *left_out, head, *secrets, tags.main(tags.h1("powerbandit"), tabs), title="powerbandit", lang="en"
+    )
 
 
 def connect(input: Inputs, output: Outputs, session: Session) -> None:

@@ -105,8 +105,8 @@ def connect(input: Inputs, space: Workspace) -> None:
     @reactive.effect
     def _report_faults() -> None:
         answer = alone.current()
-        found = unreadable() or (space.fault(answer.error, space.form.draft()) if answer and answer.error else None)
-        space.pilot_fault.set(found)
+        fault = unreadable() or (space.fault(answer.error, space.form.draft()) if answer and answer.error else None)
+        space.pilot_fault.set(fault)
 
     @reactive.effect
     @reactive.event(input.remove_pilot)
@@ -178,6 +178,7 @@ def _summary(design: Any, study: Tables, *, finished: bool) -> TagList:
         for name, each in SUPPLIES.items()
         if each.outcome in (None, kind)
     ]
+    as_ratio = finished and lookup(study, "effect", "scale") == "log_ratio"
     contexts = ("Contexts", ", ".join(pilot.contexts) or "None", "Any column that a formula names")
     effects = (
         (row.term, f"{row.estimate:.3g}", f"{row.conf_low:.3g} to {row.conf_high:.3g}")
@@ -190,9 +191,7 @@ def _summary(design: Any, study: Tables, *, finished: bool) -> TagList:
             class_="cards",
         ),
         table(("", "In the pilot", "Your design uses"), [*supplies, contexts]),
-        tags.h3(
-            "The pilot's effect" + ", as a log ratio" * (finished and lookup(study, "effect", "scale") == "log_ratio")
-        ),
+        tags.h3("The pilot's effect, as a log ratio" if as_ratio else "The pilot's effect"),
         table(("Term", "Estimate", "95% interval"), effects, "numbers"),
         warnings(warning for warning in design.warnings if "pilot" in warning.lower()),
     )

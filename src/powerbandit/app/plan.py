@@ -18,7 +18,7 @@ _SCHEDULE = {"": "The same throughout", "True": "Free to change from day to day"
 OPTIONS = Section(
     "Check the bounds by simulation",
     (
-        Field("trials", "Simulated trials", WHOLE, "Try 1000 for a first look.", "10000"),
+        Field("trials", "Simulated trials", WHOLE, "Try 1000 for a first look.", "until settled"),
         Field("schedule", "The bounds are", FLAG, choices=_SCHEDULE, rare=True),
         Field("floor", "Least probability", SHARE, "0.05 if they change.", "0.01", rare=True),
         Field("seed", "Random seed", WHOLE, default="0", rare=True),
@@ -90,9 +90,12 @@ def connect(input: Inputs, space: Workspace) -> None:
         if runner.running() or not (solved := space.solved.current()) or not solved.value:
             return None
         design = solved.value.design.to_dict()
-        formula = (
-            f"gives bounds of {bounds_text(design)}" if design["feasible"] else "finds no bounds that keep the power"
-        )
+        if design["cannot_answer"]:
+            formula = "cannot find its bounds"
+        elif design["feasible"]:
+            formula = f"gives these bounds: {bounds_text(design)}"
+        else:
+            formula = "finds no bounds that keep the power"
         size = "{participants:,} participants over {days:,} days".format_map(space.study().tables["trial"])
         return tags.p(f"The design has {size}. The formula {formula}.", class_="hint")
 

@@ -1,11 +1,18 @@
 """Every key of a study file, as a question for a trialist. The pilot's keys are in `log_fields`."""
 
+from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
+from powerbandit import load_study
 from powerbandit.app.fields import Condition, Field, Group, Section, Tables, always, lookup
 from powerbandit.app.kinds import CHANCE, CHANGES, FORMULA, NUMBER, NUMBERS, QUANTITY, SHARE, WHOLE, WORDS
+from powerbandit.app.menus import menu_with, written
+from powerbandit.app.policy_fields import policy_fields
 
-BLANK = {"format": 2, "trial": {}, "effect": {"shape": "constant"}, "analysis": {"test": "rerandomization"}}
+FORMAT = 3
+BLANK = {"format": FORMAT, "trial": {}, "effect": {"shape": "constant"}}
+AS_PRIMARY = {"": "As in the primary analysis"}
 PILOTS = "0, or the pilot's"
 VARIANCES = {
     "cluster": "By participant, corrected for few of them",
@@ -13,37 +20,29 @@ VARIANCES = {
     "asymptotic": "By participant, uncorrected",
 }
 TESTS = {"rerandomization": "Re-randomization: exact, but slower", "wald": "Wald: the usual regression test"}
-LEARNERS = {
-    "pooled_thompson": "Thompson sampling, learning from everyone",
-    "thompson": "Thompson sampling, each participant alone",
-    "fixed": "None: a fixed probability",
-    "acts": "Action-centred Thompson sampling (ACTS)",
-    "bose": "Semiparametric bandit (BOSE)",
-    "linucb": "Upper confidence bound (LinUCB)",
-    "oful": "Upper confidence bound, exact radius (OFUL)",
-    "ucbvi": "Planning for habituation (UCBVI)",
-    "oracle": "An oracle that knows the true effect",
-}
+ALTERNATIVES = {"two_sided": "Two-sided: benefit or harm", "benefit": "One-sided: benefit only"}
+CONTRASTS = {"each": "Each treatment against none", "joint": "All treatments together: does any work?"}
+MISSING_MODEL = "A formula, as in 1 + action + day. Recorded outcomes are weighted to stand for those that are missing."
 
 
 def _when(key: str, *values: Any) -> Condition:
     """That a key of the field's own table has one of these values. None stands for its default."""
-    return lambda tables, own: own.get(key) in values
+    return lambda tables, table: table.get(key) in values
 
 
-def _no_pilot(tables: Tables, own: Tables) -> bool:
+def _no_pilot(tables: Tables, table: Tables) -> bool:
     return "pilot" not in tables
 
 
-def _one_treatment(tables: Tables, own: Tables) -> bool:
+def _one_treatment(tables: Tables, table: Tables) -> bool:
     return not tables.get("arm")
 
 
-def _by_coefficients(tables: Tables, own: Tables) -> bool:
-    return "shape" not in own and not tables.get("arm")
+def _by_coefficients(tables: Tables, table: Tables) -> bool:
+    return "shape" not in table and not tables.get("arm")
 
 
-def _not_continuous(tables: Tables, own: Tables) -> bool:
+def _not_continuous(tables: Tables, table: Tables) -> bool:
     return lookup(tables, "outcome", "type") in ("binary", "count")
 
 
@@ -54,12 +53,13 @@ def _range(prefix: str, applies: Condition) -> tuple[Field, Field]:
     )
 
 
-def _tuning(key: str, label: str, default: str, applies: Condition, hint: str = "") -> Field:
-    return Field(f"policy.{key}", label, NUMBER, hint, default, applies=applies, rare=True)
+def _contrast(key: str, label: str, choices: Mapping[str, str], default: str = "") -> tuple[Field, ...]:
+    menu = Field(key, label, default=default, choices=choices, applies=lambda tables, table: bool(tables.get("arm")))
+    hint = "By the arms' names: a - b compares two, and (a + b) / 2 compares their average with no treatment."
+    return menu_with(menu, written(menu, "A comparison that I write", "That comparison", hint))
 
 
 _continuous, _count = _when("type", None, "continuous"), _when("type", "count")
-_thompson = _when("name", None, "pooled_thompson", "thompson")
 _normal, _categorical = _when("distribution", "normal"), _when("distribution", "categorical")
 
 # fmt: off
@@ -81,7 +81,7 @@ OUTCOME = Section("The proximal outcome", more="Correlation, delay and missing",
     Field("outcome.better", "Better values are", default="higher", choices={"higher": "Higher", "lower": "Lower"}),
     Field("outcome.baseline", "Mean without treatment", QUANTITY, default=PILOTS,
           hint="A number, or an expression such as 5 - 0.01 * day. For yes or no, it is a probability.",
-          needed=lambda tables, own: _no_pilot(tables, own) and _not_continuous(tables, own)),
+          needed=lambda tables, table: _no_pilot(tables, table) and _not_continuous(tables, table)),
     Field("outcome.sd", "Standard deviation", QUANTITY, "Of one outcome around that mean.", applies=_continuous,
           needed=_no_pilot),
     Field("outcome.out_of", "Highest score", WHOLE, "Blank for an open count.", applies=_count),
@@ -89,7 +89,8 @@ OUTCOME = Section("The proximal outcome", more="Correlation, delay and missing",
     Field("outcome.zeros", "Share of extra zeros", SHARE, default=PILOTS, applies=_count),
     Field("outcome.autocorrelation", "Serial correlation", NUMBER, "From one decision to the next.", PILOTS, rare=True),
     Field("outcome.delay", "Delay", WHOLE, "Decisions until it is known.", "0", rare=True),
-    Field("outcome.missing", "Chance that an outcome is never recorded", CHANCE, default=PILOTS, rare=True),
+    Field("outcome.missing", "Chance that an outcome is never recorded", CHANCE, default=PILOTS, rare=True,
+          hint="It may depend on the treatment, as in 0.3 - 0.1 * action."),
     Field("outcome.baseline_sd", "SD between participants", NUMBER, "Of their own means.", "0", rare=True),
     Field("outcome.skew", "Skewness", NUMBER, default="0", applies=_continuous, rare=True),
     *_range("outcome.", always),
@@ -137,20 +138,28 @@ CONTEXTS = Section("Context at each decision", groups=(
     )),
 ))
 
-ANALYSIS = Section("The primary analysis", more="Estimator and variance", fields=(
-    Field("analysis.power", "Power wanted", SHARE, default="0.8"),
-    Field("analysis.alpha", "Significance level", SHARE, default="0.05"),
-    Field("analysis.moderators", "What the test is about", FORMULA, default="all that the effect depends on",
-          hint="Write 1 to test the average effect, as most trials do."),
-    Field("analysis.controls", "What predicts the outcome", FORMULA, default="1",
-          hint="The controls, as in 1 + day + lag(outcome). Good ones remove noise, and so widen the bounds."),
-    Field("analysis.test", "Test", default="wald", choices=TESTS),
-    Field("analysis.estimator", "Estimator", default="centered", rare=True,
-          choices={"centered": "Centred least squares, for a difference", "emee": "EMEE, for a ratio"}),
-    Field("analysis.variance", "Variance", default="cluster", choices=VARIANCES, rare=True),
-    Field("analysis.replays", "Replays in the test", WHOLE, default="9999", rare=True,
-          applies=_when("test", "rerandomization")),
-))
+
+def _analysis(default_test: str) -> Section:
+    return Section("The primary analysis", more="Direction, missing outcomes and variance", fields=(
+        Field("analysis.power", "Power wanted", SHARE, default="0.8"),
+        Field("analysis.alpha", "Significance level", SHARE, default="0.05"),
+        Field("analysis.moderators", "What the test is about", FORMULA, default="all that the effect depends on",
+              hint="Write 1 to test the average effect, as most trials do."),
+        *_contrast("analysis.contrast", "What is compared", CONTRASTS, "each"),
+        Field("analysis.controls", "What predicts the outcome", FORMULA, default="1",
+              hint="The controls, as in 1 + day + lag(outcome). Good ones remove noise, and so widen the bounds."),
+        Field("analysis.test", "Test", default=default_test, choices=TESTS),
+        Field("analysis.alternative", "Direction of the test", default="two_sided", choices=ALTERNATIVES, rare=True,
+              hint="A one-sided test is of one term, and looks toward the better values."),
+        Field("analysis.missing_model", "What decides whether an outcome is recorded", FORMULA, MISSING_MODEL,
+              "nothing", rare=True),
+        Field("analysis.estimator", "Estimator", default="centered", rare=True,
+              choices={"centered": "Centred least squares, for a difference", "emee": "EMEE, for a ratio"}),
+        Field("analysis.variance", "Variance", default="cluster", choices=VARIANCES, rare=True),
+        Field("analysis.replays", "Replays in the test", WHOLE, default="9999", rare=True,
+              applies=lambda tables, table: table.get("test", default_test) != "wald"),
+    ))
+
 
 LIMITS = Section("Limits from ethics or burden", more="Review during the trial", fields=(
     Field("bounds.lowest", "Lowest chance", SHARE, "Of treatment.", default="no limit"),
@@ -158,44 +167,37 @@ LIMITS = Section("Limits from ethics or burden", more="Review during the trial",
     Field("bounds.replan_days", "Days between reviews", WHOLE, "Each solves the bounds again.", "never", rare=True),
 ))
 
-LEARNER = Section("The learner that personalizes", more="Updates, inputs and tuning", fields=(
-    Field("policy.name", "Learner", default="pooled_thompson", choices=LEARNERS),
-    Field("policy.prob", "Chance of treatment", SHARE, default="even odds", applies=_when("name", "fixed")),
-    Field("policy.update_days", "Days between updates", WHOLE, default="at once", rare=True),
-    Field("policy.warm_up_days", "First days at even odds", WHOLE, default="0", rare=True),
-    Field("policy.moderators", "What it personalizes on", FORMULA, default="the effect's moderators", rare=True),
-    Field("policy.controls", "What it adjusts for", FORMULA, default="the analysis's controls", rare=True),
-    Field("policy.wrapper", "How it is kept within the bounds", default="clip", rare=True, choices={
-        "clip": "Clip its probability",
-        "flip": "Sometimes flip its action",
-        "drop": "Clip, and drop the data it would not have seen",
-        "none": "Not at all, which cannot be planned",
-    }),
-    _tuning("temperature", "Temperature", "0.2", _thompson, "Higher explores more."),
-    _tuning("prior_scale", "Prior SD", "0.5", _thompson, "As a share of the effect."),
-    Field("policy.prior", "Prior", default="neutral", applies=_thompson, rare=True,
-          choices={"neutral": "Neutral, or as given below", "pilot": "The pilot's estimate"}),
-    Field("policy.prior_mean", "Prior mean of each term", NUMBERS, default="0", applies=_thompson, rare=True),
-    Field("policy.prior_sd", "Prior SD of each term", NUMBERS, applies=_thompson, rare=True),
-    _tuning("sigma", "Exploration (sigma)", "the outcome's SD", _when("name", "acts")),
-    _tuning("eta", "Exploration (eta)", "from the outcome", _when("name", "bose", "linucb")),
-    _tuning("confidence", "Confidence", "0.95", _when("name", "oful")),
-    _tuning("radius_scale", "Scale of the radius", "1", _when("name", "oful")),
-    _tuning("discount", "Discount", "0.8", _when("name", "ucbvi")),
-    _tuning("bonus", "Exploration bonus", "0.5", _when("name", "ucbvi")),
-))
+
+def _learner(default_policy: str) -> Section:
+    return Section("The learner that personalizes", more="Updates, inputs and tuning", fields=(
+        *policy_fields(default_policy),
+        Field("policy.update_days", "Days between updates", WHOLE, default="at once", rare=True),
+        Field("policy.warm_up_days", "First days at even odds", WHOLE, default="0", rare=True),
+        Field("policy.moderators", "What it personalizes on", FORMULA, default="the effect's moderators", rare=True),
+        Field("policy.controls", "What it adjusts for", FORMULA, default="the analysis's controls", rare=True),
+        Field("policy.wrapper", "How it is kept within the bounds", default="clip", rare=True, choices={
+            "clip": "Clip its probability",
+            "flip": "Sometimes flip its action",
+            "drop": "Clip, and drop the data it would not have seen",
+            "none": "Not at all, which cannot be planned",
+        }),
+    ))
+
 
 EXTENSIONS = Section("More arms, tests and what-ifs", folded=True, groups=(
-    Group("arm", "treatment arm", "Add two or more, to compare each with no treatment.", fields=(
+    Group("arm", "treatment arm", "Add two or more. The primary analysis then asks what is compared.", fields=(
         Field("coefficients", "Its coefficients", NUMBERS, "One for each term of the effect.", needed=always),
     )),
     Group("secondary", "secondary analysis", "The bounds keep its power too. Blanks are as in the primary.", fields=(
         Field("moderators", "Its moderators", FORMULA),
         Field("terms", "Terms to test", WORDS, default="all"),
+        *_contrast("contrast", "What it compares", AS_PRIMARY | CONTRASTS),
         Field("controls", "Its controls", FORMULA, rare=True),
+        Field("alternative", "Its direction", choices=AS_PRIMARY | ALTERNATIVES, rare=True),
+        Field("missing_model", "Its model of what is recorded", FORMULA, rare=True),
         Field("power", "Its power", SHARE, rare=True),
         Field("alpha", "Its significance level", SHARE, rare=True),
-        Field("variance", "Its variance", choices={"": "As in the primary analysis", **VARIANCES}, rare=True),
+        Field("variance", "Its variance", choices=AS_PRIMARY | VARIANCES, rare=True),
     )),
     Group("scenario", "scenario", "A way in which the truth may differ. The report shows what it would do.", fields=(
         Field("effect_scale", "Multiply the effect by", QUANTITY, default="1"),
@@ -214,4 +216,19 @@ EXTENSIONS = Section("More arms, tests and what-ifs", folded=True, groups=(
 ))
 # fmt: on
 
-STUDY = (TRIAL, OUTCOME, EFFECT, CONTEXTS, ANALYSIS, LIMITS, LEARNER, EXTENSIONS)
+
+@cache
+def _sections(format: int) -> tuple[Section, ...]:
+    least = {"trial": {"participants": 10, "days": 10}, "effect": {"coefficients": [1]}, "outcome": {"sd": 1}}
+    defaults = load_study({"format": format, **least})
+    analysis, learner = _analysis(defaults.analysis.test), _learner(defaults.policy.name)
+    return TRIAL, OUTCOME, EFFECT, CONTEXTS, analysis, LIMITS, learner, EXTENSIONS
+
+
+def study_sections(tables: Tables) -> tuple[Section, ...]:
+    """The form, with the defaults of the study's format. An unknown format is refused when the study is checked."""
+    stated = tables.get("format", 1)
+    return _sections(stated if type(stated) is int and 1 <= stated <= FORMAT else FORMAT)
+
+
+STUDY = study_sections(BLANK)

@@ -15,6 +15,7 @@ from powerbandit import InputError, load_study
 from powerbandit.app.fields import Tables, lookup
 from powerbandit.app.kinds import dotted
 from powerbandit.app.uploads import file_name
+from powerbandit.study.load import toml_remedy
 
 MAX_STUDY_BYTES = 1_000_000
 TABLE_ORDER = ("format", "trial", "bounds", "pilot", "context", "effect", "arm", "outcome", "analysis", "policy")
@@ -61,7 +62,7 @@ def parse(text: str) -> dict[str, Any]:
         tables = tomllib.loads(text)
         copy.deepcopy(tables)  # which fails on keys nested past all reason
     except (ValueError, RecursionError) as error:
-        raise InputError(f"This is not valid TOML: {error}. Text and formulas go in double quotes.") from None
+        raise InputError(f"This is not valid TOML: {error}. {toml_remedy(text, str(error))}") from None
     return tables
 
 

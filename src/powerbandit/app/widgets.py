@@ -3,6 +3,7 @@
 import re
 import shlex
 from collections.abc import Iterable, Mapping, Sequence
+from decimal import ROUND_CEILING, Decimal
 from typing import Any
 
 from htmltools import Tag, TagChild, TagList, tags
@@ -97,13 +98,16 @@ def percent(rate: float | None) -> str:
 
 
 def bounds_text(result: Mapping[str, Any]) -> str:
-    """The bounds in the JSON of a design or a plan, to the digits that the command prints."""
+    """The bounds in the JSON of a design or a plan. They are rounded inward, so that what is shown keeps the power."""
     if result["pi_min"] is None:
         return "None"
     if len(floors := result.get("floors") or {}) > 2:
-        return ", ".join(f"{arm} ≥ {_probability(floor)}" for arm, floor in floors.items())
-    return f"{_probability(result['pi_min'])} to {_probability(result['pi_max'])}"
+        return ", ".join(f"{arm} ≥ {_raised(floor):f}" for arm, floor in floors.items())
+    low, high = _raised(result["pi_min"]), 1 - _raised(1 - result["pi_max"])
+    return f"{low:f} to {high:f}" if low < high else f"Always {(result['pi_min'] + result['pi_max']) / 2:.3g}"
 
 
-def _probability(value: float) -> str:
-    return "<0.0001" if value < 0.0001 else ">0.9999" if value > 0.9999 else f"{value:.4g}"
+def _raised(floor: float) -> Decimal:
+    """Rounded up to three decimals, or to two significant digits if it is smaller than those can show."""
+    exact = Decimal(f"{floor:.12f}")
+    return exact.quantize(Decimal(10) ** min(-3, exact.adjusted() - 1), ROUND_CEILING).normalize()

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +18,10 @@ from powerbandit.app.figures import figures
 from powerbandit.app.form import Form
 from powerbandit.app.jobs import Finished
 from powerbandit.app.log_fields import log_section
-from powerbandit.app.study_fields import BLANK, STUDY
+from powerbandit.app.reloads import Pages
+from powerbandit.app.study_fields import BLANK, study_sections
 from powerbandit.app.study_file import StudyFile, confined, pilot_name
-from powerbandit.app.uploads import TOO_LARGE, Folder
+from powerbandit.app.uploads import TOO_LARGE
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ class Snapshot:
     def draft(self) -> Draft:
         columns = self.pilot.columns if self.pilot else ()
         pilot = (log_section("pilot", columns, needs_time=True),) if self.pilot and "pilot" in self.tables else ()
-        return Draft((*STUDY, *pilot), self.tables)
+        return Draft((*study_sections(self.tables), *pilot), self.tables)
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,29 @@ class Solved:
     figures: list[Tag]
 
 
+@dataclass(frozen=True)
+class Kept:
+    """A design to compare."""
+
+    study: Snapshot
+    design: dict[str, Any]
+    """The closed form's JSON."""
+
+
+@dataclass(frozen=True)
+class Work:
+    """What outlasts a reload."""
+
+    draft: Draft
+    file: StudyFile
+    pilot: Log | None = None
+    plans: tuple[Finished[PlanRequest], ...] = ()
+    kept: dict[str, Kept] = field(default_factory=dict)
+
+
+_PAGES = Pages[Work]()
+
+
 def blank() -> Snapshot:
     return Snapshot(copy.deepcopy(BLANK), StudyFile())
 
@@ -81,18 +105,26 @@ def solve(study: Tables) -> Solved:
 
 class Workspace:
     def __init__(self, session: Session) -> None:
-        self.session, self.folder = session, Folder()
-        session.on_ended(self.folder.delete)
-        self.form = Form("study", blank().draft(), session)
-        self.file = reactive.value(StudyFile())
-        self.pilot = reactive.value[Log | None](None)
+        with reactive.isolate():
+            secret = session.input.this_page()
+            page = _PAGES.open(secret, session.input.earlier_page())
+        session.on_ended(lambda: _PAGES.close(secret, page))
+        work = page.work or Work(blank().draft(), StudyFile())
+        self.session, self.folder = session, page.folder
+        self.form = Form("study", work.draft, session)
+        self.file = reactive.value(work.file)
+        self.pilot = reactive.value[Log | None](work.pilot)
         self.pilot_fault = reactive.value[Fault | None](None)
-        self.plans = reactive.value[tuple[Finished[PlanRequest], ...]](())
+        self.plans, self.kept = reactive.value(work.plans), reactive.value(work.kept)
         self.study = reactive.calc(lambda: Snapshot(self.form.draft().tables, self.file(), self.pilot()))
         self._checked = reactive.calc(self._check)
         self.solved = Latest(self.runnable, solve)
         self.faults = reactive.calc(self._faults)
         self.form.show_faults(self.faults)
+
+        @reactive.effect
+        def _remember() -> None:
+            page.work = Work(self.form.draft(), self.file(), self.pilot(), self.plans(), self.kept())
 
     def open(self, study: Snapshot) -> None:
         """A pilot is held only for a study that names it."""

@@ -7,10 +7,14 @@ const states = new Map(); // what the server last said of each form
 const folds = new Map(); // which <details> are open, so that they stay so when a form is drawn again
 let timer = null;
 let focused = null;
-let edited = false;
+let edited = sessionStorage.getItem("edited") !== null;
 
 const byId = (id) => (id ? document.getElementById(id) : null);
 const send = (name, value) => Shiny.setInputValue(name, value, { priority: "event" });
+
+// Shiny sends these as it connects. The tab's storage outlasts a reload, and no other tab or site can read it.
+byId("earlier_page").value = sessionStorage.getItem("page") ?? "";
+byId("this_page").value = crypto.randomUUID();
 
 function sendEdits() {
   clearTimeout(timer);
@@ -89,6 +93,7 @@ function afterDrawing(output) {
 document.addEventListener("input", ({ target }) => {
   if (!target.dataset.form) return;
   edited = true;
+  sessionStorage.setItem("edited", "");
   waiting.set(target.id, { form: target.dataset.form, text: target.value });
   clearTimeout(timer);
   timer = setTimeout(sendEdits, target.tagName === "SELECT" ? 0 : TYPING_PAUSE_MS);
@@ -127,9 +132,13 @@ document.addEventListener("shown.bs.tab", () => window.scrollTo({ top: 0, behavi
 document.addEventListener("focusin", ({ target }) => (focused = target));
 document.addEventListener("toggle", ({ target }) => folds.set(target.id, target.open), true);
 document.addEventListener("load", ({ target }) => target.matches?.("iframe.report") && fitReport(target), true);
-window.addEventListener("beforeunload", (event) => edited && event.preventDefault());
+window.addEventListener("beforeunload", (event) => {
+  sendEdits();
+  if (edited) event.preventDefault(); // the tab may be closing
+});
 
 Shiny.addCustomMessageHandler("form", (state) => {
+  sessionStorage.setItem("page", byId("this_page").value); // only now does the app know this page
   states.set(state.form, state);
   showState(state);
 });
