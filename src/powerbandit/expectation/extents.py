@@ -67,7 +67,7 @@ class Extremes:
             mean = model.sign * setting.outcome_mean
             far = max(FAR_LATENT, float(abs(pilot.noise).max()) if pilot else 0.0)
             furthest = model.outcome.draw(np.array([[self.least], [self.most]]), self.sd, np.array([-far, far]))
-            reach = max(OUTCOME_SDS * setting.outcome_sd, 2 * float(np.max(abs(furthest - mean))))
+            reach = max(OUTCOME_SDS * setting.outcome_sd, 2 * float(np.abs(furthest - mean).max()))
             ranges[OUTCOME] = mean - reach, mean + reach
         for name, table in pilot.context.items() if pilot else ():
             if name not in model.levels:

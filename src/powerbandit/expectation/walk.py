@@ -16,6 +16,7 @@ from scipy import special
 
 from powerbandit.arrays import ArrayLike, Floats, Ints
 from powerbandit.errors import InputError
+from powerbandit.policies.forms import effect_rows, of_action
 from powerbandit.study.model import Model
 from powerbandit.study.past import HABITUATION, HELD_BACK, NO_LAG, Event
 from powerbandit.study.terms import INDEX, Terms
@@ -232,7 +233,7 @@ class Walk:
                     "offered": [staying / draws.points * situation.availability],
                     "baseline": [situation.baseline],
                     "sd": [situation.sd],
-                    "effects": effects_by_arm(situation, model.arms),
+                    "effects": effect_rows(situation.effect, model.arms, draws.size),
                     "foreseen": foreseen,
                     "variance": variance,
                     "recorded": recorded,
@@ -243,22 +244,12 @@ class Walk:
                 action = _drawn(probs, draws.uniform("action")) * (draws.uniform("available") < available)
                 chance = draws.uniform("habituation") if HABITUATION in past else None
                 outcome = world.respond(state, situation, action, draws) if world.needs_outcomes else 0.0
-                kept = (
-                    recorded[0]
-                    if len(recorded) == 1
-                    else np.choose(action.astype(np.intp), np.broadcast_arrays(*recorded))
-                )
-                arrived = draws.uniform("missing") >= 1 - kept
+                arrived = draws.uniform("missing") >= of_action(missing_by_arm(situation), action)
                 waiting.append((arrived * outcome, arrived))
                 due = waiting.popleft() if len(waiting) > model.study.outcome.delay else (0.0, 0.0)
                 past = world.past.after(past, Event(index, action, *due), chance)
             elif world.remembers and world.persistence:
                 world.respond(state, situation, np.zeros(draws.size), draws)
-
-
-def effects_by_arm(situation: Situation, arms: int) -> list[ArrayLike]:
-    """Each treatment's effect."""
-    return [situation.effect] if arms == 2 else list(situation.effect.T)
 
 
 def recorded_by_arm(situation: Situation) -> list[ArrayLike]:

@@ -14,10 +14,11 @@ import numpy as np
 from powerbandit.arrays import Floats
 from powerbandit.design.bounds import Bounds
 from powerbandit.expectation.population import targets_at
-from powerbandit.expectation.walk import Walk, effects_by_arm
+from powerbandit.expectation.walk import Walk
 from powerbandit.planning.cautions import missing_warnings
 from powerbandit.planning.prepared import Prepared
 from powerbandit.planning.solving import CURVE_POINTS
+from powerbandit.policies.forms import effect_rows
 from powerbandit.study.model import Model
 from powerbandit.study.terms import INDEX
 from powerbandit.world.world import Truth
@@ -41,7 +42,7 @@ class SteeringRules:
 
     def __call__(self, values: Mapping[str, Any], situation: Truth, size: int) -> Floats:
         model, scores = self.model, np.zeros((self.model.arms, size))
-        for arm, effect in enumerate(effects_by_arm(situation, model.arms), start=1):
+        for arm, effect in enumerate(effect_rows(situation.effect, model.arms, size), start=1):
             scores[arm] = model.sign * effect - model.cost(values)
         by_rule = scores.reshape(model.arms, self.count, -1)
         by_rule[1:, :-1] -= np.repeat(self.prices, 2)[:, None]

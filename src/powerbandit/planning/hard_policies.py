@@ -1,8 +1,7 @@
 """The closed form's worst policies, as preferences that a simulated oracle can follow."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -14,10 +13,14 @@ from powerbandit.design.solvers import Case
 from powerbandit.design.worst_case import NOTICEABLE, Favour, Mixture, Noisiest, reliefs
 from powerbandit.expectation.noise import ArmNoise
 from powerbandit.expectation.population import Population
-from powerbandit.expectation.walk import effects_by_arm, recorded_by_arm
+from powerbandit.expectation.walk import recorded_by_arm
+from powerbandit.policies.forms import effect_rows
 from powerbandit.policies.ridge import dot
+from powerbandit.simulation.job import Preference
+from powerbandit.study.expression import Values
 from powerbandit.study.model import Model, PlannedAnalysis
 from powerbandit.study.terms import INDEX
+from powerbandit.world.environment import Situation
 from powerbandit.world.world import Truth
 
 NOISIEST, ALTERNATING = "Always the noisier bound", "Alternating between the bounds"
@@ -25,8 +28,8 @@ _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
 @dataclass(frozen=True, eq=False)
-class Preference:
-    """Each treatment's score against control's 0. The arm with the highest is the one to favour. It is traceable."""
+class RulesInTurn:
+    """A `Preference` for the arm that a `Mixture` favours."""
 
     rules: tuple[Favour | Noisiest, ...]
     turns: Floats
@@ -34,22 +37,20 @@ class Preference:
     analysis: PlannedAnalysis
     arm_noise: ArmNoise
 
-    def __call__(self, values: Mapping[str, Any], situation: Truth, floors: Array) -> list[ArrayLike]:
-        """`floors` is (arms, batch)."""
+    def __call__(self, values: Values, situation: Situation, floors: Array) -> Sequence[ArrayLike]:
+        assert isinstance(situation, Truth)
         turn, scores = lookup(self.turns, values[INDEX]), [0.0 * floor for floor in floors[1:]]
         for place, rule in enumerate(self.rules):
             control, *treated = self._scores(rule, values, situation, floors)
             scores = [np.where(turn == place, new - control, old) for new, old in zip(treated, scores, strict=True)]
         return scores
 
-    def _scores(
-        self, rule: Favour | Noisiest, values: Mapping[str, Any], situation: Truth, floors: Array
-    ) -> list[ArrayLike]:
+    def _scores(self, rule: Favour | Noisiest, values: Values, situation: Truth, floors: Array) -> list[ArrayLike]:
         arms = len(floors)
         if isinstance(rule, Favour):
             return [float(arm == rule.arm) for arm in range(arms)]
         moderators, recorded = self.analysis.moderators.rows(values), recorded_by_arm(situation)
-        means = [situation.baseline + effect for effect in (0.0, *effects_by_arm(situation, arms))]
+        means = [situation.baseline + effect for effect in (0.0, *effect_rows(situation.effect, arms, floors.shape[1]))]
         noise = self.arm_noise(
             self.analysis.controls.rows(values), moderators, means, situation.sd, recorded * (arms // len(recorded))
         )
@@ -69,7 +70,7 @@ def hard_policies(
 
     def preference(policy: Mixture, test: str) -> Preference:
         turns = np.searchsorted(np.cumsum(policy.shares)[:-1], np.arange(1, model.decisions + 1) * _GOLDEN % 1)
-        return Preference(policy.rules, turns.astype(float), analyses[test], population.arm_noise[test])
+        return RulesInTurn(policy.rules, turns.astype(float), analyses[test], population.arm_noise[test])
 
     policies = {}
     for test, (target, policy, noncentrality) in cases.items():

@@ -15,7 +15,7 @@ from powerbandit.errors import InputError
 from powerbandit.expectation.population import Population, planned_world, population_of
 from powerbandit.expectation.walk import Walk
 from powerbandit.planning.cautions import routine_warnings, serious_warnings, truth_warnings
-from powerbandit.planning.hard_policies import Preference, hard_policies
+from powerbandit.planning.hard_policies import hard_policies
 from powerbandit.planning.pilot import Calibration, calibrate
 from powerbandit.planning.replanning import replanning_rule
 from powerbandit.planning.solving import limits_of, needs_of, solver_for, sums_at
@@ -24,7 +24,7 @@ from powerbandit.policies.catalog import build_policy, policy_named
 from powerbandit.policies.randomizer import Randomizer
 from powerbandit.policies.wrappers import Wrapper
 from powerbandit.simulation.carryover import carryover
-from powerbandit.simulation.job import Job
+from powerbandit.simulation.job import Job, Preference
 from powerbandit.simulation.yardsticks import best_price
 from powerbandit.study.load import StudySource, load_study
 from powerbandit.study.model import Model, declared_supports
