@@ -59,10 +59,6 @@ class Population:
     implausible: dict[str, float]
     """For each context with a declared range, and for the mean outcome, the planned share that is outside it."""
 
-    @property
-    def stakes(self) -> Floats:
-        return self.regret_rates
-
 
 def planned_world(model: Model, pilot: PilotSample | None) -> World:
     return World(model, pilot, Scenario(between_sd=0.0), strict=True)

@@ -11,7 +11,7 @@ from powerbandit.errors import InputError
 from powerbandit.planning.doubts import cannot_answer
 from powerbandit.planning.overview import PilotSummary, effect_curve, pilot_summary, power_by_prob, power_by_size
 from powerbandit.planning.prepared import most_needed, prepare
-from powerbandit.planning.uncertainty import pilot_warnings
+from powerbandit.planning.uncertainty import opening_caveat, pilot_warnings
 from powerbandit.results import Result, plain
 from powerbandit.study.load import StudySource
 
@@ -129,7 +129,7 @@ def closed_form(study: StudySource, *, prob: float | None = None) -> Design:
         participants_needed=needed,
         residual_sd=prepared.population.residual_sd,
         tests=tests,
-        verdict=verdict,
+        verdict=" ".join([*opening_caveat(prepared), verdict]),
         cannot_answer=doubt,
         warnings=warnings,
         effect_curve=effect_curve(prepared),

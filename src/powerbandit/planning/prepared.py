@@ -19,6 +19,7 @@ from powerbandit.planning.hard_policies import hard_policies
 from powerbandit.planning.pilot import Calibration, calibrate
 from powerbandit.planning.replanning import replanning_rule
 from powerbandit.planning.solving import limits_of, needs_of, solver_for, sums_at
+from powerbandit.planning.uncertainty import unclear_effect
 from powerbandit.policies.base import Policy
 from powerbandit.policies.catalog import build_policy, policy_named
 from powerbandit.policies.randomizer import Randomizer
@@ -53,7 +54,7 @@ class Prepared:
 
     @property
     def serious_warnings(self) -> tuple[str, ...]:
-        return tuple(serious_warnings(self.model, self.population))
+        return (*unclear_effect(self), *serious_warnings(self.model, self.population))
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -147,7 +148,8 @@ class Prepared:
                     "Give policy.prior_mean and prior_sd, in the outcome's units."
                 )
             _check_pilot_terms(self.pilot, self.model.moderators)
-            given |= {"prior_mean": self.pilot.fit.effects, "prior_covariance": self.pilot.fit.covariance.tolist()}
+            mean, covariance = self.pilot.prior()
+            given |= {"prior_mean": mean, "prior_covariance": covariance.tolist()}
         if "prior_mean" in given:
             given["prior_mean"] = (self.model.sign * np.array(given["prior_mean"])).tolist()
         return policy_named(name, self.model.arms).defaults(self.population.setting) | given
@@ -249,9 +251,9 @@ def _all_terms(model: Model) -> list[tuple[str, ...]]:
 
 
 def _check_pilot_terms(pilot: Calibration, terms: Terms) -> None:
-    if tuple(pilot.effects.term) != terms.names:
+    if pilot.terms != terms.names:
         raise InputError(
-            f"The pilot estimates effects for {', '.join(pilot.effects.term)}, but the study has "
+            f"The pilot estimates effects for {', '.join(pilot.terms)}, but the study has "
             f"{', '.join(terms.names)}. Give the values in the study, or use moderators that both have."
         )
 
@@ -259,8 +261,7 @@ def _check_pilot_terms(pilot: Calibration, terms: Terms) -> None:
 def _model(study: Study, pilot: Calibration | None) -> Model:
     if pilot is None:
         return Model(study, declared_supports(study))
-    shape = {key: value for key, value in pilot.shape.items() if key in study.outcome.distribution().keys}
-    study = load_study(study, {f"outcome.{key}": shape[key] for key in shape.keys() - study.outcome.given()})
+    study = load_study(study, pilot.supplied_keys(study))
     model = Model(study, pilot.supports | declared_supports(study), pilot.fit.effects.tolist())
     if pilot.supplies_effect and study.effect.coefficients is None and study.effect.shape is None:
         _check_pilot_terms(pilot, model.effect)
