@@ -37,6 +37,11 @@ class Scales:
         return np.concatenate([decision.controls.T, centred * decision.moderators.T, *personal, reward[None]])
 
 
+def mean_square_effect(setting: Setting) -> float:
+    """δ₀'Mδ₀, averaged over the treatments."""
+    return float(np.mean([planned @ setting.moderator_moments @ planned for planned in setting.coefficients]))
+
+
 @dataclass(frozen=True, eq=False)
 class EffectPrior(BuiltIn):
     """The keys and the prior that the Thompson samplers share.
@@ -83,8 +88,7 @@ class EffectPrior(BuiltIn):
     def effect_covariance(self, setting: Setting) -> Floats:
         if self.prior_covariance is not None:
             return self.prior_covariance
-        moments = setting.moderator_moments
-        mean_square = np.mean([planned @ moments @ planned for planned in setting.coefficients])
+        moments, mean_square = setting.moderator_moments, mean_square_effect(setting)
         if not mean_square > 1e-16 * setting.noise_sd**2:
             raise InputError(
                 "The planned effect averages to 0 over what the learner sees, so its prior has no size. "
