@@ -1,7 +1,6 @@
 """What the hierarchical learner takes from the plan, once."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -45,17 +44,17 @@ class Design(Constants):
     def effects(self) -> int:
         return (self.setting.arms - 1) * len(self.setting.moderator_moments)
 
-    @cached_property
+    @property
     def baseline_columns(self) -> Ints:
         """[B, reward]."""
         return np.array([*range(len(self.controls)), self.width - 1])
 
-    @cached_property
+    @property
     def response_columns(self) -> Ints:
         """[B, cZ, reward]."""
         return np.array([*range(self.width - 3), self.width - 1])
 
-    @cached_property
+    @property
     def step_columns(self) -> Ints:
         """Where outcomes are planned to be autocorrelated, all. Otherwise, enough to find out whether they are."""
         return np.arange(self.width) if self.setting.autocorrelated else self.baseline_columns

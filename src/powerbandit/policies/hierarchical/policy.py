@@ -59,7 +59,7 @@ class HierarchicalThompson(EffectPrior):
     decay: float = 0.87
     """r, where the plan has no carry-over."""
     counted: float = 0.75
-    """The share of κ that then counts. A carry-over that ends sooner than D does makes κ up to 1 + r times too large."""
+    """The share of κ that then counts. A carry-over that ends before D does makes κ up to 1 + r times too large."""
     planned_spread: float = 0.3
     """A planned carry-over of size K makes κ's prior an even mixture of normals about −K and K, with this sd over K."""
     burden_odds: float = 0.1
@@ -82,13 +82,11 @@ class HierarchicalThompson(EffectPrior):
     def describe(self, setting: Setting) -> str:
         design = self._design(setting)
         sentences = [
-            "It learns from all participants how treatment changes the reward, and estimates from the data how far "
-            "their baselines and their responses differ; the more they differ, the more each participant's own outcomes "
-            "count towards their probability.",
-            "It also estimates what a treatment does to later rewards, from the randomized part of the recent dose, "
-            f"which halves over {np.log(0.5) / np.log(max(design.decay, 0.5)):.2g} decisions"
-            f"{' or less' if design.decay < 0.5 else ''}. It counts that in the gain from treating, so it treats less if "
-            "treatment proves to be a burden.",
+            "It learns from all participants how treatment changes the reward, and estimates how far their baselines "
+            "and their responses differ. The more responses differ, the more a participant's own outcomes count.",
+            "It also estimates what a treatment does to the rewards that follow, from the randomized part of the "
+            f"recent dose, which keeps {design.decay:.0%} of its value from one decision to the next. It counts that "
+            "in the gain from treating, so it treats less if treatment proves to be a burden.",
         ]
         if self._foresees_carry_over(setting):
             sentences.append(

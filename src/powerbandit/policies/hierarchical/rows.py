@@ -9,6 +9,7 @@ import numpy as np
 from powerbandit.arrays import Array
 from powerbandit.compiler.batch import lookup, stack
 from powerbandit.policies.base import Decision, Feedback
+from powerbandit.policies.forms import treatment_rows
 from powerbandit.policies.hierarchical.design import Design
 
 
@@ -76,7 +77,8 @@ class Rows:
     def add(self, decision: Decision, feedback: Feedback) -> None:
         """Rows come in the order of their decisions. One that was not seen counts as untreated in the doses."""
         design, size, seen, z = self.design, len(decision.index), feedback.seen, decision.moderators.T
-        chances, centred = _chances_and_centred(feedback)
+        chances = treatment_rows(feedback.prob)
+        centred = [(feedback.action == arm) - chance for arm, chance in enumerate(chances, start=1)]
         any_centred, last = sum(centred), design.setting.decisions - 1
         gap = np.minimum(abs(decision.index - self.following), last)
         doses = self.doses * lookup(design.decayed, gap)
@@ -127,14 +129,6 @@ class Rows:
         between, responses = _packed(self.design.width + 1), _packed(len(self.response))
         lengths = len(self.within), between, 1, responses, 2, len(self.steps), len(self.build_up), len(self.lately)
         return Pool(*(totals[end - length : end] for length, end in zip(lengths, accumulate(lengths), strict=True)))
-
-
-def _chances_and_centred(feedback: Feedback) -> tuple[list[Array], list[Array]]:
-    """Each treatment's π, and its c = 1{it was given} − π."""
-    if feedback.prob.ndim == 1:
-        return [feedback.prob], [feedback.action - feedback.prob]
-    chances = list(feedback.prob.T[1:])
-    return chances, [(feedback.action == arm) - chance for arm, chance in enumerate(chances, start=1)]
 
 
 def _packed(k: int) -> int:
