@@ -30,7 +30,6 @@ from powerbandit.results import Result, plain
 from powerbandit.simulation.verdicts import levels
 from powerbandit.simulation.workers import check_size, workers
 from powerbandit.study.load import StudySource
-from powerbandit.tables import table_text
 from powerbandit.trial.protocol import Protocol
 
 CONSTANT_FLOOR, SCHEDULE_FLOOR = 0.01, 0.05
@@ -146,9 +145,6 @@ class Plan(Result):
 
     def shown(self) -> pd.DataFrame:
         return self.tests.drop(columns=[name for name in self.tests if name.endswith("_trials")])
-
-    def __str__(self) -> str:
-        return f"{self.headline()}\n\n{table_text(self.shown())}"
 
     def to_dict(self) -> dict[str, Any]:
         values = {key: value for key, value in vars(self).items() if key not in ("protocol", "_workings")}

@@ -22,7 +22,6 @@ from powerbandit.results import Result, plain
 from powerbandit.simulation.result import Simulation, amount
 from powerbandit.simulation.workers import Workers, check_size, workers
 from powerbandit.study.load import StudySource, check_mapping, load_study
-from powerbandit.tables import table_text
 
 FORMAT = 1
 MAX_CELLS = 2_000
@@ -64,9 +63,6 @@ class Sweep(Result):
     def shown(self) -> pd.DataFrame:
         columns = [*self.keys, "pi_min", "rejection_rate", "rejection_rate_se", self.benefit_measure]
         return self.table[list(dict.fromkeys(columns))]
-
-    def __str__(self) -> str:
-        return f"{self.headline()}\n\n{table_text(self.shown())}"
 
     def to_dict(self) -> dict[str, Any]:
         values = {key: value for key, value in vars(self).items() if key != "table"}

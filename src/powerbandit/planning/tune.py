@@ -15,7 +15,6 @@ from powerbandit.policies.catalog import POLICIES
 from powerbandit.results import Result, plain
 from powerbandit.simulation.workers import check_size, workers
 from powerbandit.study.load import StudySource
-from powerbandit.tables import table_text
 
 MEASURES = (
     "average_return",
@@ -51,9 +50,6 @@ class Tuning(Result):
     def shown(self) -> pd.DataFrame:
         hidden = "benefit_share" if self.oracle_barely_helps else "benefit_per_decision"
         return self.table.drop(columns=[hidden, f"{hidden}_se"])
-
-    def __str__(self) -> str:
-        return f"{self.headline()}\n\n{table_text(self.shown())}"
 
     def to_dict(self) -> dict[str, Any]:
         return dict(plain(vars(self) | {"table": self.table.to_dict("records")}))

@@ -14,7 +14,6 @@ from powerbandit.simulation.returns import CLIPPED_REGRET, GAIN, PRESENT, RANDOM
 from powerbandit.simulation.verdicts import conclude
 from powerbandit.simulation.yardsticks import Comparison, planned_size
 from powerbandit.study.model import Model
-from powerbandit.tables import table_text
 
 MEASURES = (
     "average_return",
@@ -217,9 +216,6 @@ class Simulation(Result):
     def shown(self) -> pd.DataFrame:
         table = self.tidy()
         return table[table.measure != "benefit_share"] if self.oracle_barely_helps else table
-
-    def __str__(self) -> str:
-        return f"{self.headline()}\n\n{table_text(self.shown())}"
 
     def to_dict(self) -> dict[str, Any]:
         names = [each.name for each in fields(self) if each.name not in ("collected", "_estimate_sd")]
