@@ -95,7 +95,7 @@ def test_an_invalid_plan_says_so_first_and_not_by_colour_alone(page, opened):
 def test_a_benefit_that_is_only_more_treatment_is_called_that(page, opened):
     """The effect is always good and very large, so the bounds reach the floor and the best policy is a constant."""
     study = small_study(
-        trial={"participants": 40, "days": 20},
+        trial={"participants": 40, "days": 100},
         effect={"moderators": "1", "coefficients": [2]},
         policy={"name": "fixed", "prob": 0.995},
     )
