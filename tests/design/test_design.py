@@ -169,13 +169,13 @@ def test_a_schedule_is_as_good_as_a_general_optimiser():
             {"trial.days": 12, "trial.participants": 90, "effect.moderators": "day", "effect.coefficients": [9, -0.7]},
         )
     )
-    target, each, stakes = prepared.targets["primary"], max(prepared.needs().values()), prepared.population.stakes
-    found = least_regret([(target, each)], stakes, 1, 0.05)
+    target, each, rates = prepared.targets["primary"], max(prepared.needs().values()), prepared.population.regret_rates
+    found = least_regret([(target, each)], rates, 1, 0.05)
     holds = {"type": "ineq", "fun": lambda x: target.noncentrality(np.column_stack([1 - x, x])) / each - 1}
-    general = optimize.minimize(lambda x: stakes @ x, np.full(12, 0.4), bounds=[(0.05, 0.5)] * 12, constraints=holds)
+    general = optimize.minimize(lambda x: rates @ x, np.full(12, 0.4), bounds=[(0.05, 0.5)] * 12, constraints=holds)
     assert found.worst_case(target) == pytest.approx(each)
-    assert stakes @ found.floors[:, 1] == pytest.approx(general.fun, rel=1e-3)
-    assert general.fun < stakes.sum() * prepared.closed_form_bounds().pi_min
+    assert rates @ found.floors[:, 1] == pytest.approx(general.fun, rel=1e-3)
+    assert general.fun < rates.sum() * prepared.closed_form_bounds().pi_min
 
 
 PERSONAL = {"distribution": "normal", "per": "participant"}

@@ -110,7 +110,7 @@ def worst_case(target: Target, floors: Floats) -> WorstCase:
     covariances = [target.covariance(rule.weighted_noise(target, floors)) for rule in rules]
     values = [target.noncentrality_of(covariance) for covariance in covariances]
     shares, least = np.eye(len(rules))[np.argmin(values)], min(values)
-    joint = len(target.contrasts) > 1
+    joint = len(target.contrasts) > 1 and least > 0
     if joint:
         shares, least = _least_mixture(target, covariances, shares, least)
     for _ in range((JOINT_ROUNDS if joint else 1) if len(target.points.weight) else 0):
