@@ -25,6 +25,7 @@ class BatchState:
     """The last decision before dropping out."""
     column: Array | None = None
     """The participant's place in given draws, or in the log that is replayed."""
+    price: Array | None = None
     floors: Array | None = None
     review: Array | None = None
     totals: Array | None = None
@@ -45,6 +46,8 @@ class Encounter(NamedTuple):
     context: dict[str, Array]
     values: Values
     """The clock, the past and the contexts, as formulas see them."""
+    weights: dict[str, Array]
+    """In a replay, by analysis: the trial's own weights for missing outcomes."""
 
 
 class Advantages(NamedTuple):

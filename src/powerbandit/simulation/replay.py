@@ -26,19 +26,21 @@ class Replay(Step):
 
     def start_from(self, original: BatchState, columns: Ints, draws: KeyedDraws) -> BatchState:
         """`columns` gives each member's place in the batch that is replayed."""
-        state = self._fresh(draws)
+        state = self._fresh(draws, evidence.empty_test_sums(self.job, draws.size, replay=True))
         state.column, state.last = columns.astype(float), None if original.last is None else original.last[columns]
         return state
 
     def _encounter(
         self, state: BatchState, engine: Engine, index: ArrayLike, in_trial: ArrayLike, known: Values
     ) -> Encounter:
-        model, contexts = self.model, len(self.model.supports)
+        model, reweighted = self.model, evidence.reweighted(self.model)
         truths = model.arms - 1 if evidence.sees_truth(self.job) else 0
-        offered, outcome, *others = engine.replayed(2 + contexts + truths, state.column)
-        context = dict(zip(model.supports, others[:contexts], strict=True))
-        situation = Situation(outcome, as_effect(others[contexts:] or [0.0] * (model.arms - 1), engine.size))
-        return Encounter(index, in_trial, offered, situation, context, {**known, **model.typed(context)})
+        height = evidence.FIRST_WEIGHT + len(reweighted) + len(model.supports) + truths
+        logged = iter(engine.replayed(height, state.column))
+        offered, outcome = next(logged), next(logged)
+        weights, context = ({name: next(logged) for name in names} for names in (reweighted, model.supports))
+        situation = Situation(outcome, as_effect(list(logged) or [0.0] * (model.arms - 1), engine.size))
+        return Encounter(index, in_trial, offered, situation, context, {**known, **model.typed(context)}, weights)
 
     def _preference(
         self, state: BatchState, engine: Engine, encounter: Encounter, floors: Array
@@ -51,4 +53,4 @@ class Replay(Step):
         return Response(np.where(recorded, encounter.situation.baseline, 0.0), recorded)
 
     def _account(self, state: BatchState, engine: Engine, happening: Happening) -> None:
-        evidence.add_to_tests(self.job, state, engine, happening)
+        evidence.add_to_sums(self.job, state, happening, engine.size)

@@ -12,9 +12,9 @@ import numpy as np
 from powerbandit.arrays import Floats
 from powerbandit.compiler.graph import UntraceableError, warn_of_plain_engine
 from powerbandit.compiler.loading import can_compile
-from powerbandit.errors import InputError
 from powerbandit.policies.catalog import is_built_in
 from powerbandit.simulation.engines import CompiledRun, CompiledStep, PlainRun
+from powerbandit.simulation.evidence import Tape
 from powerbandit.simulation.job import Job, Tally
 from powerbandit.simulation.logs import assemble
 from powerbandit.simulation.records import BatchState
@@ -36,19 +36,20 @@ _compiled: WeakKeyDictionary[Job, dict[type, CompiledStep | str]] = WeakKeyDicti
 """Each job's traced steps, or else the warning that says why there is none."""
 
 
-def run_chunk(job: Job, first: int, trials: int, stop: threading.Event | None = None) -> Tally:
-    """Run and test the trials numbered from `first`."""
+def run_chunk(
+    job: Job, first: int, trials: int, stop: threading.Event | None = None, price: float | None = None
+) -> Tally:
+    """Run and test the trials numbered from `first`. A `price` replaces the job's, and needs no new program."""
     step, keys = Step(job), trial_keys(job.seed, first, trials)
     draws = KeyedDraws(keys, step.entry)
-    run = _run(step, partial(step.start, draws), draws, _NO_SOURCE, stop)
+    run = _run(step, partial(step.start, draws, price), draws, _NO_SOURCE, stop)
     each = run.state.totals.reshape(len(run.state.totals), trials, -1).mean(axis=2)
     if np.isnan(each[TREATED]).any():
         raise job.randomizer.refusal(np.nan)
-    if not all(np.isfinite(sums.sum()) for sums in run.state.sums.values()):
-        raise InputError("A simulated outcome or term was not a finite number. Check the study's arithmetic.")
     verdicts = Verdicts({}, 0, np.zeros(0), {}, np.full(trials, np.nan))
     if job.tested:
-        verdicts = judge(job, run.state, run.recorded, trials, partial(_replay, job, run, keys, stop))
+        tape = Tape(job.model, run.recorded, step.entry, trials)
+        verdicts = judge(job, run.state, tape, partial(_replay, job, run, keys, stop))
     logs: tuple[Any, ...] = ()
     if job.collect is not None:
         logs = (

@@ -14,6 +14,7 @@ from powerbandit.policies.base import Decision, Feedback
 from powerbandit.policies.forms import as_effect, effect_rows, of_action
 from powerbandit.simulation import accounts, evidence
 from powerbandit.simulation.engines import Engine, Learning
+from powerbandit.simulation.estimand import add_to_estimand, empty_estimand
 from powerbandit.simulation.job import Job
 from powerbandit.simulation.records import Advantages, BatchState, Encounter, Foresight, Happening, Response
 from powerbandit.simulation.returns import MEASURES
@@ -55,21 +56,25 @@ class Step:
         model = self.model
         return Past(model.learner_variables.union(variables, model.analysed_variables), model.study.trial)
 
-    def start(self, draws: KeyedDraws) -> BatchState:
+    def start(self, draws: KeyedDraws, price: float | None = None) -> BatchState:
         job, model, size = self.job, self.model, draws.size
-        state = self._fresh(draws)
+        state = self._fresh(draws, evidence.empty_test_sums(job, size, replay=False))
+        if price is not None:
+            state.price = np.full(size, price)
         state.world, state.totals = job.environment.start(draws), np.zeros((len(MEASURES), size))
-        state.estimand = evidence.empty_estimand(job, size)
+        state.estimand = empty_estimand(job, size)
         if model.study.trial.dropout:
             state.last = np.searchsorted(-retention(model), -draws.uniform("dropout")) - 1.0
         if job.uniforms is not None:
             state.column = np.arange(size, dtype=float)
         return state
 
-    def _fresh(self, draws: KeyedDraws) -> BatchState:
+    def _fresh(self, draws: KeyedDraws, sums: dict[str, Array]) -> BatchState:
         job, size = self.job, draws.size
-        learning, sums = Learning.start(job, size), evidence.empty_test_sums(job, size)
+        learning = Learning.start(job, size)
         state = BatchState(None, learning, self.past.start(size), self.learners_lag.start(size), sums)
+        if job.price is not None:
+            state.price = np.full(size, job.price)
         if self.entry.any():
             state.entry = np.tile(self.entry, draws.trials).astype(float)
         if job.replanning is not None:
@@ -112,7 +117,7 @@ class Step:
         situation = self.job.environment.observe(state.world, known, engine.draws)
         context = {name: row(situation.context[name], engine.size) for name in self.model.supports}
         offered = in_trial * _happens(engine, "available", situation.availability)
-        return Encounter(index, in_trial, offered, situation, context, {**known, **self.model.typed(context)})
+        return Encounter(index, in_trial, offered, situation, context, {**known, **self.model.typed(context)}, {})
 
     def _floors(self, state: BatchState, index: ArrayLike, size: int) -> Array:
         """Each arm's least probability, control first."""
@@ -126,7 +131,7 @@ class Step:
         job, model = self.job, self.model
         effects = effect_rows(encounter.situation.effect, model.arms, engine.size)
         gains = [model.sign * effect - model.cost(encounter.values) for effect in effects]
-        priced = [gain - job.price for gain in gains] if job.price else gains
+        priced = gains if state.price is None else [gain - state.price for gain in gains]
         advantages = Advantages(priced, priced, priced)
         if job.carryover is not None:
             at = encounter.index * job.carryover.shape[2] + encounter.context[HABITUATION]
@@ -164,8 +169,9 @@ class Step:
         accounts.add_returns(self.job, state, happening, engine.size)
         accounts.record_log(self.job, engine, happening)
         if self.job.tested:
-            evidence.add_to_tests(self.job, state, engine, happening)
-            evidence.add_to_estimand(self.job, state, engine, happening)
+            evidence.add_to_sums(self.job, state, happening, engine.size)
+            evidence.record_rows(self.job, engine, happening)
+            add_to_estimand(self.job, state, engine, happening)
             evidence.record_for_replays(self.job, engine, happening)
 
     def _arrival(self, happening: Happening, presented: Presented, choice: Choice, size: int) -> Arrival:

@@ -2,21 +2,22 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from powerbandit.arrays import Floats
-from powerbandit.inference.cholesky import diagonal, positions
-from powerbandit.inference.collinear import solve_scaled
-from powerbandit.inference.estimands import log_linear
-from powerbandit.inference.estimator import Rows
+from powerbandit.arrays import Floats, Ints
+from powerbandit.inference.cholesky import diagonal
+from powerbandit.inference.exact import UNTESTABLE
 from powerbandit.inference.least_squares import LeastSquares
 from powerbandit.inference.rerandomization import Pivot, at_least, critical_value, most_exceeding, scores_of, squared_t
-from powerbandit.inference.wald import joint_test
-from powerbandit.simulation.evidence import known_estimand, needs_wald
+from powerbandit.inference.trials import fit_trials
+from powerbandit.inference.wald import wald_test
+from powerbandit.simulation.estimand import estimand_of
+from powerbandit.simulation.evidence import Tape, exact_statistics_of, needs_fit, needs_rows, not_finite
 from powerbandit.simulation.job import Job, Tally
+from powerbandit.simulation.records import BatchState
 from powerbandit.study.model import Model, PlannedAnalysis
 
 CHEAP_DECISIONS = 1_000_000
@@ -36,7 +37,7 @@ class Verdicts:
 
 def levels(model: Model) -> dict[str, float]:
     """Each test's alpha, by name."""
-    return {name: analysis.alpha for analysis in model.analyses for name in analysis.tests()}
+    return {name: analysis.alpha for analysis in model.analyses for name in analysis.hypotheses}
 
 
 def least_replays(alpha: float) -> int:
@@ -53,51 +54,89 @@ def pooled_replays(model: Model, trials: int, built_in: bool) -> int:
     return -(-max(least_replays(min(levels(model).values())), cheap) // trials)
 
 
-def judge(job: Job, state: Any, recorded: Mapping[str, Floats], trials: int, replay: Replayer) -> Verdicts:
-    model, primary = job.model, job.model.analyses[0]
-    p_values, kept = {}, {}
+class Fit(NamedTuple):
+    """One analysis of each trial. The first two are NaN where a real analysis would have to refuse."""
+
+    effects: Floats
+    covariance: Floats
+    participants: Ints
+
+
+def judge(job: Job, state: BatchState, tape: Tape, replay: Replayer) -> Verdicts:
+    model, primary, trials = job.model, job.model.analyses[0], tape.trials
+    sums, fits = dict(state.sums), dict[str, Fit]()
+    if not all(np.isfinite(each.sum()) for each in sums.values()):
+        raise not_finite()
     for analysis in model.analyses:
-        if needs_wald(job, analysis):
-            effects, covariance, df = _fit(
-                model, analysis, state.sums[analysis.name], recorded.get(f"rows {analysis.name}"), trials
+        decisions = tape.decisions(analysis) if needs_rows(job, analysis) else None
+        if decisions is not None and job.exact and analysis.name not in sums:
+            sums[analysis.name] = decisions.sums()
+        if decisions is not None and needs_fit(job, analysis):
+            fits[analysis.name] = Fit(
+                *fit_trials(model.estimator, analysis.variance, decisions), decisions.participants()
             )
-            for name, own in analysis.tests().items():
-                p_value = joint_test(effects[:, own], covariance[:, own][:, :, own], df, analysis.variance)[1]
-                p_values[name] = np.where(df > 0, p_value, np.nan)
-            if analysis is primary:
-                half = special.stdtrit(analysis.variance.df(np.where(df > 0, df, np.nan)), analysis.alpha / 2)
-                kept["pivots"] = np.array(Pivot.wald(effects.T, np.diagonal(covariance, axis1=1, axis2=2).T))
-                kept["critical"] = np.broadcast_to(half**2, effects.T.shape)
-    first = next(iter(p_values.values()), np.full(trials, np.nan))
-    estimand = _estimand(job, state, recorded)
+        elif needs_fit(job, analysis):
+            fits[analysis.name] = _fit_sums(analysis, sums[analysis.name], trials)
+    p_values = {
+        name: wald_test(hypothesis, fit.effects, fit.covariance, fit.participants - analysis.k, analysis.variance)[1]
+        for analysis in model.analyses
+        if (fit := fits.get(analysis.name)) is not None
+        for name, hypothesis in analysis.hypotheses.items()
+    }
+    kept = _wald_intervals(primary, fits[primary.name]) if primary.name in fits else {}
+    first = p_values.get(next(iter(primary.hypotheses)), np.full(trials, np.nan))
+    estimand = estimand_of(job, state, tape)
     if not job.exact:
         rejections = {name: int((p_values[name] <= alpha).sum()) for name, alpha in levels(model).items()}
         return Verdicts(rejections, int(np.isnan(list(p_values.values())).any(axis=0).sum()), estimand, kept, first)
 
-    observed, pivots = exact_statistics(model, state.sums, trials)
+    observed, pivots = exact_statistics(model, sums, trials, fits)
     tests = len(levels(model))
     kept = {"pivots": pivots if model.estimator.from_sums else kept["pivots"]}
-    untestable = int((observed[:tests] == 0).any(axis=0).sum())
+    untestable = int((observed[:tests] == UNTESTABLE).any(axis=0).sum())
     if not job.alone:
         replayed = replay(np.arange(trials), 0, job.replays).reshape(len(observed), -1)
         return Verdicts({}, untestable, estimand, kept | {"observed": observed[:tests], "replayed": replayed}, first)
     exceeding, critical = _test_alone(job, observed[:tests], replay)
-    allowed = {name: most_exceeding(job.replays, alpha) for name, alpha in levels(model).items()}
-    rejections = {name: int((own <= most).sum()) for own, (name, most) in zip(exceeding, allowed.items(), strict=True)}
+    rejections = {
+        name: int((count <= most_exceeding(job.replays, alpha)).sum())
+        for count, (name, alpha) in zip(exceeding, levels(model).items(), strict=True)
+    }
     kept["critical"] = _for_intervals(model, critical)
     return Verdicts(rejections, untestable, estimand, kept, (1 + exceeding[0]) / (job.replays + 1))
 
 
-def exact_statistics(model: Model, sums: Mapping[str, Floats], trials: int) -> tuple[Floats, Floats]:
-    """Each test's statistic and then each primary effect's, (statistics, trials); and those effects' pivots."""
-    statistics, pivots = [], []
-    for analysis, own in zip(model.analyses, sums.values(), strict=True):
-        q, k = analysis.controls.width, analysis.k + analysis.controls.marked
-        statistics += [
-            scores_of(own, k, trials, [q + at for at in test]).statistic() for test in analysis.tests().values()
-        ]
-        if analysis is model.analyses[0]:
-            pivots = [scores_of(own, k, trials, [at]).pivot() for at in range(q, k)]
+def _fit_sums(analysis: PlannedAnalysis, sums: Floats, trials: int) -> Fit:
+    k = analysis.k + analysis.controls.marked
+    fit = LeastSquares(sums, k, analysis.controls.width, trials)
+    participants = sums[diagonal(k)].any(axis=0).reshape(trials, -1).sum(axis=1)
+    return Fit(fit.effects, analysis.variance.covariance(fit), participants)
+
+
+def _wald_intervals(analysis: PlannedAnalysis, fit: Fit) -> dict[str, Floats]:
+    df = np.where(fit.participants > analysis.k, fit.participants - analysis.k, np.nan)
+    effects, variances = fit.effects.T, np.diagonal(fit.covariance, axis1=1, axis2=2).T
+    critical = special.stdtrit(analysis.variance.df(df), analysis.alpha / 2) ** 2
+    return {"pivots": np.array(Pivot.wald(effects, variances)), "critical": np.broadcast_to(critical, effects.shape)}
+
+
+def exact_statistics(
+    model: Model, sums: Mapping[str, Floats], trials: int, fits: Mapping[str, Fit] | None = None
+) -> tuple[Floats, Floats]:
+    """Each test's statistic and then each primary effect's, (statistics, trials); and those effects' pivots.
+
+    The trials themselves come with their `fits`, and their replays without.
+    """
+    statistics = [
+        statistic.from_sums(sums[analysis.name], analysis.k + analysis.controls.marked, trials)
+        if statistic.exact or fits is None
+        else statistic.from_fit(*fits[analysis.name])
+        for analysis in model.analyses
+        for statistic in exact_statistics_of(model, analysis)
+    ]
+    primary = model.analyses[0]
+    k = primary.k + primary.controls.marked
+    pivots = [scores_of(sums[primary.name], k, trials, [at]).pivot() for at in range(primary.controls.width, k)]
     statistics += [np.nan_to_num(pivot.statistic(0.0), posinf=0.0) for pivot in pivots]
     return np.array(statistics), np.array(pivots).transpose(1, 0, 2)
 
@@ -109,7 +148,7 @@ def conclude(job: Job, tally: Tally) -> tuple[dict[str, float], float, int]:
         rates, critical = {name: count / trials for name, count in tally.rejections.items()}, tally.each("critical")
     else:
         observed, replayed = tally.each("observed"), tally.each("replayed")
-        limits = [critical_value(own, alpha) for own, alpha in zip(replayed, alphas.values(), strict=False)]
+        limits = [critical_value(values, alpha) for values, alpha in zip(replayed, alphas.values(), strict=False)]
         rates = {name: float(np.mean(~at_least(limits[at], observed[at]))) for at, name in enumerate(alphas)}
         critical = _for_intervals(model, critical_value(replayed[len(alphas) :], model.analyses[0].alpha)[:, None])
     covered = Pivot(*tally.each("pivots")).statistic(tally.estimand[:, None] / trials) <= critical
@@ -138,45 +177,3 @@ def _test_alone(job: Job, observed: Floats, replay: Replayer) -> tuple[Any, Floa
         exceeding[:, undecided] += at_least(more, observed[:, undecided, None]).sum(axis=2)
         done += count
     return exceeding, critical_value(replayed[len(alphas) :], alpha)
-
-
-def _fit(
-    model: Model, analysis: PlannedAnalysis, sums: Floats, recorded: Any, trials: int
-) -> tuple[Floats, Floats, Any]:
-    """Each trial's effects, their covariance and N − k. They are NaN where a real analysis would have to refuse."""
-    q, k, count = analysis.controls.width, analysis.k + analysis.controls.marked, sums.shape[1] // trials
-    df = sums[diagonal(k)].any(axis=0).reshape(trials, count).sum(axis=1) - analysis.k
-
-    def usable(trial: int) -> tuple[Floats, Any]:
-        own = recorded[:, :, trial * count : (trial + 1) * count].transpose(1, 2, 0)
-        own, used = np.ascontiguousarray(own).reshape(len(own), -1), own[0] > 0
-        return own if used.all() else own.compress(used.ravel(), axis=1), used.sum(axis=1)
-
-    def weighted_rows(trial: int) -> tuple[Floats, Floats]:
-        own = usable(trial)[0]
-        return own[1 : k + 2], own[0]
-
-    if model.estimator.from_sums:
-        fit = LeastSquares(sums, k, q, trials, weighted_rows)
-        return fit.effects, analysis.variance.covariance(fit), df
-    effects, covariance = np.full((trials, k - q), np.nan), np.full((trials, k - q, k - q), np.nan)
-    for trial in np.flatnonzero(df > 0).tolist():
-        own, counts = usable(trial)
-        controls = own[1 : q + 1][own[1 : q + 1].any(axis=1)]
-        rows = Rows(controls, own[k + 2 : -4], own[-4], own[-3], own[k + 1], counts[counts > 0])
-        if (found := model.estimator.fit(rows, analysis.variance)) is not None:
-            effects[trial], covariance[trial] = found
-    return effects, covariance, df
-
-
-def _estimand(job: Job, state: Any, recorded: Mapping[str, Floats]) -> Floats:
-    """What the primary analysis would find in this batch without noise."""
-    p = job.model.analyses[0].moderators.width
-    if state.estimand is not None:
-        totals = [sums.sum(axis=1) for sums in state.estimand]
-        return np.concatenate([solve_scaled(own[positions(p)], own[-p:]) for own in totals])
-    if (known := known_estimand(job)) is not None:
-        return known
-    steps = recorded["rows primary"]
-    rows = steps.transpose(1, 0, 2)[[0, *range(-4 - p, -4), -2, -1]].reshape(p + 3, -1)
-    return log_linear(rows[1:-2], 1.0 * (rows[0] > 0), rows[-2] + rows[-1], rows[-2])

@@ -36,8 +36,10 @@ def _numbers_held(model: Model, logged: bool, exact: bool) -> int:
     """About how many numbers one participant needs in memory."""
     study, contexts = model.study, len(model.supports)
     again = [each for each in model.analyses if each.variance.by_decision or not model.estimator.from_sums]
+    weighting = [each.k + each.missing_model.width for each in model.analyses if each.missing_model is not None]
     each_step = (
         sum(2 * each.k + 6 for each in again)
+        + sum(3 * terms + 8 for terms in weighting)
         + 2 * (5 + model.arms + contexts) * logged
         + (1 + model.arms + contexts) * exact
     )

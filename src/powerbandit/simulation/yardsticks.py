@@ -64,12 +64,15 @@ def planned_size(setting: Setting, *, net_of_cost: bool = False) -> float:
 
 def best_price(job: Job) -> float:
     """The best of `PRICES`, or a price beyond them: the truth may cost far more later than the plan has at stake."""
-    oracle, size = yardstick(replace(job, seed=-1), Oracle(), "none"), planned_size(job.setting, net_of_cost=True)
+    oracle, size = (
+        yardstick(replace(job, seed=-1, price=0.0), Oracle(), "none"),
+        planned_size(job.setting, net_of_cost=True),
+    )
     size = size or planned_size(job.setting)
     trials = -(-DECISIONS // (4 * job.model.participants * job.model.decisions))
 
     def means_at(share: float) -> list[float]:
-        return list(run_chunk(replace(oracle, price=size * share), 0, trials).returns.mean)
+        return list(run_chunk(oracle, 0, trials, price=size * share).returns.mean)
 
     tried = {share: means_at(share) for share in PRICES}
     for last in (max(PRICES), min(PRICES)):
