@@ -59,9 +59,6 @@ class PlannedAnalysis:
     def k(self) -> int:
         return len(self.controls.names) + len(self.treatments) * len(self.moderators.names)
 
-    def tests(self) -> dict[str, list[int]]:
-        return tested_positions(self.name, self.treatments, len(self.moderators.names), self.terms)
-
 
 @dataclass(frozen=True, eq=False)
 class Tabulated:
@@ -104,14 +101,6 @@ def analysis_tables(study: Study) -> dict[str, SecondaryTable]:
         name: SecondaryTable(**primary | table.model_dump(exclude_none=True))
         for name, table in {"primary": SecondaryTable(), **study.secondary}.items()
     }
-
-
-def tested_positions(name: str, treatments: Sequence[str], p: int, terms: Sequence[int]) -> dict[str, list[int]]:
-    """An analysis's tests by name, with the positions of their effects. With several arms, the test of all is first."""
-    if len(treatments) == 1:
-        return {name: list(terms)}
-    each = {f"{name}: {arm}": [at * p + term for term in terms] for at, arm in enumerate(treatments)}
-    return {f"{name}: all arms": [position for positions in each.values() for position in positions], **each}
 
 
 def tested_terms(name: str, table: SecondaryTable, moderators: Sequence[str]) -> tuple[int, ...]:
@@ -268,7 +257,9 @@ class Model:
 
     def _coefficients(self, estimated: Sequence[float] | None) -> NDArray[np.float64]:
         effect, names = self.study.effect, self.effect.names
-        lists: dict[str, Sequence[float]] = {f"arm.{name}": arm.coefficients for name, arm in self.study.arm.items()}
+        lists: dict[str, Sequence[float]] = {
+            f"arm.{name}": arm.coefficients or () for name, arm in self.study.arm.items()
+        }
         if effect.shape:
             lists = {"effect": shapes.shape_coefficients(effect, self.study.trial.days)}
         elif not lists:

@@ -4,6 +4,7 @@ from typing import Any, Self
 
 from pydantic import Field, model_validator
 
+from powerbandit.data.arms import probability_columns as probability_columns
 from powerbandit.inference.estimators import ESTIMATORS
 from powerbandit.outcomes.catalog import OUTCOMES
 from powerbandit.study.tables import (
@@ -82,6 +83,8 @@ class Study(Table):
         if self.pilot is None:
             if not (self.arm or effect.shape or effect.coefficients):
                 raise ValueError("[effect] needs coefficients, or a shape, or a [pilot] to estimate them from")
+            for name in (name for name, arm in self.arm.items() if arm.coefficients is None):
+                raise ValueError(f"[arm.{name}] needs coefficients, or a [pilot] to estimate them from")
             if kind.has_sd and outcome.sd is None:
                 raise ValueError("outcome.sd is missing; give it, or a [pilot] to estimate it from")
             if not kind.has_sd and outcome.baseline is None:
@@ -117,8 +120,3 @@ class Study(Table):
 
 def bound_columns(arms: int) -> list[str]:
     return ["pi_min", "pi_max"] if arms == 2 else [f"floor_{arm}" for arm in range(arms)]
-
-
-def probability_columns(arms: int) -> list[str]:
-    """A log's columns for P(action = 1), P(action = 2), …"""
-    return ["prob", *(f"prob_{arm}" for arm in range(2, arms))]
