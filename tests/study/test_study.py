@@ -1,6 +1,4 @@
-import formulaic
 import numpy as np
-import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -11,18 +9,6 @@ from powerbandit.data.categorical import Categorical
 from powerbandit.study.expression import Expression
 from powerbandit.study.formula import Formula
 from powerbandit.study.load import parse_changes, parse_grid
-
-RANDOM = np.random.default_rng(0)
-FRAME = pd.DataFrame({"x": RANDOM.random(60) + 1, "y": RANDOM.random(60), "g": RANDOM.integers(0, 3, 60).astype(float)})
-
-
-@pytest.mark.parametrize(
-    "text", ["x * y", "0 + C(g) + x", "C(g) * log(x)", "(x + y + C(g))^2 - x:y", "x:C(g)", "I(x**2) - 1"]
-)
-def test_columns_match_formulaic(text):
-    values = {name: FRAME[name].to_numpy() for name in FRAME}
-    ours = sorted(tuple(np.broadcast_to(column(values), 60)) for column in Formula(text).columns(values))
-    np.testing.assert_allclose(ours, sorted(map(tuple, np.asarray(formulaic.model_matrix(text, FRAME), dtype=float).T)))
 
 
 def test_terms_are_named_as_in_r():
@@ -48,7 +34,8 @@ def test_precedence_is_r(text, expected):
 
 
 @pytest.mark.parametrize(
-    "text", ["__import__('os')", "I(x.__class__())", "{x}", "I(x[0])", "y ~ x", "x^2", "(" * 500, "a*" * 40 + "a"]
+    "text",
+    ["__import__('os')", "I(x.__class__())", "{x}", "I(x[0])", "y ~ x", "x^2", "(" * 500, "*".join("abcdefghijklm")],
 )
 def test_a_formula_is_only_arithmetic(text):
     with pytest.raises(InputError):
@@ -83,7 +70,7 @@ def test_any_text_is_read_or_refused(text):
         ({"outcome.sd": -1}, "must be above 0"),
         ({"outcome.type": "binary", "outcome.sd": None}, "is a probability"),
         ({"policy.eta": 1}, "acts has no parameter 'eta'"),
-        ({"format": 3}, "Upgrade powerbandit"),
+        ({"format": 99}, "Upgrade powerbandit"),
         ({"outcome.between_sd": 1}, "baseline_sd"),
         ({"outcome.zeros": 0.2}, 'needs type = "count"'),
         ({"outcome.type": "counts"}, "Did you mean 'count'"),

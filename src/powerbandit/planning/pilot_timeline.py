@@ -59,7 +59,7 @@ def with_absent(log: Log, decision: Floats) -> Timeline:
     share_absent = gaps.sum() / (gaps.sum() + len(gaps))
     longest = max(np.log(CHANCE_OF_A_RUN) / np.log(share_absent), np.quantile(gaps, 0.999))
     low, high = decision[starts], decision[starts + counts - 1]
-    end = np.quantile(high, 0.9, method="higher")
+    end = high[high <= np.quantile(high, 0.9) + min(longest, 1 / (1 - share_absent))].max()  # a few may stay on
     low, high = np.where(low <= longest, 0, low), np.where(end - high <= longest, np.maximum(end, high), high)
     lengths = (high - low + 1).astype(np.intp)
     if lengths.sum() > MAX_PILOT_CELLS:
