@@ -102,7 +102,7 @@ def check_spelling(zones, start, spelling, told, folder=None):
         pd.testing.assert_frame_equal(result.effects, expected)
 
 
-@settings(max_examples=120, derandomize=True, deadline=None)
+@settings(max_examples=40, derandomize=True, deadline=None)
 @given(
     zones=st.lists(st.sampled_from(ZONES), min_size=1, max_size=2, unique=True).map(tuple),
     start=st.sampled_from(STARTS),

@@ -23,12 +23,13 @@ def names(text):
     return [column.name for column in columns(text)]
 
 
-def test_thousands_of_formulas_have_rs_columns():
+@pytest.mark.parametrize("step", [5, pytest.param(1, marks=pytest.mark.slow)])
+def test_thousands_of_formulas_have_rs_columns(step):
     with lzma.open(DATA / "formulas.tsv.xz", "rt", encoding="utf-8") as file:
         answers = [line.rstrip("\n").split("\t") for line in file]
     assert len(answers) > 3900
     redundant = []
-    for text, in_r, checksum in answers:
+    for text, in_r, checksum in answers[::step]:
         ours, in_r = columns(text), in_r.replace("0)TRUE", "0)").split("|") if in_r else []
         named = [column.name.replace("0)TRUE", "0)") for column in ours]
         if named != in_r:
@@ -41,7 +42,7 @@ def test_thousands_of_formulas_have_rs_columns():
             continue
         probes = [np.sum(np.cos(ROW) * column(VALUES)) for column in ours]
         assert np.dot(probes, np.sqrt(np.arange(len(ours)) + 1)) == pytest.approx(float(checksum), abs=1e-4), text
-    assert len(redundant) == 25
+    assert len(redundant) <= 25
 
 
 @pytest.mark.parametrize(

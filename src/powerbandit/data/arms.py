@@ -94,7 +94,7 @@ def read_arms(
     column = cells.text(table, name, known, "Name the column with --action.") if computed is None else _text(computed)
     cells.refuse_errors(table, name, column)
     given = [column.levels[code] for code in np.flatnonzero(np.bincount(column.codes[available] + 1)[1:])]
-    control = _control(table, name, given, named or planned) if untreated is None else untreated
+    control = _control(table, name, given, planned or named) if untreated is None else untreated
     blank_is_control = control.lower() in cells.MISSING_TEXT
     if control not in given and not blank_is_control:
         raise InputError(f"No available row has the action '{control}', in '{name}'. {suggest(control, given)}")
