@@ -1,4 +1,4 @@
-"""Rows, cells, ids, arms and expressions as they come from the field. Each must equal a plain log, or name its fault."""
+"""Rows, cells, ids, arms and expressions from the field. Each must equal a plain log, or name its fault."""
 
 import gzip
 import json
