@@ -24,7 +24,7 @@ EFFECT_MARGIN = 1.5
 """The standard errors by which the estimate of b's variance must differ from the plan's before it is heeded."""
 FALLS = -1.35, 0.15
 """The slope of the reward on the expected dose with an unforeseen burden, and without, in sizes of the effect."""
-SUPPORT = -3.0, 0.7
+SUPPORT = -5.0, 1.2
 """The most that the slope can move the log odds of a burden. A baseline can fall by itself, so a fall counts little."""
 
 

@@ -54,24 +54,24 @@ class HierarchicalThompson(EffectPrior):
     Sources: Liao et al. (2020) charge a treatment for its later cost; Tomkins et al. (2021) learn how people differ.
     """
 
-    temperature: float = 0.3
-    prior_scale: float = 0.7
+    temperature: float = 0.35
+    prior_scale: float = 0.8
     decay: float = 0.87
     """r, where the plan has no carry-over."""
     counted: float = 0.75
     """The share of κ that then counts. A carry-over that ends before D does makes κ up to 1 + r times too large."""
     planned_spread: float = 0.3
     """A planned carry-over of size K makes κ's prior an even mixture of normals about −K and K, with this sd over K."""
-    burden_odds: float = 0.1
+    burden_odds: float = 0.06
     burden_size: float = 2.5
     burden_sd: float = 0.5
     """An unforeseen burden: large enough that treatment would do as much harm as it seems to do good."""
     other_odds: float = 0.01
     other_sd: float = 2.5
     """Any other unforeseen carry-over, of either sign."""
-    trend_odds: float = 0.03
-    trend_sd: float = 3.0
-    bend: float = 3.0
+    trend_odds: float = 0.1
+    trend_sd: float = 2.0
+    bend: float = 2.0
     """s is log(1 + bend × the share of days passed), scaled to run from −½ to ½. Effects change most at first."""
     decisiveness: float = 3.0
 
