@@ -55,3 +55,29 @@ def distal_log(seed, participants=100, decisions=20, curve=0.0):
     columns |= dict(zip(("participant", "decision"), np.indices(shape), strict=True))
     columns["outcome"] = final + random.normal(size=(participants, 1))
     return pd.DataFrame({name: np.ravel(values) for name, values in columns.items()})
+
+
+MESSAGES = {"untreated": "none", "prob": {"walk": 0.3, "stand": 0.3}}
+
+
+def messages_log(seed=0, participants=30, decisions=30):
+    """Two kinds of message by name, at HeartSteps' probabilities. Treatment and a high x make a missing outcome likely."""
+    random, size = np.random.default_rng(seed), participants * decisions
+    log = pd.DataFrame({"participant": np.arange(size) // decisions, "decision": np.arange(size) % decisions})
+    available, x = random.random(size) < 0.8, random.normal(size=size)
+    arm = available * random.choice(3, size, p=[0.4, 0.3, 0.3])
+    mean = 0.5 * x + np.array([0, 0.5, 0.1])[arm]
+    log = log.assign(available=1 * available, x=x, arm=arm, action=np.array(["none", "walk", "stand"])[arm])
+    log = log.assign(outcome=mean + random.normal(size=size), count=random.poisson(np.exp(mean)))
+    return log.assign(lost=random.random(size) < special.expit(-1.7 + (arm > 0) * (0.9 + 0.6 * x)))
+
+
+def teams_log(seed, teams=12, members=4, decisions=15):
+    """Each team's members get the same action, and share some of their noise. Treatment has no effect."""
+    random, shape = np.random.default_rng(seed), (teams, members, decisions)
+    team, member, decision = np.indices(shape)
+    shared = teams, 1, decisions
+    outcome = random.normal(size=shared) + random.normal(size=(teams, 1, 1)) + random.normal(size=shape)
+    columns = {"participant": member * teams + team, "team": team, "decision": decision, "outcome": outcome}
+    columns |= {"action": 1 * (random.random(shared) < 0.5), "available": 1, "prob": 0.5}
+    return pd.DataFrame({name: np.broadcast_to(values, shape).ravel() for name, values in columns.items()})

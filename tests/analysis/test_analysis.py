@@ -144,6 +144,7 @@ def test_names_stay_text_in_the_output(log, tmp_path):
     assert pd.read_csv(tmp_path / "effects.csv").term.tolist() == ["(Intercept)", f"'{name}"]
 
 
+@pytest.mark.slow
 def test_evaluate_covers_the_true_value():
     study, truth = small_study(trial={"participants": 30}), 3 + 0.6 * 0.5 + 0.5 * 0.8 / np.sqrt(2 * np.pi)
     frames = [logs.frame(at) for logs in logs_of(study, 600) for at in range(len(logs.prob))]

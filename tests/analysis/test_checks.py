@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from synthetic import OUTCOMES, SOUND_MODEL, sound_log
+from support import within
+from synthetic import OUTCOMES, SOUND_MODEL, sound_log, teams_log
 
 from powerbandit import InputError, analyze, evaluate
 from powerbandit.data.calibration import score_p_value
@@ -22,9 +23,24 @@ def flat_log(participants=40, days=40, prob=0.5, really=None, seed=0):
     return log.assign(action=1 * (random.random(size) < (really(log) if really else prob)))
 
 
+@pytest.mark.slow
 def test_sound_logs_seldom_draw_a_warning():
     warned = sum(bool(said(sound_log(seed), **SOUND_MODEL)) for seed in range(5000, 5150))
     assert warned <= stats.binom.ppf(0.99, 150, 0.01)
+
+
+@pytest.mark.parametrize("outcome", OUTCOMES)
+def test_a_sound_log_draws_no_warning(outcome):
+    log = sound_log(4, outcome)
+    assert not said(log, **SOUND_MODEL)
+    assert not evaluate(log, "ifelse(place == 'home' & stress > 0, 0.7, 0.4)", **SOUND_MODEL).warnings
+
+
+@pytest.mark.slow
+def test_null_trials_of_teams_keep_their_level():
+    results = [analyze(teams_log(seed), cluster="team") for seed in range(400)]
+    assert within(np.mean([each.joint["p_value"] <= 0.05 for each in results]), 0.05, 400, errors=3)
+    assert sum(bool(each.warnings) for each in results) <= stats.binom.ppf(0.99, 400, 0.005)
 
 
 @pytest.mark.parametrize(

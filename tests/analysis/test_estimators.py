@@ -49,6 +49,7 @@ def test_emee2_warns_where_probabilities_follow_the_history():
     assert not any("Prefer emee" in each for each in analyze(even, estimator="emee2").warnings)
 
 
+@pytest.mark.slow
 def test_distal_intervals_cover():
     truth, trials = np.array([DIRECT + INDIRECT, DIRECT, INDIRECT]), 200
     fits = [
