@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple
-from warnings import catch_warnings
 
 import numpy as np
 import pandas as pd
@@ -157,11 +156,3 @@ def _moderators_over_time(source: Source, sample: Sample) -> tuple[str, Floats, 
     used = np.flatnonzero(~np.isnan(times))
     means = np.array([np.bincount(groups, row)[used] for row in sample.z]) / np.bincount(groups)[used]
     return name, times[used], means.T
-
-
-def analyze(data: Any, *, study: Any) -> Analysis:
-    """The Wald analysis, for `rehearsal`."""
-    from powerbandit import analyze_log
-
-    with catch_warnings(action="ignore"):
-        return analyze_log.analyze(data, study=study, test="wald")
