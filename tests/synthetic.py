@@ -61,7 +61,7 @@ MESSAGES = {"untreated": "none", "prob": {"walk": 0.3, "stand": 0.3}}
 
 
 def messages_log(seed=0, participants=30, decisions=30):
-    """Two kinds of message by name, at HeartSteps' probabilities. Treatment and a high x make a missing outcome likely."""
+    """Two kinds of message by name, at HeartSteps' probabilities. Treatment and a high x make outcomes `lost`."""
     random, size = np.random.default_rng(seed), participants * decisions
     log = pd.DataFrame({"participant": np.arange(size) // decisions, "decision": np.arange(size) % decisions})
     available, x = random.random(size) < 0.8, random.normal(size=size)
