@@ -7,7 +7,7 @@ import pytest
 from exact_test.plainly import DOSE, PAST, POOLED, RULES, analyze, replays_of, study_of
 from exact_test.scripted import action, script, serve
 from scipy import stats
-from service.test_formats import restore
+from service.harness import restore
 from support import ARMS, DATA, protocol_for, run, run_json
 
 from powerbandit import Trial

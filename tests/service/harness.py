@@ -3,8 +3,12 @@
 import glob
 import os
 import shutil
+import sqlite3
 import subprocess
+from contextlib import closing
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -12,6 +16,12 @@ import sqlalchemy as sa
 from support import free_port, protocol_for, small_study
 
 from powerbandit import Trial
+from powerbandit.design.bounds import Bounds
+from powerbandit.planning.prepared import prepare
+from powerbandit.planning.protocol import write_protocol
+from powerbandit.service import clock
+from powerbandit.service.storage import formats
+from powerbandit.service.storage.backends import open_backend
 
 TOKEN, MONITOR_TOKEN = "a-token-for-these-tests", "the-monitor-in-these-tests"
 POOLED = small_study(policy={"name": "pooled_thompson", "temperature": 3})
@@ -39,6 +49,42 @@ def sql(db, statement):
         engine.dispose()
 
 
+def load(path, db):
+    """Copy a SQLite file into an empty database of either kind, in the file's own format."""
+    if "://" not in db:
+        shutil.copy(path, db)
+        return
+    source, target = (open_backend(each, False, 8) for each in (path, db))
+    with source.engine.connect() as old, target.engine.begin() as new:
+        formats.migrate(new, formats.stored_format(old, ""))
+        (tables := sa.MetaData()).reflect(old, only=lambda name, _: name != formats.VERSION_TABLE)
+        for table in tables.sorted_tables:
+            if rows := [dict(row) for row in old.execute(sa.select(table)).mappings()]:
+                new.execute(table.insert(), rows)
+    for each in (source, target):
+        each.close(wrote=False)
+
+
+def restore(dump, db, tmp_path):
+    """The same from a dump."""
+    with closing(sqlite3.connect(path := tmp_path / "dump.db")) as connection:
+        connection.executescript("PRAGMA synchronous = OFF;" + dump.read_text(encoding="utf-8"))
+    load(path, db)
+
+
+@pytest.fixture
+def wait():
+    """Stops the server's clock, and gives a function that moves it by a `timedelta`'s arguments, and tells the time."""
+    times = [datetime(2027, 3, 1, 9, tzinfo=UTC)]
+
+    def move(**interval):
+        times.append(times[-1] + timedelta(**interval))
+        return times[-1]
+
+    with mock.patch.object(clock, "source", lambda: times[-1]):
+        yield move
+
+
 def twin(trial, protocol, path):
     """An empty trial with the same draws."""
     Trial(protocol, path).close()
@@ -48,6 +94,11 @@ def twin(trial, protocol, path):
 
 def pooled(pi_min=0.2, **tables):
     return protocol_for(small_study(**tables | {"policy": POOLED["policy"] | tables.get("policy", {})}), pi_min)
+
+
+def capped(study, pi_max):
+    """A protocol whose bounds leave out even odds."""
+    return write_protocol(prepare(study), Bounds.between(0.1, pi_max), None, {})
 
 
 def alerts(trial, kind):

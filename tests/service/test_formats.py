@@ -2,39 +2,19 @@
 
 import os
 import signal
-import sqlite3
 import subprocess
 import sys
-from contextlib import closing
 
 import pytest
-import sqlalchemy as sa
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
-from service.harness import POOLED, alerts, fill, sql
+from service.harness import POOLED, alerts, fill, restore, sql
 from support import DATA, protocol_for
 
 from powerbandit import ConflictError, InputError, Trial, analyze
 from powerbandit.service.storage import formats, schema
-from powerbandit.service.storage.backends import open_backend
 
 GLITCHES = DATA / "format_1" / "glitches.json"
-
-
-def restore(dump, db, tmp_path):
-    """Load a dump from SQLite into either kind of database, in the dump's own format."""
-    with closing(sqlite3.connect(path := tmp_path / "dump.db" if "://" in db else db)) as connection:
-        connection.executescript(dump.read_text())
-    if "://" in db:
-        source, target = (open_backend(each, False, 8) for each in (path, db))
-        with source.engine.connect() as old, target.engine.begin() as new:
-            formats.migrate(new, formats.stored_format(old, ""))
-            (tables := sa.MetaData()).reflect(old, only=lambda name, _: name != formats.VERSION_TABLE)
-            for table in tables.sorted_tables:
-                for row in old.execute(sa.select(table)).mappings():
-                    new.execute(table.insert(), dict(row))
-        for each in (source, target):
-            each.close(wrote=False)
 
 
 def contents(db):

@@ -39,8 +39,13 @@ WORDS = {
     "exclude": "excluded",
     "reinstate": "reinstated",
     "erase": "erased",
+    "anonymize": "anonymized",
     "rollback": "noticed lost rows",
+    "restore": "put back",
+    "loss": "recorded the loss of",
 }
+LOSSES = ("rollback", "loss")
+"""Rows that a running server found to be gone, and rows that could not be put back after a restore."""
 UNDONE = {"withdraw": "withdrawal", "exclude": "exclusion"}
 """What a reinstatement can undo."""
 
@@ -67,11 +72,24 @@ def is_reported(event: Mapping[Any, Any]) -> bool:
     return event["kind"] in WORDS and event["operator"] is not None
 
 
+def took_data(event: Mapping[str, Any], kind: str) -> bool:
+    """Whether this is an "erase" or a "loss" that took from the log any decision that may have been randomized."""
+    details = event["details"]
+    return event["kind"] == kind and bool(details.get("available", details["decisions"]) or details.get("unlisted"))
+
+
 def describe(event: Mapping[str, Any]) -> str:
     """An event in a sentence."""
     details, what = event["details"], ""
     if event["kind"] == "erase":
         what = f" a participant with {counted(details['decisions'], 'decision')}"
+    elif event["kind"] == "anonymize":
+        what = f" a participant, who {'is now ' + event['participant'] if event['participant'] else 'was later erased'}"
+    elif event["kind"] in ("restore", "loss"):
+        what = f" {counted(details['rows'], 'row')} of the log, with {counted(details['decisions'], 'decision')}"
+        what += f" and {counted(details['outcomes'], 'outcome')}"
+        if details.get("unlisted"):
+            what += f", and of {details['unlisted']:,} more that were not listed"
     elif event["kind"] == "amend":
         changed = (f"{key} from {_shown(old)} to {_shown(new)}" for key, (old, new) in details["changes"].items())
         what = f" the protocol ({'; '.join(changed) or 'planned again'})"
@@ -132,11 +150,12 @@ def read_record(table: Table, id_column: str = "participant") -> TrialRecord:
             f"The trial flagged an implausible value in {listed(table.rows[wild])}; see the column "
             f"'{names['implausible']}'. The analysis uses it as it stands. Correct it, or blank it if it is wrong."
         )
-    if erased := [event["details"]["decisions"] for event in events if event["kind"] == "erase"]:
+    if erased := [event["details"]["decisions"] for event in events if took_data(event, "erase")]:
         table.notes.append(
             f"The log lacks {counted(sum(erased), 'decision')} of {counted(len(erased), 'erased participant')}. "
             "The estimate is biased if being erased depends on the outcomes."
         )
+    table.notes.extend(f"The log is incomplete: {describe(event)}" for event in events if event["kind"] == "loss")
     kept = replace(table, cells=lambda at: table.cells(at)[~excluded], rows=table.rows[~excluded])
     return TrialRecord(table, kept if excluded.any() else table, True, events, protocols, bool(changes))
 

@@ -17,6 +17,7 @@ NEEDS = {
     "exclude": "--participant",
     "reinstate": "--participant",
     "erase": "--participant",
+    "anonymize": "--participant",
     "reapply": "--from",
 }
 """Each action is the method of `Trial` with that name, and takes this option."""
@@ -40,7 +41,7 @@ def manage(
     policy: OwnPolicy = None,
     as_json: Json = False,
 ) -> None:
-    """Pause, resume or amend the trial; exclude, reinstate or erase a participant. Servers may keep running."""
+    """Pause, resume or amend the trial; exclude, reinstate, anonymize or erase a participant. Servers may run."""
     if action not in NEEDS:
         raise InputError(f"There is no action '{action}'. {suggest(action, NEEDS)}")
     options = {"--participant": participant, "--to": to, "--from": source}
@@ -61,5 +62,6 @@ def manage(
     if as_json:
         print(json.dumps({"events": events} if isinstance(done, list) else events[0]))
         return
-    lines = [("Already done: " if event["recorded_at"] < started else "Recorded: ") + event["text"] for event in events]
+    repeated = action != "reapply" and all(event["recorded_at"] < started for event in events)
+    lines = [("Already done: " if repeated else "Recorded: ") + event["text"] for event in events]
     print(*lines or ["Nothing needed to be applied again."], sep="\n")

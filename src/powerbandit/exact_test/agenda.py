@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from powerbandit.exact_test.history import Arrival, Exclusion, History
+from powerbandit.exact_test.history import Arrival, Exclusion, History, OnPhone
 from powerbandit.policies.built_in import BuiltIn
 from powerbandit.policies.fixed import Constant, Oracle
 from powerbandit.policies.randomizer import Randomizer
@@ -116,25 +116,24 @@ class _Writer:
         self.until = history.phases[phase + 1].since if phase + 1 < len(history.phases) else math.inf
         self.model, self.randomizer = self.scheme.model, self.scheme.randomizer
         self.past, self.any_order = action_past(self.model), _in_any_order(self.randomizer)
-        self.who, self.number = history.log.participant.tolist(), history.number.tolist()
+        self.who, self.number = history.decisions.participant.tolist(), history.decisions.number.tolist()
         self.people, self.events = defaultdict[int, _Participant](_Participant), list[Event]()
         self.versions, self.unshared, self.sum_afresh = FRESH, dict[int, _Participant](), True
 
     def write(self) -> list[Event]:
-        history = self.history
-        news = self._news()[::-1]
-        even = np.asarray(asks_learner(self.scheme, history.number // self._per_day, ~history.fallback)) == 0
-        for row in np.argsort(history.place, kind="stable").tolist():
-            if (place := history.place[row]) > self.until:
+        decisions, to_note, on_phones = self.history.decisions, self._to_note()[::-1], self.history.on_phones[::-1]
+        even = np.asarray(asks_learner(self.scheme, decisions.number // self._per_day, ~decisions.fallback)) == 0
+        for row in np.argsort(decisions.place, kind="stable").tolist():
+            if (place := decisions.place[row]) > self.until:
                 break
+            while on_phones and on_phones[-1].place <= place:
+                self._decide_on_phone(on_phones.pop())
             person = self.people[self.who[row]]
-            position = bisect_left(person.rows, row)
-            person.rows.insert(position, row)
-            del person.pasts[position:]
-            if place < self.since or not history.offered[row]:
+            position = self._enter(person, row)
+            if place < self.since or not decisions.offered[row] or decisions.offline[row]:
                 continue
-            while news and news[-1][0].place <= history.learned_until[row]:
-                self._note(*news.pop())
+            while to_note and to_note[-1][0].place <= decisions.learned_until[row]:
+                self._note(*to_note.pop())
             if not even[row]:
                 self._share()
                 self._teach(person, len(person.waiting))
@@ -143,27 +142,42 @@ class _Writer:
             self.events.append(Event(kind, row, learner, past))
         return self.events
 
+    def _enter(self, person: _Participant, row: int) -> int:
+        """Put a decision among those that the server knows of, in the stead of any answer that it replaces."""
+        position = bisect_left(person.rows, self.number[row], key=self.number.__getitem__)
+        replaces = position < len(person.rows) and self.number[person.rows[position]] == self.number[row]
+        person.rows[position : position + replaces] = [row]
+        del person.pasts[position:]
+        return position
+
+    def _decide_on_phone(self, made: OnPhone) -> None:
+        """The phone's rules are applied by counting. No learner is told, so the rest of its past does not matter."""
+        if made.place > self.since:
+            counted = zip(made.counted, made.weights, strict=True)
+            self.events += [Event(Kind.count, other, value=weight) for other, weight in counted]
+            self.events.append(Event(Kind.decide_evenly, made.row))
+
     @property
     def _per_day(self) -> int:
         return self.model.study.trial.decisions_per_day
 
-    def _news(self) -> list[tuple[Any, float]]:
+    def _to_note(self) -> list[tuple[Any, float]]:
         """Each arrival and exclusion in order, with the place at which it is superseded."""
         arrivals, following = self.history.arrivals if learns(self.randomizer) else [], dict[int, float]()
-        last, news = self.history.learned_until.max(), [(each, math.inf) for each in self.history.exclusions]
+        last, items = self.history.decisions.learned_until.max(), [(each, math.inf) for each in self.history.exclusions]
         for arrival in reversed(arrivals):
             if arrival.place <= last:
-                news.append((arrival, following.get(arrival.row, math.inf)))  # type: ignore[arg-type]
+                items.append((arrival, following.get(arrival.row, math.inf)))  # type: ignore[arg-type]
                 following[arrival.row] = arrival.place
-        return sorted(news, key=lambda item: item[0].place)
+        return sorted(items, key=lambda item: item[0].place)
 
     def _note(self, item: Arrival | Exclusion, superseded: float) -> None:
         if isinstance(item, Exclusion):
             self.people[item.participant].excluded, self.sum_afresh = item.excluded, True
             return
-        row, history = item.row, self.history
-        told, person = history.offered[row] and not history.fallback[row], self.people[self.who[row]]
-        lesson = Lesson((-superseded if self.any_order else 0.0, row), row, item.value)
+        row, decisions = item.row, self.history.decisions
+        told, person = decisions.offered[row] and not decisions.fallback[row], self.people[self.who[row]]
+        lesson = Lesson((-superseded if self.any_order else 0.0, self.number[row]), row, item.value)
         shared = item.shared or item.place < self.since
         person.waiting.append((lesson if told else lesson._replace(value=math.nan), shared))
         if shared:
@@ -231,7 +245,7 @@ class _Writer:
 
     def _count_around(self, person: _Participant, row: int) -> None:
         """A decision that comes out of order must not put a later one's treatment against the rules."""
-        weights = weights_against(self.model.study.trial, self.number[row], self.history.number[person.rows])
+        weights = weights_against(self.model.study.trial, self.number[row], self.history.decisions.number[person.rows])
         counted = zip(person.rows, weights.tolist(), strict=True)
         self.events += [Event(Kind.count, other, value=weight) for other, weight in counted if weight]
 

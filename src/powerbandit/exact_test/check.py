@@ -20,7 +20,6 @@ from powerbandit.exact_test.history import (
     NotReplayableError,
     Phase,
     arm_probabilities,
-    name_row,
     optional_column,
     read_floors,
 )
@@ -35,6 +34,7 @@ from powerbandit.trial.scheme import Scheme
 TOLERANCE = 1e-5
 """A log that was stored in single precision still agrees."""
 _COLUMNS = ("held_back", "paused", "draw", "learner_seed", "sequence", "outcome_history", "fallback_kind")
+_COLUMNS += ("offline", "unused_answer")
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,21 +166,22 @@ def _note_if_undetermined(history: History, build: Callable[..., History]) -> No
 
 
 def _checked(history: History, bounds: str) -> Reproduction:
-    log, draws, runner = history.log, history.logged_draws(), Runner(history)
+    decisions, draws, runner = history.decisions, history.logged_draws(), Runner(history)
     tape = runner.with_draws(draws[:, None])
-    action, prob = (runner.records.view(tape, name)[..., 0] for name in ("action", "prob"))
-    logged = np.atleast_2d(log.prob * log.available)
+    action, prob = (runner.records.with_unused(tape, name)[..., 0] for name in ("action", "prob"))
+    logged = decisions.probs[-len(np.atleast_2d(prob)) :]  # with two arms, the tape has only the treatment's
     differs = ~(abs(np.atleast_2d(prob) - logged) <= TOLERANCE).all(axis=0)
-    if not (wrong := np.flatnonzero(differs | (action != log.action))).size:
+    if not (wrong := np.flatnonzero(differs | (action != decisions.action))).size:
         return Reproduction(runner, tape, bounds)
-    row = wrong[np.lexsort((log.table.rows[log.order[wrong]], history.place[wrong]))[0]]
-    found = f"the action {log.action[row]:g}, where its draw gives {action[row]:g}"
+    in_file = np.resize(history.log.table.rows[history.log.order], len(action))
+    row = int(wrong[np.lexsort((in_file[wrong], decisions.place[wrong]))[0]])
+    mismatch = f"the action {decisions.action[row]:g}, where its draw gives {action[row]:g}"
     if differs[row]:
-        found = f"{_chances(logged[:, row])}, where the earlier actions give {_chances(prob[..., row])}"
+        mismatch = f"{_chances(logged[:, row])}, where the earlier actions give {_chances(prob[..., row])}"
     raise MismatchError(
-        f"the logged actions do not give back the logged probabilities. The first to differ is "
-        f"{name_row(log, row, history.number)}, which has {found}",
-        history.place[row],
+        f"the logged actions do not give back the logged probabilities. The first to differ is {history.name(row)}, "
+        f"which has {mismatch}",
+        decisions.place[row],
     )
 
 

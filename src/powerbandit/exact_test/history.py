@@ -1,6 +1,6 @@
 """All that happened in a trial and would have happened under any other actions, if treatment changes nothing.
 
-Everything has a *place* in one order of events. Arrays have an entry for each row of the log, in its order.
+Everything has a *place* in one order of events.
 """
 
 from collections.abc import Collection
@@ -47,10 +47,21 @@ class Phase(NamedTuple):
     scheme: Scheme
 
 
-@dataclass(eq=False)
-class History:
-    log: Log
-    phases: list[Phase]
+class OnPhone(NamedTuple):
+    """An offline decision, with the earlier ones whose treatments the phone counted against it."""
+
+    place: float
+    """It had been made by then."""
+    row: int
+    counted: list[int]
+    weights: list[float]
+
+
+@dataclass(eq=False, kw_only=True)
+class Decisions:
+    """Arrays have an entry for each row of the log, in its order, and then for each answer that went unused."""
+
+    participant: Ints
     number: Ints
     """The participant's own decision number, from 0."""
     place: Floats
@@ -58,6 +69,7 @@ class History:
     """The learner had taken in the arrivals up to this place."""
     offered: Flags
     """Whether the decision was randomized, or would have been but for a cooldown or daily maximum."""
+    offline: Flags
     contexts: dict[str, Floats]
     """0 where one is missing."""
     fallback: Flags
@@ -66,8 +78,21 @@ class History:
     """The learner's `lag(outcome)`, NaN where there was none."""
     floors: Floats
     """(arms, rows)."""
-    arrivals: list[Arrival]
     seeds: Floats | None
+    action: Floats
+    probs: Floats
+    """(arms, rows), as they were logged. They are 0 where the decision was not randomized."""
+    draws: Floats | None
+    """As they were logged, if they were."""
+
+
+@dataclass(eq=False)
+class History:
+    log: Log
+    phases: list[Phase]
+    decisions: Decisions
+    arrivals: list[Arrival]
+    on_phones: list[OnPhone] = field(default_factory=list)
     exclusions: list[Exclusion] = field(default_factory=list)
     caveats: list[str] = field(default_factory=list)
     """Why the test is not exact, though the log can be replayed."""
@@ -77,19 +102,36 @@ class History:
         """The first. An amendment changes neither the arms, the rules, the policy's kind nor its wrapper."""
         return self.phases[0].scheme
 
+    @property
+    def number(self) -> Ints:
+        """For the log's own rows, as is `offered`."""
+        return self.decisions.number[: len(self.log.order)]
+
+    @property
+    def offered(self) -> Flags:
+        return self.decisions.offered[: len(self.log.order)]
+
     def logged_draws(self) -> Floats:
-        """For each row, a uniform draw that leads to the logged action."""
-        log, randomizer = self.log, self.scheme.randomizer
-        if not randomizer.kind.tells_truth:
-            if (draws := optional_column(log, "draw", self.contexts)) is None or np.isnan(draws[log.available]).any():
+        """For each of the `decisions`, a uniform draw that leads to the logged action."""
+        decisions, wrapper = self.decisions, self.scheme.randomizer.kind
+        if not wrapper.tells_truth:
+            if decisions.draws is None or np.isnan(decisions.draws[decisions.probs.any(axis=0)]).any():
                 raise NotReplayableError(
-                    f"under {randomizer.kind.words} the actions do not show what the learner was told, and the log "
+                    f"under {wrapper.words} the actions do not show what the learner was told, and the log "
                     "lacks the column 'draw', which does"
                 )
-            return np.nan_to_num(draws)
-        ranges = np.roll(arm_probabilities(log), -1, axis=0)  # they run arm 1, arm 2, …, control
-        given = (log.action.astype(np.intp) - 1) % log.arms
+            return np.nan_to_num(decisions.draws)
+        ranges = np.roll(decisions.probs, -1, axis=0)  # they run arm 1, arm 2, …, control
+        given = (decisions.action.astype(np.intp) - 1) % len(ranges)
         return np.asarray((ranges.cumsum(axis=0) - ranges / 2)[given, np.arange(len(given))])
+
+    def name(self, row: int) -> str:
+        """Words for one of the `decisions`."""
+        if row < len(self.log.order):
+            return name_row(self.log, row, self.number)
+        decisions = self.decisions
+        same = (self.log.participant == decisions.participant[row]) & (self.number == decisions.number[row])
+        return f"the unused answer of {name_row(self.log, np.argmax(same), self.number)}"
 
 
 def arm_probabilities(log: Log) -> Floats:
@@ -105,8 +147,8 @@ def name_row(log: Log, row: Any, number: Any) -> str:
 
 def optional_column(log: Log, name: str, contexts: Collection[str]) -> Floats | None:
     """One of the numeric columns that an export adds, or None. A context of the same name is not it."""
-    own = column_in(log.table, name)
-    return None if own in contexts or log.table.find(own) is None else cells.numbers(log.table, own)[log.order]
+    column = column_in(log.table, name)
+    return None if column in contexts or log.table.find(column) is None else cells.numbers(log.table, column)[log.order]
 
 
 def read_contexts(log: Log, model: Model) -> dict[str, Floats]:
@@ -147,8 +189,12 @@ def read_floors(log: Log, model: Model) -> Floats | None:
     columns = [optional_column(log, name, model.supports) for name in bound_columns(model.arms)]
     if any(column is None or np.isnan(column[log.available]).any() for column in columns):
         return None
-    ends = np.nan_to_num(np.array(columns), nan=1 / model.arms)
-    return ends if model.arms > 2 else np.array([np.round(1 - ends[1], 15), ends[0]])
+    return floors_of(np.nan_to_num(np.array(columns), nan=1 / model.arms))
+
+
+def floors_of(ends: Floats) -> Floats:
+    """From the columns that give a log's bounds."""
+    return ends if len(ends) > 2 else np.array([np.round(1 - ends[1], 15), ends[0]])
 
 
 def scheduled_floors(scheme: Scheme, number: Ints) -> Floats:

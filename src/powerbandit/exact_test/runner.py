@@ -53,8 +53,8 @@ class _Plain:
         return self._tape[address : address + rows].copy()
 
     def store(self, address: Any, rows: Any, *, add: bool = False) -> None:
-        own = self._tape[address : address + len(rows)]
-        own[:] = own + rows if add else rows
+        stored = self._tape[address : address + len(rows)]
+        stored[:] = stored + rows if add else rows
 
     def state(self, slot: int) -> Any:
         """A state that could not be copied is taught again from the start, as the server does."""
@@ -177,9 +177,9 @@ class Runner:
         tracer.store(self.records.address(tracer.step, "action"), tracer.draw("uniform", ACTIONS))
 
     def with_draws(self, draws: Floats) -> Floats:
-        """The tape after replays with these uniform draws, (rows of the log, replays)."""
+        """The tape after replays with these uniform draws, (decisions, replays)."""
         tape: Floats = np.zeros((self.height, draws.shape[1]))
-        self.records.view(tape, "action")[:] = draws
+        self.records.with_unused(tape, "action")[:] = draws
         self._run(tape, None)
         return tape
 
@@ -188,14 +188,14 @@ class Runner:
         if self._drawing is not None:
             _on_tape(self._drawing, tape, keys)(0, self.records.rows)
         else:
-            for row, draws in enumerate(self.records.view(tape, "action")):
+            for row, draws in enumerate(self.records.with_unused(tape, "action")):
                 draws[:] = draws_of(keys, row)
         self._run(tape, stop)
 
     def _run(self, tape: Floats, stop: threading.Event | None) -> None:
-        history, idle = self.history, ~self.history.offered
-        self.records.view(tape, "action")[idle] = history.log.action[idle, None]
-        self.records.view(tape, "prob")[..., idle, :] = 0.0
+        decisions, idle = self.history.decisions, ~self.history.decisions.offered
+        self.records.with_unused(tape, "action")[idle] = decisions.action[idle, None]
+        self.records.with_unused(tape, "prob")[..., idle, :] = 0.0
         for phase in self._phases:
             advance = phase.begin(tape)
             for first, following in zip(phase.starts, phase.starts[1:], strict=False):

@@ -40,7 +40,7 @@ class Memory(Protocol):
 
 
 class Records:
-    """What the tape keeps of each row of the log, at its start. `prob` is 0 where the row is not randomized.
+    """What the tape keeps of each decision, at its start. `prob` is 0 where the row is not randomized.
 
     Until a decision is made, its `action` holds the uniform draw that will settle it.
     """
@@ -52,7 +52,8 @@ class Records:
         widths = {"action": 1, "prob": probs, "seen": 1} | dict.fromkeys(self.variables, 1)
         self.widths = widths if randomizer.kind.tells_truth else widths | {"told_action": 1, "told_prob": probs}
         self.offsets = dict(zip(self.widths, accumulate(self.widths.values(), initial=0), strict=False))
-        self.width, self.rows = sum(self.widths.values()), len(history.number)
+        self.width, self.rows = sum(self.widths.values()), len(history.decisions.number)
+        self._logged = len(history.log.order)
         self.height = self.rows * self.width
 
     def address(self, row: Any, name: str) -> Any:
@@ -70,24 +71,28 @@ class Records:
 
     def view(self, tape: Any, name: str) -> Any:
         """(rows of the log, replays), or for several arms' probabilities (arms, rows, replays)."""
-        own = tape[: self.height].reshape(self.rows, self.width, -1)[:, self.offsets[name] :]
-        return own[:, 0] if self.widths[name] == 1 else own[:, : self.widths[name]].transpose(1, 0, 2)
+        return self.with_unused(tape, name)[..., : self._logged, :]
+
+    def with_unused(self, tape: Any, name: str) -> Any:
+        """As `view`, with the answers that went unused after the log's rows."""
+        records = tape[: self.height].reshape(self.rows, self.width, -1)[:, self.offsets[name] :]
+        return records[:, 0] if self.widths[name] == 1 else records[:, : self.widths[name]].transpose(1, 0, 2)
 
 
 class Step:
     """The events of one phase. After the `Records`, the tape has a count for the rules, the pool, and the pasts."""
 
     def __init__(self, history: History, phase: int, agenda: Agenda, records: Records, pool_rows: int) -> None:
-        self.history, self.records, self.scheme = history, records, history.phases[phase].scheme
+        self.decisions, self.records, self.scheme = history.decisions, records, history.phases[phase].scheme
         self.model, self.randomizer = self.scheme.model, self.scheme.randomizer
         self.past, self.pool_rows = action_past(self.model), pool_rows
         self.counted, self.pool = records.height, records.height + 1
         self.first_past = self.pool + pool_rows
         self.height = self.first_past + agenda.pasts * len(self.past.memories)
         self.kinds = {event.kind for event in agenda.events}
-        tables = history.number, history.fallback, np.isnan(history.lag)
+        tables = self.decisions.number, self.decisions.fallback, np.isnan(self.decisions.lag)
         self._number, self._fallback, self._no_lag = np.array(tables, dtype=float)
-        self._lag = np.where(np.isnan(history.lag), self.scheme.stand_in, history.lag)
+        self._lag = np.where(np.isnan(self.decisions.lag), self.scheme.stand_in, self.decisions.lag)
 
     def start(self, tape: Any) -> None:
         tape[self.counted : self.first_past] = 0.0
@@ -129,7 +134,7 @@ class Step:
 
     def _present(self, row: Any, size: int, past: dict[str, Any]) -> Presented:
         """A row of the log, with what this replay's own actions have left of the `past`."""
-        history = self.history
+        decisions = self.decisions
 
         def spread(table: Any) -> Any:
             return stack([lookup(table, row)], size)[0]
@@ -138,10 +143,10 @@ class Step:
         return present(
             self.scheme,
             past | self.model.clock(whole(spread(self._number))) | lags,
-            {name: spread(table) for name, table in history.contexts.items()},
-            stack([lookup(table, row) for table in history.floors], size),
+            {name: spread(table) for name, table in decisions.contexts.items()},
+            stack([lookup(table, row) for table in decisions.floors], size),
             complete=1.0 - lookup(self._fallback, row),
-            seed=None if history.seeds is None or self.randomizer.built_in else whole(spread(history.seeds)),
+            seed=None if decisions.seeds is None or self.randomizer.built_in else whole(spread(decisions.seeds)),
         )
 
     def _teach(self, event: Event, memory: Memory) -> None:

@@ -13,7 +13,7 @@ from powerbandit.arrays import Flags, Floats, Ints
 from powerbandit.data import cells
 from powerbandit.data.log import Log
 from powerbandit.exact_test import history
-from powerbandit.exact_test.history import Arrival, History, Phase
+from powerbandit.exact_test.history import Arrival, Decisions, History, Phase
 from powerbandit.study.model import Model
 from powerbandit.study.past import LAG_OUTCOME, Past
 from powerbandit.trial.review import Cohort, LoggedDecisions, review, totals_of_log
@@ -52,25 +52,26 @@ def timetabled(source: Source, scheme: Scheme, outcome: Floats, floors: Floats |
     arrived = np.flatnonzero(~np.isnan(learned))
     arrived = arrived[np.argsort(step[arrived], kind="stable")]
     seeds = history.optional_column(log, "learner_seed", contexts)
-    found = History(
-        log=log,
-        phases=[Phase(-1.0, scheme)],
+    decisions = Decisions(
+        participant=log.participant,
         number=number,
         place=1.0 * step,
         learned_until=np.asarray(scheme.timetable.last_update(1.0 * step)),
         offered=history.read_offered(log, model),
+        offline=np.zeros(len(number), dtype=bool),
         contexts={name: np.nan_to_num(values) for name, values in contexts.items()},
         fallback=~passes | _fell_back(log, model),
         lag=Past([LAG_OUTCOME]).along(log.first, number, log.action, learned, delay)[LAG_OUTCOME],
         floors=history.scheduled_floors(scheme, number) if floors is None else floors,
-        arrivals=list(
-            map(Arrival, (step[arrived] + delay + 0.5).tolist(), arrived.tolist(), learned[arrived].tolist())
-        ),
         seeds=np.zeros(len(number)) if seeds is None else np.nan_to_num(seeds),
+        action=log.action,
+        probs=history.arm_probabilities(log) * log.available,
+        draws=None if scheme.randomizer.kind.tells_truth else history.optional_column(log, "draw", contexts),
     )
     if scheme.replanning is not None and floors is None:
-        found.floors = _reviewed_floors(found, entry, outcome, passes & ~np.isnan(learned))
-    return found
+        decisions.floors = _reviewed_floors(log, scheme, decisions, entry, outcome, passes & ~np.isnan(learned))
+    arrivals = map(Arrival, (step[arrived] + delay + 0.5).tolist(), arrived.tolist(), learned[arrived].tolist())
+    return History(log, [Phase(-1.0, scheme)], decisions, list(arrivals))
 
 
 def _fell_back(log: Log, model: Model) -> Any:
@@ -80,9 +81,9 @@ def _fell_back(log: Log, model: Model) -> Any:
     return cells.text(log.table, "fallback").codes[log.order] >= 0
 
 
-def _reviewed_floors(trial: History, entry: Ints, outcome: Floats, passes: Flags) -> Floats:
+def _reviewed_floors(log: Log, scheme: Scheme, trial: Decisions, entry: Ints, outcome: Floats, passes: Flags) -> Floats:
     """The floors that the reviews set. They read no action, so every replay has the same."""
-    log, scheme, floors = trial.log, trial.scheme, trial.floors.copy()
+    floors = trial.floors.copy()
     made, stays_for = np.ones(len(passes), dtype=bool), np.zeros((1, len(entry)), dtype=np.int64)
     np.maximum.at(stays_for[0], log.participant, trial.number + 1)
     logged = LoggedDecisions(log.first, trial.number, made, trial.offered, passes, trial.contexts, outcome, floors)

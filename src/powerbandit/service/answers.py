@@ -8,6 +8,7 @@ import sqlalchemy as sa
 from powerbandit.service.deciding.history import ENROLMENT
 from powerbandit.service.deciding.randomize import is_implausible
 from powerbandit.service.deciding.record import DECISION, REVISIONS
+from powerbandit.service.deciding.schedules import Entry
 from powerbandit.service.deciding.state import TrialState
 from powerbandit.service.errors import not_decided, not_enrolled
 from powerbandit.service.storage import exact_json
@@ -21,19 +22,40 @@ def _time_of(event: Row | None) -> str | None:
 
 def enrolment(trial: TrialState, row: Row) -> dict[str, Any]:
     who = row["participant"]
-    return {"participant": who, "enrolled_at": row["recorded_at"], "withdrawn_at": _time_of(trial.withdrawn.get(who))}
+    return {
+        "participant": who,
+        "enrolled_at": row["recorded_at"],
+        "withdrawn_at": _time_of(trial.withdrawn.get(who)),
+        "start": row["start"],
+    }
+
+
+def _by_name(arm_names: tuple[str, ...], action: int, probs: list[float]) -> dict[str, Any]:
+    """With two arms, `action` and `prob` say it all."""
+    return {"arm": arm_names[action], "probs": probs} if len(arm_names) > 2 else {}
+
+
+def schedule(arm_names: tuple[str, ...], entries: dict[int, Entry]) -> list[dict[str, Any]]:
+    return [
+        {"decision": number, "action": entry.action, "prob": entry.probs[1]}
+        | _by_name(arm_names, entry.action, entry.probs)
+        | {"expires_at": entry.expires_at}
+        for number, entry in entries.items()
+    ]
 
 
 def decision(arm_names: tuple[str, ...], row: Row) -> dict[str, Any]:
     answer = {name: row[name] for name in ("participant", "decision", "available", "action", "prob")}
     if (arms := len(arm_names)) > 2:
         probs = json.loads(row["workings"]).get("probs", [1.0] + [0.0] * (arms - 1))
-        answer |= {"arm": arm_names[row["action"]], "probs": probs}
+        answer |= _by_name(arm_names, row["action"], probs)
     return answer | {
         "withheld": row["withheld"],
         "fallback": row["fallback"] is not None,
         "fallback_reason": row["fallback"],
         "decided_at": row["recorded_at"],
+        "offline": bool(row["offline"]),
+        "breach": row["breach"],
     }
 
 

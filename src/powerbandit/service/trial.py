@@ -6,6 +6,7 @@ import time
 import weakref
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from datetime import date
 from functools import partial
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -17,15 +18,17 @@ from powerbandit.errors import InputError
 from powerbandit.policies.base import Policy
 from powerbandit.service import answers
 from powerbandit.service.auditing.audit import Audit, audit, check_policy
-from powerbandit.service.auditing.export import export, export_events, summary
+from powerbandit.service.auditing.export import export, summary
+from powerbandit.service.auditing.listing import export_events
 from powerbandit.service.deciding import record, requests
+from powerbandit.service.deciding.randomize import BY_PHONE
 from powerbandit.service.deciding.recorder import Recorder
 from powerbandit.service.deciding.state import TrialState
 from powerbandit.service.deciding.timeouts import TimeLimit
 from powerbandit.service.errors import ConflictError as ConflictError
 from powerbandit.service.errors import NotFoundError as NotFoundError
 from powerbandit.service.errors import RefusedError, UnavailableError
-from powerbandit.service.managing import erasure, reapply
+from powerbandit.service.managing import erasure, reapply, restoration
 from powerbandit.service.managing.manage import Actions, Signature, prepare_amendment
 from powerbandit.service.monitoring.refusals import Refusals
 from powerbandit.service.monitoring.status import Monitor
@@ -121,15 +124,21 @@ class Trial:
         else:  # it was used again after it was closed
             self._store.backend.close(wrote=not self._store.read_only)
 
-    def enroll(self, participant: str, *, entry_day: int | None = None) -> dict[str, Any]:
-        """`entry_day` is the day of the trial's calendar on which the participant's decision 0 falls.
+    def enroll(
+        self, participant: str, *, entry_day: int | None = None, start: date | str | None = None
+    ) -> dict[str, Any]:
+        """`start` is the date of the participant's day 0 where they live. It puts them on the trial's calendar.
 
-        By default it is the day that the trial has reached when their first decision is requested.
+        Or `entry_day` is the day of that calendar on which their decision 0 falls. With neither, that is guessed from
+        when their first decisions arrive.
         """
+        recorder = self._recorder
         with self._request(participant):
-            entry_day = requests.check_entry_day(entry_day)
-            return self._recorder.write(
-                lambda writer: answers.enrolment(self._recorder.trial, record.enrolment(writer, participant, entry_day))
+            entry = requests.check_entry_day(entry_day), requests.check_start(start)
+            if None not in entry:
+                raise RefusedError("Give start or entry_day, not both. Each says when the participant begins.")
+            return recorder.write(
+                lambda writer: answers.enrolment(recorder.trial, record.enrolment(writer, participant, *entry))
             )
 
     def withdraw(self, participant: str) -> dict[str, Any]:
@@ -142,16 +151,47 @@ class Trial:
         with self._request(participant):
             return self._recorder.write(work)
 
+    def schedule(self, participant: str, first: int, count: int) -> list[dict[str, Any]]:
+        """Actions for `count` decisions from `first` on, which a phone may use offline until each one's `expires_at`.
+
+        A decision's entry is the same in every schedule. The list ends with the participant's last decision, and is
+        empty while the trial is paused or they are excluded.
+        """
+        with self._request(participant):
+            numbers = self._key(participant, first)["decision"], requests.check_count(count)
+            entries = self._recorder.write(
+                lambda writer: record.schedule(self._recorder, writer, participant, *numbers)
+            )
+            return answers.schedule(self._protocol.model.arm_names, entries)
+
     def decide(
-        self, participant: str, decision: int, *, available: bool = True, context: Mapping[str, Any] | None = None
+        self,
+        participant: str,
+        decision: int,
+        *,
+        available: bool = True,
+        context: Mapping[str, Any] | None = None,
+        offline: bool = False,
+        held_back: bool = False,
     ) -> dict[str, Any]:
-        """Randomize once. `decision` counts the participant's own decision times from 0, available or not."""
+        """Randomize once. `decision` counts the participant's own decision times from 0, available or not.
+
+        `offline` reports that the phone followed its schedule instead, which replaces any answer that never reached
+        it. `held_back` adds that the participant was available, but the phone's cooldown or daily maximum applied.
+        """
         model = self._recorder.trial.now.protocol.model
         with self._request(participant):
             request = self._key(participant, decision) | {
                 "available": requests.check_flag(available, "available"),
                 "context": requests.canonical_context(model, {} if context is None else context),
+                "offline": requests.check_flag(offline, "offline") or None,
+                "withheld": BY_PHONE if requests.check_flag(held_back, "held_back") else None,
             }
+            if held_back and not (offline and available and model.past.has_rules):
+                raise RefusedError(
+                    "held_back is for an offline decision at which the participant was available, in a study with a "
+                    "cooldown or a daily maximum."
+                )
             return answers.decision(model.arm_names, record.decide(self._recorder, request))
 
     def record_outcome(
@@ -222,27 +262,52 @@ class Trial:
 
     def erase(self, participant: str, reason: str, *, operator: str | None = None) -> dict[str, Any]:
         """Remove the participant, id included, from the database and its files. It cannot be undone."""
-        recorder, signature, who = self._recorder, Signature.of(reason, operator), requests.check_id(participant)
+        return self._take_out(erasure.erase, "erased", participant, Signature.of(reason, operator))
+
+    def anonymize(self, participant: str, reason: str, *, operator: str | None = None) -> dict[str, Any]:
+        """Remove the participant's id, undeclared contexts and free text, and keep their numbers. It cannot be undone.
+
+        They are withdrawn, and stay in the learner and the analysis under a random name, which the event gives.
+        """
+        return self._take_out(erasure.anonymize, "anonymized", participant, Signature.of(reason, operator))
+
+    def _take_out(
+        self, how: Callable[[Recorder, Writer, Signature, str], Row], done: str, participant: str, signature: Signature
+    ) -> dict[str, Any]:
+        recorder, who = self._recorder, requests.check_id(participant)
         try:
-            event = recorder.write(lambda writer: erasure.erase(recorder, writer, signature, who))
+            event = recorder.write(lambda writer: how(recorder, writer, signature, who))
         except NotFoundError:
-            finished = " An erasure that was interrupted is now complete." * erasure.scrub(recorder)
-            raise NotFoundError(f"The participant was never enrolled, or is already erased.{finished}") from None
+            finished = " Clearing the files, which was interrupted, is now complete." if erasure.scrub(recorder) else ""
+            raise NotFoundError(f"The participant was never enrolled, or is already {done}.{finished}") from None
         erasure.scrub(recorder)
         return summary(event)
 
     def reapply(self, source: Any, reason: str, *, operator: str | None = None) -> list[dict[str, Any]]:
-        """After a restore or a failover, apply again the withdrawals, exclusions and erasures that it undid.
+        """After a restore or a failover, put back what it lost. Returns the events that say what was done.
 
         `source` is a file or a frame: a later `export_events`, or a column `participant` of those who have withdrawn.
+        Rows go back if their seals hold and the database has added none since. Otherwise their loss is recorded, and
+        the withdrawals, exclusions, anonymizations and erasures among them are applied again.
         """
-        signature = Signature.of(reason, operator)
-        lost = self._read(lambda connection, trial: reapply.lost_actions(connection, trial, source))
-        return [self._do(kind, who, signature) for kind, who in lost]
+        recorder, signature, records = self._recorder, Signature.of(reason, operator), reapply.read_records(source)
 
-    def _do(self, kind: str, participant: str, signature: Signature) -> dict[str, Any]:
-        if kind == "erase":
-            return self.erase(participant, signature.reason or "", operator=signature.operator)
+        def put_back(writer: Writer) -> tuple[list[Row], list[tuple[str, str]]]:
+            restored = restoration.restore(recorder, writer, signature, records)
+            return restored, reapply.lost_actions(writer.connection, recorder.trial, records)
+
+        restored, undone = recorder.write(put_back)
+        done = [*map(summary, restored), *(self._apply_again(kind, who, signature) for kind, who in undone)]
+        erasure.scrub(recorder)
+        return done
+
+    def _apply_again(self, kind: str, participant: str, signature: Signature) -> dict[str, Any]:
+        """The files are left to be cleared last, so that a failure there holds up no one's withdrawal."""
+        recorder = self._recorder
+        if kind in ("erase", "anonymize"):
+            return summary(
+                recorder.write(lambda writer: getattr(erasure, kind)(recorder, writer, signature, participant))
+            )
         return self._act(signature, lambda actions: getattr(actions, kind)(participant))
 
     def status(self) -> dict[str, Any]:
@@ -254,8 +319,8 @@ class Trial:
         return self._read(partial(export, self._store))
 
     def export_events(self) -> pd.DataFrame:
-        """Everything that happened, in order: one row for each enrolment, decision, revision, delivery and event."""
-        return self._read(export_events)
+        """Everything that happened, in order: a row for each row of the log. `reapply` can put them back."""
+        return self._store.read(export_events)
 
     def audit(self) -> Audit:
         """Check every row's seal, and make every decision again from the log alone."""

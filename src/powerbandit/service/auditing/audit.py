@@ -1,4 +1,4 @@
-"""Replaying a trial from its log."""
+"""Checking a trial against its log."""
 
 import json
 import time
@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 import sqlalchemy as sa
 
+from powerbandit.analysis.events import LOSSES
 from powerbandit.data.table import counted
 from powerbandit.errors import InputError
 from powerbandit.policies.base import Policy
 from powerbandit.results import Result, plain
-from powerbandit.service.auditing.remake import DAMAGE, Replay
+from powerbandit.service.auditing.remake import DAMAGE, Remake
 from powerbandit.service.deciding.timeouts import TimeLimit
 from powerbandit.service.storage import schema
 from powerbandit.service.storage.store import Row, Store, in_sequence
@@ -33,19 +34,20 @@ class Audit(Result):
     """The first of them."""
     warnings: tuple[str, ...] = ()
     events: tuple[dict[str, Any], ...] = ()
-    """What operators did, and any loss of rows that a server noticed."""
+    """What operators did, and any loss of rows."""
     seal_and_draw_only: tuple[dict[str, Any], ...] = ()
     """The decisions whose probabilities cannot be worked out again: for each `participant`, their `decisions`."""
 
     def headline(self) -> str:
-        verdict = (
-            f"{self.mismatches:,} of the log's rows failed; the first is the likely cause."
-            if self.mismatches
-            else "All agree."
-        )
+        if self.mismatches:
+            verdict = f"{self.mismatches:,} of the log's rows failed; the first is the likely cause."
+        elif any(event["kind"] in LOSSES for event in self.events):
+            verdict = "Those agree, but the trial has lost rows."
+        else:
+            verdict = "All agree."
         counts = f"{counted(self.decisions, 'decision')} and {counted(self.outcomes, 'outcome')}"
         if events := len(self.events):
-            counts = f"{counts.replace(' and', ',')} and {events:,} event{'s' * (events > 1)}"
+            counts = f"{counts.replace(' and', ',')} and {counted(events, 'event')}"
         if partly := sum(len(each["decisions"]) for each in self.seal_and_draw_only):
             verdict += f" {partly:,} of the decisions could be checked only by their seal and draw."
         return f"Replayed {counts}. {verdict}"
@@ -78,36 +80,38 @@ class _Findings:
 def audit(store: Store, policy: Policy | None) -> Audit:
     findings, counts, expected = _Findings(), dict.fromkeys(schema.LOGGED, 0), 1
     with store.reading() as connection:
-        replay = Replay(store, connection, policy, TimeLimit())
+        remake = Remake(store, connection, policy, TimeLimit())
         for table, row in in_sequence(connection):
             place = row["sequence"]
-            if place > expected and (absent := place - expected - replay.erased_between(expected, place)):
+            if place > expected and (absent := place - expected - remake.erased_between(expected, place)):
                 findings.note(expected, f"{absent:,} of the rows from here on were deleted", rows=absent)
             expected, counts[table] = max(expected, place + 1), counts[table] + 1
-            changed = ["the row was changed after it was stored"] * (row["seal"] != store.seal(table, row))
-            if problems := changed + replay.problems(table, row):
+            problems = remake.problems(table, row)
+            if row["seal"] != store.seal(table, row):
+                problems.insert(0, "the row was changed after it was stored")
+            if problems:
                 findings.note(place, "; ".join(problems), table.name, row)
         head = connection.execute(sa.select(schema.trial)).one()
         if head.sequence != expected - 1:
             findings.note(expected, f"the log ends at {expected - 1:,}, and should end at {head.sequence}")
-        if not findings.count and not _same_totals(connection, head, replay):
+        if not findings.count and not _same_totals(connection, head, remake):
             findings.note(expected, "the learner's shared totals do not follow from the log", "contributions")
-    partly = tuple({"participant": who, "decisions": each} for who, each in sorted(replay.partly_checked.items()))
+    partly = tuple({"participant": who, "decisions": each} for who, each in sorted(remake.partly_checked.items()))
     made = counts[schema.decisions], counts[schema.outcomes]
-    return Audit(*made, findings.count, tuple(findings.listed), replay.warnings(), tuple(replay.actions), partly)
+    return Audit(*made, findings.count, tuple(findings.listed), remake.warnings(), tuple(remake.actions), partly)
 
 
-def _same_totals(connection: sa.Connection, head: Any, replay: Replay) -> bool:
+def _same_totals(connection: sa.Connection, head: Any, remake: Remake) -> bool:
     """Whether the working totals, which the next decision will use, are what the log implies."""
     with suppress(*DAMAGE):
         stored = {row.participant: json.loads(row.numbers) for row in connection.execute(schema.contributions.select())}
         return (
-            (head.last_event or 0) == replay.trial.last_event
-            and stored.keys() == replay.contributions.keys()
-            and all(_close(own, replay.contributions[who]) for who, own in stored.items())
-            and _fractions(head.pooled) == _fractions(replay.total_of(stored))
+            (head.last_event or 0) == remake.trial.last_event
+            and stored.keys() == remake.contributions.keys()
+            and all(_close(numbers, remake.contributions[who]) for who, numbers in stored.items())
+            and _fractions(head.pooled) == _fractions(remake.total_of(stored))
             and _close(
-                *([top / bottom for top, bottom in _fractions(each.learned_pool)] for each in (head, replay.head))
+                *([top / bottom for top, bottom in _fractions(each.learned_pool)] for each in (head, remake.head))
             )
         )
     return False
@@ -119,25 +123,25 @@ def _fractions(pooled: str | None) -> list[list[int]]:
     return pairs if any(top for top, _ in pairs) else []
 
 
-def _close(stored: list[float], replayed: list[float]) -> bool:
+def _close(stored: list[float], remade: list[float]) -> bool:
     least = 1e-9 * max(map(abs, stored), default=0.0)
-    return len(stored) == len(replayed) and np.allclose(stored, replayed, rtol=1e-6, atol=least)
+    return len(stored) == len(remade) and np.allclose(stored, remade, rtol=1e-6, atol=least)
 
 
 def check_policy(store: Store, policy: Policy, limit: TimeLimit) -> None:
-    """Refuse a user's policy that does not give back the logged decisions. A long log is replayed only in part."""
+    """Refuse a user's policy that does not give back the logged decisions. A long log is remade only in part."""
 
-    def replay_start(connection: sa.Connection) -> None:
-        replay, deadline = Replay(store, connection, policy, limit), time.monotonic() + POLICY_CHECK_SECONDS
+    def remake_start(connection: sa.Connection) -> None:
+        remake, deadline = Remake(store, connection, policy, limit), time.monotonic() + POLICY_CHECK_SECONDS
         for table, row in in_sequence(connection):
-            problems = replay.problems(table, row)
-            if replay.timed_out or time.monotonic() > deadline:
+            problems = remake.problems(table, row)
+            if remake.timed_out or time.monotonic() > deadline:
                 return
-            if problems and table is schema.decisions:
+            if problems and table in (schema.decisions, schema.unused):
                 raise InputError(
                     f"This {type(policy).__qualname__} does not give back decision {row['decision']} of participant "
                     f"{row['participant']!r}: {problems[0]}. Give the policy with the code and parameters that the "
                     "trial began with. If you have, run audit."
                 )
 
-    store.read(replay_start)
+    store.read(remake_start)

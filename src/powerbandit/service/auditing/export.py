@@ -1,27 +1,36 @@
-"""The scientist's log, and the list of everything that happened. `analysis.events` reads the first back."""
+"""The scientist's log. `analysis.events` and `exact_test.exported` read it back."""
 
 import json
 from bisect import bisect_left
 from collections import defaultdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import sqlalchemy as sa
 
-from powerbandit.analysis.events import PART_LENGTH, bound_columns, describe, export_name, is_reported, parts_of
+from powerbandit.analysis.events import PART_LENGTH, describe, export_name, is_reported, parts_of
+from powerbandit.service.deciding.breaches import standing_breaches
 from powerbandit.service.deciding.fallbacks import Fallback
-from powerbandit.service.deciding.randomize import EXCLUDED, PAUSED, implausible_contexts, is_implausible
-from powerbandit.service.deciding.state import InForce, TrialState, parsed
+from powerbandit.service.deciding.randomize import EXCLUDED, PAUSED, implausible_contexts, is_implausible, uniform_of
+from powerbandit.service.deciding.state import TrialState, parsed
 from powerbandit.service.storage import exact_json
-from powerbandit.service.storage.schema import decisions, deliveries, enrolments, events, outcomes
-from powerbandit.service.storage.store import Row, Store, in_sequence
-from powerbandit.study.model import Model
-from powerbandit.study.spec import probability_columns
+from powerbandit.service.storage.schema import decisions, deliveries, events, outcomes, unused
+from powerbandit.service.storage.store import Row, Store
+from powerbandit.study.spec import bound_columns, probability_columns
 
-PRIVATE = ("protocol", "removed", "rewritten")
+PRIVATE = ("protocol", "removed", "rewritten", "seed")
 """The details of an event that only the database's own readers need."""
 FOR_REPLAYS = ("floors", "progress")
+
+
+class HistoryItem(NamedTuple):
+    """An item of the column `outcome_history`."""
+
+    place: int = 0
+    value: float | None = None
+    screened: int = 0
+    unshared: int = 0
 
 
 def with_latest(table: sa.Table, until: int | None = None) -> Any:
@@ -43,81 +52,93 @@ def summary(event: Row) -> dict[str, Any]:
 
 
 def export(store: Store, connection: sa.Connection, trial: TrialState) -> pd.DataFrame:
-    model = trial.now.protocol.model
-    revisions = defaultdict(list)
-    for each in connection.execute(sa.select(outcomes).order_by(outcomes.c.sequence)):
-        revision = [each.sequence, each.value, int(bool(each.screened)), int(bool(each.unshared))]
-        revisions[each.participant, each.decision].append(revision)
+    model, writer = trial.now.protocol.model, _RowWriter(store, connection, trial)
     query = sa.select(decisions, deliveries.c.delivered).select_from(with_latest(deliveries))
-    rows = []
-    for row in connection.execute(query.order_by(decisions.c.sequence)).mappings():
-        history = revisions.get((row["participant"], row["decision"]), [])
-        rows.append([*_plain(model, row, history), *_known(trial, row, history), *_chance(store, row)])
+    stored = connection.execute(query.order_by(decisions.c.sequence)).mappings().all()
     plain = ["participant", "decision", "day", "available", *probability_columns(model.arms), "action", "outcome"]
-    plain += [*model.supports, "fallback", "decided_at", "revisions", "other_context"]
-    known = ["sequence", "calendar_day", "learned_until", *bound_columns(model.arms), "held_back", "paused"]
-    known += [
-        "excluded",
-        "fallback_kind",
-        "implausible",
-        "screened",
-        "delivered",
-        "outcome_history",
-        "draw",
-        "learner_seed",
-    ]
-    names = {name: export_name(name, model.supports) for name in [*known, "events"]}
-    frame = pd.DataFrame(rows, columns=[*plain, *(names[name] for name in known)])
-    frame[names["events"]] = pd.Series(_event_cells(connection, trial, frame[names["sequence"]].tolist()), dtype=object)
-    frame[export_name("exported_rows", model.supports)] = len(frame)
-    numeric = [
-        "outcome",
-        names["delivered"],
-        names["draw"],
-        *(name for name in model.supports if name not in model.levels),
-    ]
-    order = sorted(range(len(rows)), key=lambda at: rows[at][:2])
-    return (
-        frame.astype(dict.fromkeys(numeric, np.float64) | {names["learner_seed"]: "Int64"})
-        .iloc[order]
-        .reset_index(drop=True)
+    notes = ["fallback", "decided_at", "revisions", "other_context"]
+    added = ["sequence", "calendar_day", "learned_until", *bound_columns(model.arms), "held_back", "paused", "excluded"]
+    added += ["fallback_kind", "implausible", "screened", "delivered", "outcome_history", "draw", "learner_seed"]
+    added += ["events", "exported_rows", "offline", "breach", "unused_answer", *(["arm"] if model.arms > 2 else [])]
+    names = {name: export_name(name, model.supports) for name in added}
+    rows = []
+    for row, cell in zip(stored, _event_cells(connection, trial, [row["sequence"] for row in stored]), strict=True):
+        context = exact_json.loads(row["context"])
+        declared = [context.pop(name, None) for name in model.supports]
+        cells = writer.cells(row) | {"events": cell, "exported_rows": len(stored)}
+        cells["other_context"] = exact_json.dumps(context) if context else None
+        rows.append([*(cells[name] for name in plain), *declared, *(cells[name] for name in notes + added)])
+    frame = pd.DataFrame(
+        sorted(rows, key=lambda row: row[:2]), columns=[*plain, *model.supports, *notes, *names.values()]
     )
+    numeric = ["outcome", names["delivered"], names["draw"], *(model.supports.keys() - model.levels.keys())]
+    return frame.astype(dict.fromkeys(numeric, np.float64) | {names["learner_seed"]: "Int64", names["events"]: object})
 
 
-def _plain(model: Model, row: Row, history: list[list[Any]]) -> list[Any]:
-    context = exact_json.loads(row["context"])
-    declared = [context.pop(name, None) for name in model.supports]
-    further = json.loads(row["workings"]).get("probs", [0.0] * model.arms)[2:] if model.arms > 2 else []
-    when = row["participant"], row["decision"], row["decision"] // model.study.trial.decisions_per_day
-    given = int(row["available"] and not row["withheld"]), row["prob"], *further, row["action"]
-    notes = row["fallback"], row["recorded_at"], len(history), exact_json.dumps(context) if context else None
-    return [*when, *given, history[-1][1] if history else None, *declared, *notes]
+class _RowWriter:
+    def __init__(self, store: Store, connection: sa.Connection, trial: TrialState) -> None:
+        self.store, self.trial, self.model = store, trial, trial.now.protocol.model
+        self.prob_columns, self.bound_columns = probability_columns(self.model.arms), bound_columns(self.model.arms)
+        self.revisions = defaultdict[tuple[str, int], list[HistoryItem]](list)
+        for each in connection.execute(sa.select(outcomes).order_by(outcomes.c.sequence)):
+            revision = HistoryItem(each.sequence, each.value, int(bool(each.screened)), int(bool(each.unshared)))
+            self.revisions[each.participant, each.decision].append(revision)
+        self.unused = {row["sequence"]: row for row in connection.execute(sa.select(unused)).mappings()}
+        self.breaches = standing_breaches(connection, self.model.study.trial)
 
+    def cells(self, row: Row) -> dict[str, Any]:
+        """By the columns' names, before any prefix."""
+        who, number, trial = row["participant"], row["decision"], self.trial
+        revisions = self.revisions.get((who, number), [])
+        latest = revisions[-1] if revisions else HistoryItem()
+        wild = ["outcome"] if latest.screened or is_implausible(trial.now.protocol, "outcome", latest.value) else []
+        wild += implausible_contexts(trial.at(row["sequence"]).protocol, json.loads(row["context"]))
+        return self._randomization(row) | {
+            "participant": who,
+            "decision": number,
+            "day": number // self.model.study.trial.decisions_per_day,
+            "arm": self.model.arm_names[row["action"]] if self.model.arms > 2 else None,
+            "outcome": latest.value,
+            "fallback": row["fallback"],
+            "revisions": len(revisions),
+            "excluded": int(who in trial.excluded),
+            "implausible": ", ".join(wild) or None,
+            "screened": latest.screened,
+            "delivered": row["delivered"],
+            "outcome_history": json.dumps(revisions) if revisions else None,
+            "learner_seed": trial.seed(self.store, who),
+            "offline": int(bool(row["offline"])),
+            "breach": self.breaches.get(row["sequence"]),
+            "unused_answer": self._unused_answer(row),
+        }
 
-def _known(trial: TrialState, row: Row, history: list[list[Any]]) -> list[Any]:
-    """What the decision knew, and what became of it."""
-    then, withheld = trial.at(row["sequence"]), row["withheld"]
-    _, value, screened, _ = history[-1] if history else (0, None, 0, 0)
-    wild = ["outcome"] if screened or is_implausible(trial.now.protocol, "outcome", value) else []
-    wild += implausible_contexts(then.protocol, json.loads(row["context"]))
-    return [
-        *(row["sequence"], then.day, then.known_to_learner(row["sequence"]), *_bounds(then, row["decision"])),
-        *(int(withheld not in (None, PAUSED, EXCLUDED)), int(withheld == PAUSED)),
-        int(row["participant"] in trial.excluded),
-        row["fallback"] and Fallback.of(row["fallback"]).name,
-        *(", ".join(wild) or None, screened, row["delivered"], json.dumps(history) if history else None),
-    ]
+    def _randomization(self, row: Row) -> dict[str, Any]:
+        """What the decision knew and gave. A draw that has been used tells nothing of those to come."""
+        place, withheld, workings = row["sequence"], row["withheld"], json.loads(row["workings"])
+        then, probs = self.trial.at(place), [row["prob"], *workings.get("probs", [0.0] * self.model.arms)[2:]]
+        low, high = self.trial.at(workings.get("issued", place)).bounds.at(row["decision"], 1)
+        bounds = [float(low[0]), float(high[0])] if low.ndim == 1 else low[0].tolist()
+        return {
+            "available": int(row["available"] and not withheld),
+            **dict(zip(self.prob_columns, probs, strict=True)),
+            "action": row["action"],
+            "decided_at": row["recorded_at"],
+            "sequence": place,
+            "calendar_day": then.day,
+            "learned_until": then.known_to_learner(place),
+            **dict(zip(self.bound_columns, bounds, strict=True)),
+            "held_back": int(withheld not in (None, PAUSED, EXCLUDED)),
+            "paused": int(withheld == PAUSED),
+            "fallback_kind": row["fallback"] and Fallback.of(row["fallback"]).name,
+            "draw": uniform_of(self.store, row),
+        }
 
-
-def _chance(store: Store, row: Row) -> list[Any]:
-    """A draw that has been used tells nothing of those to come."""
-    who, randomized = row["participant"], row["available"] and not row["withheld"]
-    return [store.draw(who, row["decision"]) if randomized else None, store.seed(who)]
-
-
-def _bounds(then: InForce, number: int) -> list[float]:
-    low, high = then.bounds.at(number, 1)
-    return [float(low[0]), float(high[0])] if low.ndim == 1 else list(low[0].tolist())
+    def _unused_answer(self, report: Row) -> str | None:
+        if (answer := self.unused.get(report["replaces"])) is None:
+            return None
+        context = {name: value for name, value in json.loads(answer["context"]).items() if name in self.model.supports}
+        unshared = int(json.loads(report["workings"]).get("unshared", False))
+        return json.dumps(self._randomization(answer) | {"context": context, "unshared": unshared})
 
 
 def _event_cells(connection: sa.Connection, trial: TrialState, places: list[int]) -> list[str | None]:
@@ -138,23 +159,3 @@ def _event_cells(connection: sa.Connection, trial: TrialState, places: list[int]
     for at, part in enumerate(parts):
         cells[at % len(cells)].append(part)
     return [json.dumps(cell) if cell else None for cell in cells]
-
-
-_KINDS = {enrolments: "enroll", decisions: "decision", outcomes: "outcome", deliveries: "delivery"}
-_SHARED = ["sequence", "recorded_at", "kind", "participant", "decision", "revision", "value", "operator", "reason"]
-
-
-def export_events(connection: sa.Connection, trial: TrialState) -> pd.DataFrame:
-    rows = []
-    for table, stored in in_sequence(connection):
-        row = {"kind": _KINDS.get(table), **stored}
-        if table is events:
-            details = summary(event := parsed(stored))["details"]
-            details |= {"to": event["details"]["protocol"]["checksum"]} if row["kind"] == "amend" else {}
-        else:
-            own = row.keys() - {*_SHARED, "seal", "workings", "information"}
-            details = {key: row[key] for key in sorted(own) if row[key] is not None}
-            details |= {"context": exact_json.loads(row["context"])} if "context" in details else {}
-        rows.append([*map(row.get, _SHARED), exact_json.dumps(details) if details else None, row["seal"]])
-    frame = pd.DataFrame(rows, columns=[*_SHARED, "details", "seal"])
-    return frame.astype({"decision": "Int64", "revision": "Int64", "value": np.float64})

@@ -3,15 +3,18 @@
 import json
 from bisect import bisect_left
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import sqlalchemy as sa
 
-from powerbandit.analysis.events import is_reported
+from powerbandit.analysis.events import LOSSES, is_reported
 from powerbandit.policies.base import Policy
 from powerbandit.service.auditing.export import summary
+from powerbandit.service.deciding import schedules
+from powerbandit.service.deciding.breaches import EXPIRED
 from powerbandit.service.deciding.fallbacks import Fallback
 from powerbandit.service.deciding.learners import LearnerError
 from powerbandit.service.deciding.randomize import Decider, is_screened
@@ -31,7 +34,9 @@ ERASED = "they drew on a participant who has since been erased"
 BROKE_DOWN = "format 1 made them after the learner's arithmetic had broken down"
 
 
-class Replay:
+class Remake:
+    """Give it every row in order: to `problems`, or to `follow` if only the working totals are wanted."""
+
     def __init__(self, store: Store, connection: sa.Connection, policy: Policy | None, limit: TimeLimit) -> None:
         self.store, self.connection, self._policy, self._limit = store, connection, policy, limit
         self.trial, self.head = TrialState(store.first_protocol), Head()
@@ -40,17 +45,21 @@ class Replay:
         self.actions: list[dict[str, Any]] = []
         self.partly_checked: dict[str, list[int]] = defaultdict(list)
         self.timed_out, self._why_partly, self._reviews_as_logged = False, Counter[str](), 0
-        self._erasures = []
-        for row in connection.execute(sa.select(schema.events).where(schema.events.c.kind == "erase")).mappings():
-            if row["seal"] == store.seal(schema.events, row):
-                self._erasures.append(parsed(row))
+        removals = sa.select(schema.events).where(schema.events.c.kind.in_(["erase", "anonymize"]))
+        sealed = [
+            parsed(row)
+            for row in connection.execute(removals).mappings()
+            if row["seal"] == store.seal(schema.events, row)
+        ]
+        self._erasures = [event for event in sealed if event["kind"] == "erase"]
+        self.trial.anonymized = {event["participant"]: event for event in sealed if event["kind"] == "anonymize"}
         self._removed = sorted(place for each in self._erasures for place in each["details"]["removed"])
 
     def erased_between(self, start: int, stop: int) -> int:
         return bisect_left(self._removed, stop) - bisect_left(self._removed, start)
 
     def total_of(self, contributions: dict[str, list[float]]) -> str:
-        return pool.total_of(own for who, own in contributions.items() if who not in self.trial.excluded)
+        return pool.total_of(each for who, each in contributions.items() if who not in self.trial.excluded)
 
     def warnings(self) -> tuple[str, ...]:
         partly = [
@@ -60,19 +69,35 @@ class Replay:
         ]
         if count := self._reviews_as_logged:
             partly.append(f"{count:,} of the reviews of the bounds could be checked only by their seal, as {ERASED}.")
-        return (*partly, *(each["reason"] for each in self.actions if each["kind"] == "rollback"))
+        losses = [each for each in self.actions if each["kind"] in LOSSES]
+        return (*partly, *(each["reason" if each["kind"] == "rollback" else "text"] for each in losses))
 
     def problems(self, table: sa.Table, row: Row) -> list[str]:
-        """Rows must come in order."""
         self.head.sequence = row["sequence"] - 1
-        steps = {schema.decisions: self._decision, schema.outcomes: self._outcome, schema.events: self._event}
+        checks = {
+            schema.schedules: self._check_schedule,
+            schema.decisions: self._check_decision,
+            schema.unused: self._check_decision,
+            schema.outcomes: self._check_outcome,
+            schema.events: self._check_review,
+        }
+        problems: list[str] = []
         try:
-            return steps[table](row) if table in steps else []
+            if table in checks:
+                problems += checks[table](row)
+            self.follow(table, row)
         except DAMAGE as error:
-            return [f"it cannot be replayed ({type(error).__name__})"]
+            problems.append(f"it cannot be made again ({type(error).__name__})")
+        return problems
 
-    def _event(self, row: Row) -> list[str]:
-        found = self._review(row) if row["kind"] == "replan" else []
+    def follow(self, table: sa.Table, row: Row) -> None:
+        """Bring the trial's state and the pool up to this row."""
+        if table is schema.events:
+            self._follow_event(row)
+        elif _changed_the_pool(table, row):
+            self._share(row)
+
+    def _follow_event(self, row: Row) -> None:
         excluded = len(self.trial.excluded)
         self.trial.apply(row)
         if is_reported(row):
@@ -84,54 +109,68 @@ class Replay:
             self.head.pooled = self.total_of(self.contributions)
         if self.trial.now.learned_until == row["sequence"]:
             self.head.learned_pool = self.head.pooled
-        return found
 
-    def _review(self, row: Row) -> list[str]:
+    def _share(self, row: Row) -> None:
+        who, learners = row["participant"], self.decider.learners
+        if not learners.randomizer.pools:
+            return
+        try:
+            new = learners.contribution(self.connection, who, row["sequence"])
+        except LearnerError as error:
+            self.timed_out |= Fallback.of(str(error)) is Fallback.timeout
+            return
+        if who not in self.trial.excluded:
+            self.head.pooled = pool.replaced(self.head.pooled, self.contributions.get(who, []), new)
+        self.contributions[who] = new
+
+    def _check_review(self, row: Row) -> Iterator[str]:
+        if row["kind"] != "replan":
+            return
         if any(each["details"]["enrolment"][0] < row["sequence"] < each["sequence"] for each in self._erasures):
             self._reviews_as_logged += 1
-            return []
-        logged, again = (
-            parsed(row)["details"]["floors"],
-            replanned(self.connection, self.trial, self.decider.learners.scheme, self.head.sequence),
-        )
-        return [f"the log has the floors {logged}, and the replay {again['floors']}"] * (logged != again["floors"])
+            return
+        logged = parsed(row)["details"]["floors"]
+        remade = replanned(self.connection, self.trial, self.decider.learners.scheme, self.head.sequence)["floors"]
+        if logged != remade:
+            yield f"the log has the floors {logged}, and the audit {remade}"
 
-    def _outcome(self, row: Row) -> list[str]:
-        who, learners = row["participant"], self.decider.learners
-        if learners.randomizer.pools and not row["unshared"]:
-            try:
-                new = learners.contribution(self.connection, who, row["sequence"])
-            except LearnerError as error:
-                self.timed_out |= Fallback.of(str(error)) is Fallback.timeout
-            else:
-                if who not in self.trial.excluded:
-                    self.head.pooled = pool.replaced(self.head.pooled, self.contributions.get(who, []), new)
-                self.contributions[who] = new
-        wrong = bool(row["screened"]) != is_screened(self.decider.protocol, row["value"])
-        return ["the outcome's screening does not follow from the protocol"] * wrong
+    def _check_outcome(self, row: Row) -> Iterator[str]:
+        if bool(row["screened"]) != is_screened(self.decider.protocol, row["value"]):
+            yield "the outcome's screening does not follow from the protocol"
 
-    def _decision(self, row: Row) -> list[str]:
-        who, now = row["participant"], self.trial.now
-        found = ["the participant had withdrawn"] * (who in self.trial.withdrawn)
-        if row["calendar_day"] == now.day + 1 and who not in self.trial.excluded:
-            found.append("the calendar should have moved to its day")
+    def _check_schedule(self, row: Row) -> Iterator[str]:
+        """An anonymized participant's draws cannot be made again, as they followed from the id."""
+        who, logged = row["participant"], list(schedules.entries_in(row).values())
+        if self.trial.paused or who in self.trial.withdrawn or who in self.trial.excluded:
+            yield "the schedule was issued while treatment was withheld"
+        numbers = range(row["first"], row["first"] + row["count"])
+        earlier = schedules.overlapping(self.connection, who, numbers, self.head.sequence)
+        remade = schedules.draw_entries(self.store, self.trial.now.bounds, who, numbers, earlier, row["sequence"], "")
+        if not _agree([entry.probs for entry in logged], [entry.probs for entry in remade]):
+            yield "the schedule's probabilities do not follow from the bounds"
+        if who not in self.trial.anonymized and [each.action for each in logged] != [each.action for each in remade]:
+            yield "the schedule does not follow from its draws"
+
+    def _check_decision(self, row: Row) -> Iterator[str]:
+        who = row["participant"]
+        if who in self.trial.withdrawn and not row["offline"]:
+            yield "the participant had withdrawn"
         if self.trial.review_due:
-            found.append("the bounds should have been solved again before it")
+            yield "the bounds should have been solved again before it"
         history = self.decider.histories.at(self.connection, who, self.head.sequence)
         failure = row["fallback"] if row["fallback"] and Fallback.of(row["fallback"]).blames_learner else None
-        again = self.decider.decide(self.connection, self.head, history, row, failure)
-        failed_now = failure is None and again["fallback"] and Fallback.of(again["fallback"]).blames_learner
-        self.timed_out |= bool(failed_now) and Fallback.of(again["fallback"]) is Fallback.timeout
-        logged, replayed = json.loads(row["workings"]), json.loads(again["workings"])
-        if "proposal" in logged and not row["fallback"] and (why := self._beyond_replay(row, bool(failed_now))):
+        remade = self.decider.decide(self.connection, self.head, history, row, failure)
+        failed_now = failure is None and remade["fallback"] and Fallback.of(remade["fallback"]).blames_learner
+        self.timed_out |= bool(failed_now) and Fallback.of(remade["fallback"]) is Fallback.timeout
+        logged = json.loads(row["workings"])
+        if "proposal" in logged and not row["fallback"] and (why := self._why_as_logged(row, bool(failed_now))):
             self.partly_checked[who].append(row["decision"])
             self._why_partly[why] += 1
             proposal = np.array([logged["proposal"]], dtype=float)
-            again = self.decider.decide(self.connection, self.head, history, row, proposal=proposal)
-            replayed = json.loads(again["workings"])
-        return found + _differences(row, logged, again, replayed)
+            remade = self.decider.decide(self.connection, self.head, history, row, proposal=proposal)
+        yield from _differences(row, remade)
 
-    def _beyond_replay(self, row: Row, failed_now: bool) -> str | None:
+    def _why_as_logged(self, row: Row, failed_now: bool) -> str | None:
         """Why the learner's proposal must be taken as logged, if it must."""
         known, place = self.trial.now.known_to_learner(row["sequence"]), row["sequence"]
         for details in (each["details"] for each in self._erasures if self.decider.learners.randomizer.pools):
@@ -144,19 +183,28 @@ class Replay:
         return BROKE_DOWN if failed_now and row["calendar_day"] is None and self._policy is None else None
 
 
-def _differences(row: Row, logged: Row, again: Row, replayed: Row) -> list[str]:
-    def agree(one: Any, other: Any) -> bool:
-        with suppress(ValueError):
-            return bool(np.max(np.abs(np.subtract(one, other)), initial=0.0) <= TOLERANCE)
-        return False
+def _changed_the_pool(table: sa.Table, row: Row) -> bool:
+    """An outcome does, and a report that replaces an answer, unless the learner failed on it."""
+    if table is schema.decisions and row["replaces"] is not None:
+        return not json.loads(row["workings"]).get("unshared")
+    return table is schema.outcomes and not row["unshared"]
 
-    found = []
-    if row["action"] != again["action"]:
-        found.append(f"the log has the action {row['action']}, and the replay {again['action']}")
-    if row["withheld"] != again["withheld"]:
-        found.append(f"the log has it withheld as {row['withheld']}, and the replay as {again['withheld']}")
-    if not agree([row["prob"], *logged.get("probs", [])], [again["prob"], *replayed.get("probs", [])]):
-        found.append(f"the log has the probability {row['prob']!r}, and the replay {again['prob']!r}")
-    elif row["calendar_day"] is not None and not agree(logged.get("proposal", 0), replayed.get("proposal", 0)):
-        found.append(f"the log has the proposal {logged.get('proposal')}, and the replay {replayed.get('proposal')}")
-    return found
+
+def _agree(one: Any, other: Any) -> bool:
+    with suppress(ValueError):
+        return bool(np.max(np.abs(np.subtract(one, other)), initial=0.0) <= TOLERANCE)
+    return False
+
+
+def _differences(row: Row, remade: Row) -> Iterator[str]:
+    logged, workings = json.loads(row["workings"]), json.loads(remade["workings"])
+    if row["action"] != remade["action"]:
+        yield f"the log has the action {row['action']}, and the audit {remade['action']}"
+    if row["withheld"] != remade["withheld"]:
+        yield f"the log has it withheld as {row['withheld']}, and the audit as {remade['withheld']}"
+    if remade.get("breach") != (None if row["breach"] == EXPIRED else row["breach"]):
+        yield f"the log has the breach {row['breach']}, and the audit {remade.get('breach')}"
+    if not _agree([row["prob"], *logged.get("probs", [])], [remade["prob"], *workings.get("probs", [])]):
+        yield f"the log has the probability {row['prob']!r}, and the audit {remade['prob']!r}"
+    elif row["calendar_day"] is not None and not _agree(logged.get("proposal", 0), workings.get("proposal", 0)):
+        yield f"the log has the proposal {logged.get('proposal')}, and the audit {workings.get('proposal')}"

@@ -9,11 +9,11 @@ import sqlalchemy as sa
 
 from powerbandit.arrays import Flags, Floats, Ints
 from powerbandit.service.errors import not_enrolled
-from powerbandit.service.storage.schema import decisions, enrolments, outcomes
+from powerbandit.service.storage.schema import decisions, enrolments, outcomes, unused
 from powerbandit.service.storage.store import rows_of
 from powerbandit.study.model import Model
 from powerbandit.study.past import HELD_BACK, LAG_ACTION, LAG_OUTCOME, NO_LAG, remembered
-from powerbandit.trial.rationing import leaves_room, weights_against
+from powerbandit.trial.rationing import leaves_room, rule_broken, weights_against
 
 CACHED_PARTICIPANTS = 20_000
 CACHED_DECISIONS = 10_000_000
@@ -32,14 +32,13 @@ def between(table: sa.Table) -> Any:
 
 
 ENROLMENT = rows_of(enrolments, "participant")
-_NEWS = sa.union_all(
-    sa.select(
-        decisions.c.sequence,
-        decisions.c.decision,
-        decisions.c.action,
-        decisions.c.calendar_day,
-        sa.cast(sa.null(), sa.Double),
-    ).where(between(decisions)),
+_ADDED = sa.union_all(
+    *(
+        sa.select(*table.c["sequence", "decision", "action", "calendar_day"], sa.cast(sa.null(), sa.Double)).where(
+            between(table)
+        )
+        for table in (decisions, unused)
+    ),
     sa.select(
         outcomes.c.sequence,
         outcomes.c.decision,
@@ -65,18 +64,34 @@ class Cache(OrderedDict[Any, T], Generic[T]):
 
 
 @dataclass(eq=False)
-class History:
+class PersonalLog:
     """Each array has an entry for every decision of the trial."""
 
+    decisions_per_day: int
     entry_day: int | None
+    """As their latest decision had it, or else their enrolment."""
     made: Flags
     actions: Floats
     """0 where no decision was made."""
     outcomes: Floats
     """The latest revisions. NaN where there is none, or it was screened."""
     sequence: int = 0
-    last_outcome: int = 0
-    """The place of the participant's latest outcome."""
+    last_lesson: int = 0
+    """The place of the latest row that could change their learner: an outcome, or a report that replaced an answer."""
+
+    def add_decision(self, place: int, number: int, action: int, day: int | None) -> None:
+        if self.made[number]:
+            self.last_lesson = place
+        self.sequence, self.made[number], self.actions[number] = place, True, action
+        if day is not None:
+            self.entry_day = day - number // self.decisions_per_day
+
+    def add_outcome(self, place: int, number: int, value: float | None) -> None:
+        self.sequence, self.last_lesson, self.outcomes[number] = place, place, np.nan if value is None else value
+
+    def treated_apart_from(self, number: int) -> Ints:
+        treated = np.flatnonzero(self.actions)
+        return treated[treated != number]
 
     def _along(self, model: Model, numbers: Ints, actions: Floats) -> dict[str, Any]:
         first = np.zeros(len(numbers), dtype=np.intp)
@@ -92,10 +107,7 @@ class History:
         lags = {_KEYS.get(name, name): None if np.isnan(value) else value for name, value in past.items()}
         if not held_back:
             return lags, None
-        cooldown = model.study.trial.cooldown
-        return lags, "cooldown" if self.actions[
-            max(0, number - cooldown) : number + cooldown + 1
-        ].any() else "max_per_day"
+        return lags, rule_broken(model.study.trial, number, self.treated_apart_from(number))
 
     def _would_break_rule_later(self, model: Model, number: int) -> bool:
         """Whether treating now would put a later decision's treatment, which came out of order, against the rules."""
@@ -106,7 +118,7 @@ class History:
 
 
 def recalled(model: Model, workings: dict[str, Any], stand_in: float) -> dict[str, Any]:
-    """The variables that `History.recall` gave, for a batch of one."""
+    """The variables that `PersonalLog.recall` gave, for a batch of one."""
     past = {name: workings.get(_KEYS.get(name, name)) for name in remembered(model.learner_variables)}
     values = {name: np.array([stand_in if value is None else value], dtype=float) for name, value in past.items()}
     return values | {NO_LAG: np.array([float(past.get(LAG_OUTCOME) is None)])}
@@ -114,36 +126,30 @@ def recalled(model: Model, workings: dict[str, Any], stand_in: float) -> dict[st
 
 class Histories:
     def __init__(self, model: Model) -> None:
-        self.model, self._cache = model, Cache[History](model)
+        self.model, self._cache = model, Cache[PersonalLog](model)
 
-    def at(self, connection: sa.Connection, participant: str, until: int) -> History:
+    def at(self, connection: sa.Connection, participant: str, until: int) -> PersonalLog:
         """The participant's history once the log has reached `until`, which must never go back."""
         history = self._cache.pop(participant, None) or self._start(connection, participant)
         window = {"who": participant, "after": history.sequence, "until": until}
-        for row in sorted(connection.execute(_NEWS, window), key=lambda row: row[0]):
-            self.add(history, *row)
+        for place, number, action, day, value in sorted(connection.execute(_ADDED, window), key=lambda row: row[0]):
+            if action is None:
+                history.add_outcome(place, number, value)
+            else:
+                history.add_decision(place, number, action, day)
         history.sequence = until
         return self._cache.keep(participant, history)
 
-    def current(self, participant: str, others_until: int) -> History | None:
-        """The cached history, if it has been read past every row that this process did not `add` itself."""
+    def current(self, participant: str, others_until: int) -> PersonalLog | None:
+        """The cached history, if it has been read past every row that this process did not add to it."""
         history = self._cache.get(participant)
         return history if history is not None and history.sequence >= others_until else None
 
-    def add(
-        self, history: History, place: int, number: int, action: int | None, day: int | None, value: float | None
-    ) -> None:
-        """A decision, or without an `action` an outcome."""
-        history.sequence = place
-        if action is None:
-            history.outcomes[number], history.last_outcome = np.nan if value is None else value, place
-            return
-        history.made[number], history.actions[number] = True, action
-        if history.entry_day is None and day is not None:
-            history.entry_day = day - number // self.model.study.trial.decisions_per_day
-
-    def _start(self, connection: sa.Connection, participant: str) -> History:
+    def _start(self, connection: sa.Connection, participant: str) -> PersonalLog:
         if (enrolment := connection.execute(ENROLMENT, {"participant": participant}).first()) is None:
             raise not_enrolled()
         size = self.model.decisions
-        return History(enrolment.entry_day, np.zeros(size, dtype=bool), np.zeros(size), np.full(size, np.nan))
+        per_day = self.model.study.trial.decisions_per_day
+        return PersonalLog(
+            per_day, enrolment.entry_day, np.zeros(size, dtype=bool), np.zeros(size), np.full(size, np.nan)
+        )

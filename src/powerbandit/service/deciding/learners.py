@@ -22,20 +22,25 @@ from powerbandit.service.deciding.history import Cache, between, recalled
 from powerbandit.service.deciding.state import TrialState
 from powerbandit.service.deciding.timeouts import AbandonedError, OutOfTimeError, TimeLimit
 from powerbandit.service.storage import pool
-from powerbandit.service.storage.schema import decisions, outcomes
+from powerbandit.service.storage.schema import decisions, outcomes, unused
 from powerbandit.service.storage.store import Store
 from powerbandit.study.model import Model
 from powerbandit.trial.decision import Presented, feedback, present
 from powerbandit.trial.protocol import Protocol
 
-_ARRIVALS = (
-    sa.select(
-        *outcomes.c["decision", "value", "screened"],
-        *decisions.c["participant", "sequence", "action", "context", "workings"],
-    )
-    .join(decisions)
-    .where(between(outcomes))
-    .order_by(outcomes.c.sequence)
+_DECIDED = "participant", "sequence", "action", "context", "workings"
+_OUTCOME = outcomes.c.sequence.label("arrived"), *outcomes.c["decision", "value", "screened"]
+_ARRIVALS = sa.union_all(
+    sa.select(*_OUTCOME, *decisions.c[_DECIDED]).join(decisions).where(between(outcomes)),
+    sa.select(decisions.c.sequence, decisions.c.decision, sa.null(), sa.null(), *decisions.c[_DECIDED]).where(
+        between(decisions), decisions.c.replaces.is_not(None)
+    ),
+)
+"""A report that replaces an answer counts as a correction, as the learner must forget what the answer taught it."""
+_OF_UNUSED_ANSWER = sa.select(*_OUTCOME, *unused.c[_DECIDED]).where(
+    outcomes.c.sequence == sa.bindparam("arrived"),
+    unused.c.participant == outcomes.c.participant,
+    unused.c.decision == outcomes.c.decision,
 )
 
 
@@ -110,12 +115,17 @@ class Learners:
         """A correction or a straggler starts the learner again."""
         if until <= learner.sequence:
             return learner
-        rows = connection.execute(_ARRIVALS, {"who": who, "after": learner.sequence, "until": until}).all()
+        window = {"who": who, "after": learner.sequence, "until": until}
+        rows = sorted(connection.execute(_ARRIVALS, window), key=lambda row: row.arrived)
         if any(row.decision <= learner.last_decision for row in rows):
             return self._with_arrivals(connection, who, Learner(), until)
         for number, row in sorted({row.decision: row for row in rows}.items()):
             learner.last_decision = number
-            if row.value is not None and not row.screened:
+            if row.value is None or row.screened:
+                continue
+            if row.sequence > until:  # the report had yet to come
+                learner.waiting.extend(connection.execute(_OF_UNUSED_ANSWER, {"arrived": row.arrived}))
+            else:
                 learner.waiting.append(row)
         learner.sequence = until
         return learner
@@ -141,7 +151,7 @@ class Learners:
         self, who: str, number: int, context: dict[str, Any], lags: dict[str, Any], bounds: Bounds
     ) -> Presented:
         """One request, as a batch of one."""
-        model, seed = self.model, self._store.seed(who)
+        model, seed = self.model, self.trial.seed(self._store, who)
         return present(
             self.scheme,
             model.clock(number) | recalled(model, lags, self.protocol.stand_in),

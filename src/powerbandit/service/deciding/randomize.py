@@ -10,22 +10,38 @@ from powerbandit.arrays import Floats
 from powerbandit.policies.base import Policy
 from powerbandit.policies.forms import arm_rows
 from powerbandit.service.deciding.fallbacks import Fallback
-from powerbandit.service.deciding.history import Histories, History
+from powerbandit.service.deciding.history import Histories, PersonalLog
 from powerbandit.service.deciding.information import information
 from powerbandit.service.deciding.learners import LearnerError, Learners
+from powerbandit.service.deciding.schedules import entry_for
 from powerbandit.service.deciding.state import TrialState
 from powerbandit.service.deciding.timeouts import TimeLimit
-from powerbandit.service.errors import RefusedError
+from powerbandit.service.errors import ConflictError, RefusedError
 from powerbandit.service.storage import pool
 from powerbandit.service.storage.store import Head, Row, Store
 from powerbandit.study.past import remembered
 from powerbandit.study.plausible import OUTCOME, within
 from powerbandit.trial.decision import Choice, Presented, asks_learner, choose
 from powerbandit.trial.protocol import Protocol
+from powerbandit.trial.rationing import rule_broken
 
 NOT_RANDOMIZED = {"prob": 0.0, "action": 0, "fallback": None, "information": 0.0, "workings": "{}", "withheld": None}
 PAUSED, EXCLUDED = "paused", "excluded"
 """Why treatment was withheld, other than by a rule."""
+BY_PHONE = "phone"
+"""Withheld by one of the rules, as a phone that was offline reports."""
+
+
+def uniform_for(store: Store, request: Row) -> float:
+    """The draw that settles a decision. The row of an anonymized participant has it stored."""
+    if (stored := request.get("draw")) is not None:
+        return float(stored)
+    return (store.offline_draw if request["offline"] else store.draw)(request["participant"], request["decision"])
+
+
+def uniform_of(store: Store, row: Row) -> float | None:
+    """The draw of a stored decision, if it was randomized."""
+    return uniform_for(store, row) if row["available"] and not row["withheld"] else None
 
 
 def is_implausible(protocol: Protocol, name: str, value: float | None) -> bool:
@@ -56,7 +72,7 @@ class Decider:
         self,
         connection: sa.Connection,
         head: Head,
-        history: History,
+        history: PersonalLog,
         request: Row,
         failure: str | None = None,
         proposal: Floats | None = None,
@@ -67,6 +83,8 @@ class Decider:
         flags = {"implausible": ", ".join(implausible_contexts(self.protocol, context)) or None}
         if not request["available"]:
             return NOT_RANDOMIZED | flags
+        if request["offline"]:
+            return self._as_scheduled(connection, head, history, request, context) | flags
         if self.trial.paused or who in self.trial.excluded:
             return NOT_RANDOMIZED | flags | {"withheld": PAUSED if self.trial.paused else EXCLUDED}
 
@@ -81,15 +99,35 @@ class Decider:
             try:
                 if failure is not None:
                     raise LearnerError(failure)
-                until = min(now.known_to_learner(head.sequence + 1), history.last_outcome)
+                until = min(now.known_to_learner(head.sequence + 1), history.last_lesson)
                 pooled = head.pooled if now.timetable.learns_at_once else head.learned_pool or pool.EMPTY
                 proposal = self.learners.propose(connection, who, until, presented.decision, pooled)
             except LearnerError as error:
                 fallback, failed = str(error), True
-        choice = choose(scheme, presented, proposal, np.array([self.store.draw(who, number)]), failed=failed)
+        choice = choose(scheme, presented, proposal, np.array([uniform_for(self.store, request)]), failed=failed)
         workings = workings_of(choice, proposal)
         made = {"prob": workings["probs"][1], "action": int(choice.action[0]), "fallback": fallback, "withheld": None}
         return made | flags | {"information": worth, "workings": json.dumps(lags | workings)}
+
+    def _as_scheduled(
+        self, connection: sa.Connection, head: Head, history: PersonalLog, report: Row, context: dict[str, Any]
+    ) -> dict[str, Any]:
+        """What a phone did offline. It has happened, so no rule, pause or context can change it."""
+        who, number, bounds = report["participant"], report["decision"], self.trial.now.bounds
+        if (entry := entry_for(connection, who, number, head.sequence)) is None:
+            raise ConflictError(
+                f"No schedule with decision {number} was issued to this participant. If the phone had none, report "
+                "the decision as unavailable. After a restore, put the lost rows back, or ask for the schedule again.",
+                "an offline decision was in no schedule",
+            )
+        presented = self.learners.present(who, number, context, history.recall(self.protocol.model, number)[0], bounds)
+        worth = information(self.protocol, bounds, number, presented.decision.moderators) if presented.passes else 0.0
+        made = NOT_RANDOMIZED | {"information": worth}
+        if report["withheld"] == BY_PHONE:
+            return made | {"withheld": BY_PHONE, "workings": json.dumps({"issued": entry.issued})}
+        rules, workings = self.protocol.study.trial, json.dumps({"issued": entry.issued, "probs": entry.probs})
+        breach = rule_broken(rules, number, history.treated_apart_from(number)) if entry.action else None
+        return made | {"prob": entry.probs[1], "action": entry.action, "workings": workings, "breach": breach}
 
     def _why_not_shown(self, presented: Presented, context: dict[str, Any]) -> str:
         """The reason for a decision that does not pass. A term that the request alone leaves undefined is refused."""

@@ -75,7 +75,7 @@ class Recorder:
             try:
                 with self.store.writing() as writer:
                     start = writer.head.sequence
-                    if sound := self._catch_up(writer):
+                    if intact := self._catch_up(writer):
                         self._seen = start, writer.head.last_seal
                         result = work(writer)
             except BaseException:
@@ -83,7 +83,7 @@ class Recorder:
                     self.forget()
                 raise
             self._seen = writer.head.sequence, writer.head.last_seal
-            if sound:
+            if intact:
                 return result
 
     def _catch_up(self, writer: Writer) -> bool:
@@ -93,14 +93,14 @@ class Recorder:
             return True
         self.others_until = head.sequence
         intact = place <= head.sequence and seal in (None, writer.connection.scalar(_SEAL_AT, {"place": place}))
-        erasures = len(self.trial.erasures)
+        removals = len(self.trial.removals)
         if intact and self.trial.last_event != (head.last_event or 0):
             self.trial.catch_up(writer.connection)
-        if not intact or len(self.trial.erasures) > erasures:
+        if not intact or len(self.trial.removals) > removals:
             self.forget()
             self.trial.catch_up(writer.connection)
-        erased = (each["details"] for each in self.trial.erasures if each["sequence"] > place)
-        if intact or any(place in details["removed"] or place in details["rewritten"] for details in erased):
+        unseen = (each["details"] for each in self.trial.removals if each["sequence"] > place)
+        if intact or any(place in details.get("removed", ()) or place in details["rewritten"] for details in unseen):
             return True
         reason = f"The log had reached place {place:,}, and has lost rows, as after a failover or a restore."
         logger.critical("%s Apply withdrawals again.", reason)

@@ -1,7 +1,10 @@
 """Checks on what a back end or an operator sends. Whatever fails them is refused before anything is stored."""
 
 import numbers
+import re
 from collections.abc import Mapping
+from contextlib import suppress
+from datetime import date, datetime
 from decimal import Decimal
 from typing import Any
 
@@ -60,6 +63,31 @@ def check_entry_day(day: Any) -> int | None:
             "the entry day is not valid",
         )
     return None if day is None else int(day)
+
+
+def check_start(start: Any) -> str | None:
+    """The date of a participant's day 0, as stored. A moment in time is refused, as its date depends on a zone."""
+    if start is None:
+        return None
+    if isinstance(start, date) and not isinstance(start, datetime):
+        return start.isoformat()
+    if isinstance(start, str) and re.fullmatch(r"\d{4}-\d\d-\d\d", start, re.ASCII):
+        with suppress(ValueError):
+            return date.fromisoformat(start).isoformat()
+    raise RefusedError(
+        "start must be the date of the participant's day 0 where they live, such as 2027-03-01, with no time of day. "
+        f"Got {ascii(start)[:60]}.",
+        "the start date is not valid",
+    )
+
+
+def check_count(count: Any) -> int:
+    if not _is_below(count, MAX_DECISIONS + 1) or count == 0:
+        raise RefusedError(
+            f"A schedule's count must be a whole number from 1 to {MAX_DECISIONS:,}. Got {ascii(count)[:30]}.",
+            "a schedule's count is not valid",
+        )
+    return int(count)
 
 
 def check_flag(value: Any, name: str) -> bool:

@@ -3,7 +3,8 @@
 import json
 import math
 from collections.abc import Sequence
-from typing import Any
+from itertools import groupby, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import sqlalchemy as sa
@@ -13,49 +14,119 @@ from powerbandit.design.replan import Review
 from powerbandit.service.auditing.export import with_latest
 from powerbandit.service.deciding.learners import coded_contexts
 from powerbandit.service.deciding.randomize import EXCLUDED, PAUSED
+from powerbandit.service.deciding.schedules import LIFETIME
 from powerbandit.service.deciding.state import TrialState
-from powerbandit.service.storage.schema import decisions, enrolments, outcomes
+from powerbandit.service.storage.schema import decisions, enrolments, outcomes, schedules, unused
 from powerbandit.trial.review import Cohort, LoggedDecisions, review, totals_of_log
 from powerbandit.trial.scheme import Scheme
 
 DAYS_BEHIND = 2
-"""A participant whose decisions are further behind the calendar than this is taken to have left."""
+"""Someone who is further behind the calendar than this, and has been silent for as long, is taken to have left."""
+
+
+class _Decided(NamedTuple):
+    """A decision with its latest outcome. The defaults are those of one that was skipped."""
+
+    participant: str
+    decision: int
+    sequence: int
+    calendar_day: int | None = None
+    available: bool = False
+    withheld: str | None = None
+    implausible: str | None = None
+    context: str = "{}"
+    value: float | None = None
+    screened: bool | None = None
+
+
+class _Progress(NamedTuple):
+    """One participant's part of a `Cohort`."""
+
+    reached: int = 0
+    made: int = 0
+    left: bool = False
 
 
 def replanned(connection: sa.Connection, trial: TrialState, scheme: Scheme, until: int) -> dict[str, Any]:
     """The details of a `replan` event, from the log up to the place `until`."""
-    names = "participant", "decision", "sequence", "calendar_day", "available", "withheld", "implausible", "context"
-    query = sa.select(*decisions.c[names], *outcomes.c["value", "screened"]).where(decisions.c.sequence <= until)
-    rows = sorted(connection.execute(query.select_from(with_latest(outcomes, until))), key=lambda row: row[:2])
+    decided = {who: list(rows) for who, rows in groupby(_rows(connection, until), key=lambda row: row.participant)}
     enrolled = connection.scalars(sa.select(enrolments.c.participant).where(enrolments.c.sequence <= until)).all()
-    progress = _progress(trial, sorted(enrolled), rows)
-    rows = [row for row in rows if row.participant not in trial.excluded]
-    reached = np.array([progress[row.participant][0] for row in rows], dtype=np.int64)
-    totals = totals_of_log(scheme, _logged(trial, rows), reached)
-    people = [*progress.values(), *((0, each["details"]["decisions"], True) for each in trial.erasures)]
-    cohort = Cohort(*(np.array([column]) for column in zip(*people or [(0, 0, False)], strict=True)))
+    in_touch = _in_touch(connection, trial, decided, until) if scheme.counts_skipped else set()
+    people, rows, reached = [], list[_Decided](), list[int]()
+    for who in sorted(enrolled):
+        if not (theirs := decided.get(who)):
+            people.append(_Progress(left=who in trial.withdrawn or who in trial.excluded))
+            continue
+        if scheme.counts_skipped and not _progress(trial, theirs[-1], who in in_touch).left:
+            theirs = _with_last_skip(trial, theirs)
+        people.append(progress := _progress(trial, theirs[-1], who in in_touch))
+        if who not in trial.excluded:
+            rows += theirs
+            reached += [progress.reached] * len(theirs)
+    people += [_Progress(0, each["details"]["decisions"], True) for each in trial.erasures]
+    totals = totals_of_log(scheme, _logged(trial, rows), np.array(reached, dtype=np.int64))
+    cohort = Cohort(*(np.array([column]) for column in zip(*people or [_Progress()], strict=True)))
     result = review(scheme, totals[:, None], cohort)
     projection = _projection(scheme, result, max(len(people), scheme.model.participants))
     return {"day": trial.now.day, "floors": result.floors[0].tolist(), **projection}
 
 
-def _progress(trial: TrialState, enrolled: Sequence[str], rows: Sequence[Any]) -> dict[str, tuple[int, int, bool]]:
-    """For each participant: the decision that the calendar has reached, how many they made, and whether they left."""
-    model, progress = trial.now.protocol.model, {}
-    per_day, last = model.study.trial.decisions_per_day, {row.participant: row for row in rows}
-    for who in enrolled:
-        if (row := last.get(who)) is None:
-            progress[who] = 0, 0, who in trial.withdrawn or who in trial.excluded
-            continue
-        entry_day = 0 if row.calendar_day is None else row.calendar_day - row.decision // per_day
-        reached = max(0, trial.now.day - entry_day) * per_day
-        behind = min(reached, model.decisions) - (made := row.decision + 1)
-        left = who in trial.excluded or behind > (0 if who in trial.withdrawn else DAYS_BEHIND * per_day)
-        progress[who] = made if behind > 0 and not left else reached, min(made, reached), left
-    return progress
+def _rows(connection: sa.Connection, until: int) -> list[_Decided]:
+    """Sorted by participant and decision. An answer that was replaced only after `until` still stands."""
+    names, outcome, joined = _Decided._fields[:-2], outcomes.c[_Decided._fields[-2:]], with_latest(outcomes, until)
+    standing = sa.select(*decisions.c[names], *outcome).select_from(joined).where(decisions.c.sequence <= until)
+    replaced = sa.select(*unused.c[names], *outcome).where(unused.c.sequence <= until, decisions.c.sequence > until)
+    replaced = replaced.select_from(joined.join(unused, unused.c.sequence == decisions.c.replaces))
+    return sorted(_Decided(*row) for query in (standing, replaced) for row in connection.execute(query))
 
 
-def _logged(trial: TrialState, rows: Sequence[Any]) -> LoggedDecisions:
+def _reached(trial: TrialState, last: _Decided) -> int:
+    """The number of the decision that the calendar has reached for a participant."""
+    per_day = trial.now.protocol.study.trial.decisions_per_day
+    entry_day = 0 if last.calendar_day is None else last.calendar_day - last.decision // per_day
+    return max(0, trial.now.day - entry_day) * per_day
+
+
+def _in_touch(connection: sa.Connection, trial: TrialState, decided: dict[str, list[_Decided]], until: int) -> set[str]:
+    """Those who sent something lately, or whose phones may be offline with a schedule for today."""
+    since, heard = trial.day_moved_before(DAYS_BEHIND), set[str]()
+    for table in (decisions, unused, outcomes, schedules):
+        recent = sa.select(table.c.participant).where(table.c.sequence > since, table.c.sequence <= until)
+        heard.update(connection.scalars(recent.distinct()))
+    ends = sa.select(schedules.c.participant, sa.func.max(schedules.c.first + schedules.c["count"]))
+    ends = ends.where(schedules.c.sequence > trial.day_moved_before(LIFETIME.days), schedules.c.sequence <= until)
+    last_number = trial.now.protocol.model.decisions - 1
+    for who, end in connection.execute(ends.group_by(schedules.c.participant)):
+        if who in decided and end > min(_reached(trial, decided[who][-1]), last_number):
+            heard.add(who)
+    return heard
+
+
+def _progress(trial: TrialState, last: _Decided, in_touch: bool) -> _Progress:
+    """Someone who is behind and has not left is taken to have the rest of their decisions still to come."""
+    model, who, reached, made = trial.now.protocol.model, last.participant, _reached(trial, last), last.decision + 1
+    behind = min(reached, model.decisions) - made
+    if who in trial.withdrawn:
+        left = behind > 0
+    else:
+        left = behind > DAYS_BEHIND * model.study.trial.decisions_per_day and not in_touch
+    left |= who in trial.excluded
+    return _Progress(made if behind > 0 and not left else reached, min(made, reached), left)
+
+
+def _with_last_skip(trial: TrialState, rows: list[_Decided]) -> list[_Decided]:
+    """The numbers after a participant's last may be skipped or only late. As many as they have ever skipped count."""
+    last, model = rows[-1], trial.now.protocol.model
+    longest = max(later - earlier - 1 for earlier, later in pairwise([-1, *(row.decision for row in rows)]))
+    number = min(last.decision + longest, _reached(trial, last) - 1, model.decisions - 1)
+    if number <= last.decision or last.calendar_day is None:
+        return rows
+    per_day = model.study.trial.decisions_per_day
+    day = last.calendar_day + number // per_day - last.decision // per_day
+    return [*rows, _Decided(last.participant, number, last.sequence, day)]
+
+
+def _logged(trial: TrialState, rows: Sequence[_Decided]) -> LoggedDecisions:
     """`rows` are sorted by participant and decision."""
     model, starts = trial.now.protocol.model, dict[str, int]()
     contexts, in_force = [json.loads(row.context) for row in rows], [trial.at(row.sequence).bounds for row in rows]

@@ -12,7 +12,7 @@ import sqlalchemy as sa
 
 from powerbandit.design.bounds import Bounds
 from powerbandit.service.storage.schema import events
-from powerbandit.service.storage.store import Row
+from powerbandit.service.storage.store import Row, Store
 from powerbandit.trial.protocol import Protocol
 from powerbandit.trial.timetable import Timetable
 
@@ -44,8 +44,7 @@ class TrialState:
         self.timeline = [InForce(0, first, first.bounds)]
         self.last_event = 0
         self.day_began: str | None = None
-        self.day_moved = 0
-        """The place of the calendar's last move."""
+        self._moves: list[int] = []
         self.paused: Row | None = None
         self.withdrawn: dict[str, Row] = {}
         self.excluded: dict[str, Row] = {}
@@ -53,10 +52,28 @@ class TrialState:
         """The latest solving of the bounds under the protocol in force."""
         self.review_due = False
         self.erasures: list[Row] = []
+        self.anonymized: dict[str, Row] = {}
+        """By their pseudonyms."""
+        self.removals: list[Row] = []
+        """The erasures and the anonymizations, which changed earlier rows."""
 
     @property
     def now(self) -> InForce:
         return self.timeline[-1]
+
+    @property
+    def day_moved(self) -> int:
+        """The place of the calendar's last move."""
+        return self.day_moved_before(0)
+
+    def day_moved_before(self, moves: int) -> int:
+        """The place of the move that came so many before the last, or 0."""
+        return self._moves[-1 - moves] if moves < len(self._moves) else 0
+
+    def seed(self, store: Store, participant: str) -> int | None:
+        """What a user's learner is given for the participant. It follows from their id, so anonymizing keeps it."""
+        event = self.anonymized.get(participant)
+        return store.seed(participant) if event is None else event["details"]["seed"]
 
     def at(self, sequence: int) -> InForce:
         return self.timeline[max(0, bisect_left(self.timeline, sequence, key=lambda each: each.since) - 1)]
@@ -99,7 +116,14 @@ class TrialState:
 
     def _erase(self, event: Row) -> None:
         self.erasures.append(event)
+        self.removals.append(event)
         self._change(event, update_learner=True)
+
+    def _anonymize(self, event: Row) -> None:
+        self.removals.append(event)
+        if (pseudonym := event["participant"]) is not None:  # else they have since been erased
+            self.anonymized[pseudonym] = event
+            self.withdrawn.setdefault(pseudonym, event)
 
     def _amend(self, event: Row) -> None:
         protocol, self.review = _protocol(json.dumps(event["details"]["protocol"])), None
@@ -107,7 +131,7 @@ class TrialState:
 
     def _day(self, event: Row) -> None:
         day, self.day_began = event["details"]["day"], event["details"].get("began", event["recorded_at"])
-        self.day_moved = event["sequence"]
+        self._moves.append(event["sequence"])
         due = self.now.timetable.updates_between(self.now.day, day)
         self.review_due = self.now.timetable.reviews_between(self.now.day, day)
         self._change(event, update_learner=due, day=day)
@@ -124,6 +148,7 @@ _EFFECTS: dict[str, Callable[[TrialState, Row], None]] = {
     "exclude": TrialState._exclude,
     "reinstate": TrialState._reinstate,
     "erase": TrialState._erase,
+    "anonymize": TrialState._anonymize,
     "amend": TrialState._amend,
     "day": TrialState._day,
     "replan": TrialState._replan,

@@ -33,7 +33,7 @@ class Signature:
     @classmethod
     def of(cls, reason: str, operator: str | None) -> "Signature":
         if operator is None:
-            with suppress(KeyError, OSError):  # a container's user may have no name
+            with suppress(ImportError, KeyError, OSError):  # a container's or a service's user may have no name
                 operator = getpass.getuser()
         return cls(requests.check_note(operator, "operator"), requests.check_note(reason, "reason"))
 
@@ -83,8 +83,8 @@ class Actions:
             self.recorder.add_event(self.writer, "day", details=details)
 
     def leave_pool(self, participant: str) -> None:
-        own = pool.stored_contribution(self.writer.connection, participant) or []
-        self.writer.head.pooled = pool.replaced(self.writer.head.pooled, own, [])
+        share = pool.stored_contribution(self.writer.connection, participant) or []
+        self.writer.head.pooled = pool.replaced(self.writer.head.pooled, share, [])
 
     def reinstate(self, participant: str, undo: str | None) -> Row:
         """It never guesses which of the two is meant, so a retry cannot go on to undo the other."""
@@ -110,9 +110,11 @@ class Actions:
                 f"Their {UNDONE[same[-1]]} was already undone for that reason, and their {UNDONE[undone]} stands. "
                 f"{choose}"
             )
+        if undone == "withdraw" and participant in self.trial.anonymized:
+            raise ConflictError("The participant was anonymized, so no new decision can be made for them.")
         if undone == "exclude":
-            own = pool.stored_contribution(self.writer.connection, participant) or []
-            self.writer.head.pooled = pool.replaced(self.writer.head.pooled, [], own)
+            share = pool.stored_contribution(self.writer.connection, participant) or []
+            self.writer.head.pooled = pool.replaced(self.writer.head.pooled, [], share)
         remains = {"remains": next(kind for kind in in_force if kind != undone)} if len(in_force) > 1 else {}
         return self.add("reinstate", participant, undoes=undone, **remains)
 
@@ -128,7 +130,7 @@ class Actions:
         shares = every_contribution(connection, learners, self.writer.head.sequence)
         for who, numbers in shares.items():
             pool.store_contribution(connection, who, numbers)
-        self.writer.head.pooled = pool.total_of(own for who, own in shares.items() if who not in self.trial.excluded)
+        self.writer.head.pooled = pool.total_of(each for who, each in shares.items() if who not in self.trial.excluded)
         return self.add("amend", changes=changes(old, new), protocol=new.document)
 
 
@@ -149,8 +151,9 @@ def every_contribution(connection: sa.Connection, learners: Learners, until: int
     """A participant whose learner fails has none."""
     shares = {}
     if learners.randomizer.pools:
-        latest = sa.select(outcomes.c.participant, sa.func.max(outcomes.c.sequence)).where(outcomes.c.sequence <= until)
-        for who, place in connection.execute(latest.group_by(outcomes.c.participant)).all():
+        for who in connection.scalars(
+            sa.select(outcomes.c.participant).where(outcomes.c.sequence <= until).distinct()
+        ).all():
             with suppress(LearnerError):
-                shares[who] = learners.contribution(connection, who, place)
+                shares[who] = learners.contribution(connection, who, until)
     return shares
