@@ -3,7 +3,7 @@ import tempfile
 from contextlib import ExitStack, closing
 
 import pytest
-from service.harness import POOLED, Postgres, fill
+from service.harness import POOLED, Postgres, fill, wait  # noqa: F401  wait is a fixture
 from service.servers import Commands, Forker
 from support import protocol_for
 

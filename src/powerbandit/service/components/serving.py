@@ -114,7 +114,7 @@ _REMEDIES = {
 
 def _members(connection: sa.Connection, trial: TrialState) -> dict[str, set[str]]:
     enrolled = set(connection.scalars(sa.select(schema.enrolments.c.participant)))
-    enrolled -= set(getattr(trial, "anonymized", ()))
+    enrolled -= set(trial.anonymized)
     return {
         "enrolled": enrolled,
         "withdrawn": enrolled & set(trial.withdrawn),

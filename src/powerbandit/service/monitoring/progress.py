@@ -17,6 +17,7 @@ from typing import Any
 import sqlalchemy as sa
 from scipy.special import bdtr
 
+from powerbandit.service.deciding.breaches import standing_breaches
 from powerbandit.service.deciding.fallbacks import Fallback
 from powerbandit.service.deciding.information import stored_information
 from powerbandit.service.deciding.randomize import EXCLUDED, PAUSED, implausible_contexts
@@ -97,8 +98,10 @@ class Counter:
         self._order(tallies, rows)
         for row in (row for row in revisions if row.unshared):
             tallies["unshared"].add(row.recorded_at)
-        for row in (row for row in rows if row.breach):
-            tallies["breach"].add(row.recorded_at)
+        if any(row.breach for row in rows):
+            standing = standing_breaches(self.connection, self.protocol.study.trial, who)
+            for row in (row for row in rows if row.sequence in standing):
+                tallies["breach"].add(row.recorded_at)
         for time in filter(None, undelivered.values()):
             tallies["undelivered"].add(time)
         if rows and who not in self.trial.excluded:
@@ -125,7 +128,7 @@ class Counter:
         state = "excluded" if excluded else "withdrawn" if withdrawn else "finished" if finished else "active"
         tallies["enrolled"].add(enrolment.recorded_at)
         tallies[state].add()
-        if who not in getattr(self.trial, "anonymized", ()):  # each trial gives its own pseudonym
+        if who not in self.trial.anonymized:  # each trial gives its own pseudonym
             digest = hashlib.sha256(json.dumps([who, withdrawn, excluded]).encode()).digest()
             tallies[MEMBERS].add(amount=int.from_bytes(digest[:6]))
         if state != "active":

@@ -101,13 +101,6 @@ class Monitor:
         return Reading(status, totals[MEMBERS]), totals
 
 
-def status(connection: sa.Connection, trial: TrialState, refusals: list[dict[str, Any]]) -> dict[str, Any]:
-    """Until `Trial` has a `Monitor`."""
-    (monitor := Monitor.__new__(Monitor))._trial, monitor._reported = TrialState(trial.timeline[0].protocol), []
-    monitor._refusals = type("Refusals", (), {"by_cause": lambda *_: refusals})()
-    return monitor._read(connection)[0].status
-
-
 def _figures(trial: TrialState, totals: Totals, now: datetime) -> dict[str, Any]:
     protocol = trial.now.protocol
     planned, availability = protocol.study.trial.participants, totals["available"] / max(totals["made"], 1)
