@@ -60,8 +60,10 @@ class HierarchicalThompson(EffectPrior):
     """r, where the plan has no carry-over."""
     counted: float = 0.75
     """The share of κ that then counts. A carry-over that ends before D does makes κ up to 1 + r times too large."""
-    planned_spread: float = 0.3
-    """A planned carry-over of size K makes κ's prior an even mixture of normals about −K and K, with this sd over K."""
+    planned_spread: float = 0.2
+    """A planned carry-over of size K makes κ's prior a mixture of normals about −K, K and 0, with this sd over K."""
+    absent_odds: float = 0.18
+    """Of 0, against the two others, which are equally likely."""
     burden_odds: float = 0.06
     burden_size: float = 2.5
     burden_sd: float = 0.5
@@ -157,7 +159,10 @@ class HierarchicalThompson(EffectPrior):
         decay, counted = self.decay, self.counted
         if self._foresees_carry_over(setting):
             decay, counted, total = setting.carry_over_decay, setting.carry_over_counted, setting.carry_over
-            planned = tuple(Normal(0.5, sign * total, self.planned_spread * total) for sign in (-1, 1))
+            odds = {-total: 1.0, total: 1.0, 0.0: 2 * self.absent_odds}
+            planned = tuple(
+                Normal(each / sum(odds.values()), mean, self.planned_spread * total) for mean, each in odds.items()
+            )
         burden = Normal(self.burden_odds, -self.burden_size * size, self.burden_sd * size)
         other = Normal(self.other_odds, 0.0, self.other_sd * size)
         return Design(
