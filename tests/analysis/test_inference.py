@@ -3,19 +3,21 @@
 import numpy as np
 import plain_estimators as plain
 import pytest
-from scipy import special, stats
+from scipy import optimize, special, stats
 from support import within
 
-from powerbandit.inference.estimator import DIFFERENCE, LOG_RATIO
+from powerbandit.inference.estimands import log_linear
+from powerbandit.inference.estimator import DIFFERENCE, LOG_RATIO, Rows
 from powerbandit.inference.estimators import ESTIMATORS
 from powerbandit.inference.exact import UNTESTABLE, ExactStatistic
 from powerbandit.inference.hypothesis import Hypothesis
 from powerbandit.inference.logistic import fit_logistic
-from powerbandit.inference.missing import recording_chances
-from powerbandit.inference.rerandomization import at_least, critical_value, squared_t
+from powerbandit.inference.missing import LEAST_CHANCE, recording_chances
+from powerbandit.inference.rerandomization import at_least, contrast_scores, critical_value, squared_t
+from powerbandit.inference.sums import added, centered_row, empty_sums
 from powerbandit.inference.trials import Decisions, fit_trials, missing_weights
 from powerbandit.inference.variances import VARIANCES
-from powerbandit.inference.wald import wald_test
+from powerbandit.inference.wald import quadratic_form, wald_test
 
 N, STEPS = 14, 12
 
@@ -119,6 +121,7 @@ HYPOTHESES = [
     hypothesis([[0.3, 0.7]], (1,)),
     hypothesis([[1, -2]], (0,), direction=1.0),
     hypothesis([[1, -2]], (0,), direction=-1.0),
+    hypothesis([[1, 2], [0, 3]], (1,)),
 ]
 
 
@@ -158,7 +161,7 @@ def test_negative_statistics_tie_and_an_untestable_one_never_rejects():
 
 
 def test_which_nulls_are_the_same_for_ratios():
-    assert [null.on_any_scale for null in HYPOTHESES] == [True, True, False, False, False]
+    assert [null.on_any_scale for null in HYPOTHESES] == [True, True, False, False, False, False]
     assert not hypothesis([[1]], (1,)).on_any_scale
     assert not hypothesis([[0.5, 0.5]], (0,), 1).on_any_scale
 
@@ -182,7 +185,7 @@ def test_a_contrast_of_log_ratios_has_the_delta_methods_statistic():
     def contrast(by_person):
         weighted = w * by_person[participant - N]
         effects = np.append(0, np.linalg.solve(x.T * weighted @ x, x.T * weighted @ y)[2:])
-        means = 2 + weighted @ y / weighted.sum() + effects - effects.mean()
+        means = 2 + weighted @ (y - x[:, 2:] @ effects[1:]) / weighted.sum() + effects - effects.mean()
         return weights @ np.log(means[1:] / means[0])
 
     influence = np.array([contrast(1 + 1e-20j * unit).imag / 1e-20 for unit in np.eye(N)])
@@ -221,13 +224,116 @@ def test_separation_gives_each_group_its_share():
     recorded = np.concatenate([np.arange(20) < 5, np.ones(20, bool), np.zeros(20, bool)])
     x, every = np.array([np.ones(60), group == 1, group == 2])[None], np.ones((1, 60), bool)
     np.testing.assert_allclose(recording_chances(x, recorded[None], every)[0], np.repeat([0.25, 1, 0], 20), atol=2e-6)
+    assert recording_chances(x, recorded[None], every).min() == LEAST_CHANCE
     assert fit_logistic(x, recorded[None], every).separated[0]
     assert not fit_logistic(x[:, :1], recorded[None], every).separated[0]
 
 
-def test_a_wild_term_does_not_throw_the_logistic_fit():
-    random = np.random.default_rng(9)
-    x = np.column_stack([np.ones(300), random.standard_cauchy((300, 2)) ** 3])
-    event = random.random(300) < special.expit(2 + np.tanh(x[:, 1]))
-    chance = fit_logistic(x.T[None], event[None], np.ones((1, 300), bool)).chance[0]
+@pytest.mark.parametrize("seed", range(12))
+def test_wild_terms_do_not_throw_the_logistic_fit(seed):
+    random = np.random.default_rng(seed)
+    x = np.column_stack([np.ones(40), random.standard_cauchy((40, 3))])
+    event = random.random(40) < special.expit(2 + 3 * x[:, 1] - 3 * x[:, 2])
+    chance = fit_logistic(x.T[None], event[None], np.ones((1, 40), bool)).chance[0]
     np.testing.assert_allclose((event - chance) @ x / abs(x).sum(axis=0), 0, atol=1e-6)
+
+
+def rows_of(z, action, outcome, each):
+    ones = np.ones((1, len(action)))
+    return Rows(ones, z, action, np.full(len(action), 0.5), outcome, np.full(len(action) // each, each))
+
+
+@pytest.mark.parametrize(("effect", "has_root"), [(-9.0, True), (9.0, True), (17.0, False)])
+def test_a_ratio_far_from_one_in_long_records(effect, has_root):
+    random = np.random.default_rng(10)
+    action, participant = 1.0 * (random.random(2000) < 0.5), np.arange(2000) // 400
+    rows = rows_of(np.ones((1, 2000)), action, random.gamma(4, size=2000) * np.exp(effect * action), 400)
+    estimate = ESTIMATORS["emee"].fit(rows, VARIANCES["asymptotic"])
+    if not has_root:
+        assert estimate is None
+        return
+    means = np.array([rows.outcome[action == arm].mean() for arm in (0, 1)])
+    parts = (rows.outcome / means[action.astype(int)] - 1) * np.where(action, 1 / action.sum(), -1 / (1 - action).sum())
+    assert estimate[0][0] == pytest.approx(np.log(means[1] / means[0]))
+    assert estimate[1][0, 0] == pytest.approx(np.sum(plain.by_participant(parts, participant) ** 2))
+
+
+def test_the_limit_of_a_ratio_that_the_moderators_miss():
+    random = np.random.default_rng(11)
+    x, (weights, top, bottom) = np.array([np.ones(50), random.normal(size=50)]), random.uniform(0.2, 2, (3, 50))
+    for by_fit, equations in [
+        (False, lambda beta: x @ (weights * (top * np.exp(-beta @ x) - bottom))),
+        (True, lambda beta: x @ (weights * (top - bottom * np.exp(beta @ x)))),
+    ]:
+        expected = optimize.fsolve(equations, np.zeros(2))
+        np.testing.assert_allclose(log_linear(x, weights, top, bottom, by_fit=by_fit), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("arms", [2, 3])
+@pytest.mark.parametrize(("name", "timed"), [("centered", False), ("emee", False), ("emee", True)])
+def test_a_decision_that_was_not_randomized_has_no_weight(name, timed, arms):
+    certain, left_out = batch(12, arms, timed=timed), batch(12, arms, timed=timed)
+    certain.prob[..., 3, :] = 0.0 if arms == 2 else np.array([[0.5], [0.5], [0.0]])
+    certain.action[3], left_out.weights[3] = 0, 0
+    for ours, expected in zip(
+        *(fit_trials(ESTIMATORS[name], VARIANCES["cluster"], each) for each in (certain, left_out)), strict=True
+    ):
+        np.testing.assert_allclose(ours, expected, rtol=1e-9, equal_nan=False)
+
+
+def test_terms_are_shared_only_if_all_are():
+    timed, varied = batch(13, 2, timed=True), batch(13, 2)
+    assert Decisions(**vars(timed) | {"moderators": varied.controls}).timed() is None
+
+
+def test_running_sums_are_the_weighted_products():
+    decisions, sums = batch(14, 2), empty_sums(4, 3 * N)
+    for step, prob in enumerate(decisions.prob):
+        b, z, both = decisions.controls[:, step], decisions.moderators[:, step], np.array([1 - prob, prob])
+        sums = added(
+            sums, *centered_row(b, z, decisions.action[step], both, decisions.outcome[step], decisions.weights[step])
+        )
+    x, y, weights, participant = Table(decisions, 0).centered()
+    rows = np.column_stack([x, y])[participant == 2]
+    np.testing.assert_allclose(sums[:, 2], (rows.T * weights[participant == 2] @ rows)[np.tril_indices(5)][:-1])
+
+
+def test_a_repeated_control_is_skipped_and_a_repeated_effect_has_no_estimate():
+    decisions, fit = batch(15, 2), lambda each: fit_trials(ESTIMATORS["centered"], VARIANCES["cluster"], each)[0]
+    np.testing.assert_allclose(
+        fit(Decisions(**vars(decisions) | {"controls": decisions.controls[[0, 1, 1]]})), fit(decisions)
+    )
+    assert np.isnan(fit(Decisions(**vars(decisions) | {"moderators": decisions.moderators[[0, 0]]}))).all()
+    assert np.isnan(quadratic_form(np.array([[1.0, 2.0]]), np.ones((1, 2, 2)))[0])
+
+
+def test_an_interval_ends_where_the_shifted_outcome_is_just_rejected():
+    decisions, weights = batch(16, 3), np.array([[1, 0, -2, 0.5]])
+    pivot = contrast_scores(decisions.sums(), 6, 3, weights).pivot()
+    x, y, w, participant = Table(decisions, 1).centered()
+    for end in pivot.interval(3.0):
+        shifted = y - end[1] * x[:, 2]
+        assert plain.score_statistic(x, shifted, w, participant, np.pad(weights, ((0, 0), (2, 0))))[0] == pytest.approx(
+            3
+        )
+        assert pivot.statistic(end)[1] == pytest.approx(3)
+
+
+def test_an_arm_with_no_events_has_no_log_ratio():
+    whole = batch(17, 3)
+    changes = {
+        "controls": whole.controls[:1],
+        "moderators": whole.moderators[:1],
+        "outcome": whole.outcome * (whole.action < 2),
+    }
+    statistic = ExactStatistic(hypothesis([[0.5, 0.5]], (0,), 1), LOG_RATIO, True)
+    decisions = Decisions(
+        **vars(whole) | changes | {"prob": np.full(whole.prob.shape, 1 / 3), "weights": np.ones(whole.action.shape)}
+    )
+    assert (statistic.from_sums(decisions.sums(), 3, 3) == UNTESTABLE).all()
+
+
+def test_the_chance_of_missing_an_effect():
+    assert VARIANCES["cluster"].miss(9.0, 2, 7, 0.05) == pytest.approx(stats.ncf.cdf(stats.f.isf(0.05, 2, 7), 2, 7, 9))
+    assert VARIANCES["asymptotic"].miss(9.0, 2, 7, 0.05) == pytest.approx(stats.ncx2.cdf(stats.chi2.isf(0.05, 2), 2, 9))
+    assert [bool(VARIANCES["asymptotic"].cautions(count)) for count in (99, 100)] == [True, False]

@@ -70,9 +70,10 @@ CASES = {
 def test_the_simulator_and_the_analysis_ask_one_question(case):
     exact, changes = CASES[case]
     study = study_of(POOLED, EXACT, *changes)
-    logs, protocol = logs_of(study)[0], protocol_for(study)
-    result = analyze(logs.frame(), study=protocol)
-    assert (result.joint["p_value"], result.rerandomization.exact) == (logs.p_value[0], exact)
+    logs, protocol = logs_of(study, replays=499)[0], protocol_for(study)
+    result = analyze(logs.frame(), study=protocol, replays=499)
+    assert result.rerandomization.exact == exact
+    assert within(result.joint["p_value"], logs.p_value[0], 499 / 2)  # each has its own replays
     wald = logs_of(study_of(POOLED, EXACT, *changes, {"analysis": {"test": "wald"}}))[0]
     assert result.joint["wald_p_value"] == pytest.approx(wald.p_value[0], rel=1e-5)
 
@@ -85,11 +86,11 @@ def test_a_ratio_that_is_the_same_in_every_context_is_not_moderated():
         "effect": {"coefficients": [0.69, 0]},
         "outcome": {"baseline": "0.05 + 0.4 * x"},
         "analysis": {"moderators": "x"},
-        "secondary": {"slope": {"terms": ["x"]}},
     }
     study = study_of(POOLED, EXACT, BINARY, changes)
-    frame, protocol = logs_of(study)[0].frame(), protocol_for(study)
-    ratio, difference = (analyze(frame, study=protocol, replays=999, estimator=name) for name in ("emee", "wcls"))
+    frame = logs_of(study)[0].frame()
+    options = {"study": study | {"secondary": {"slope": {"terms": ["x"]}}}, "protocol": protocol_for(study)}
+    ratio, difference = (analyze(frame, replays=999, estimator=name, **options) for name in ("emee", "wcls"))
     assert difference.secondary[0].joint["p_value"] == 0.001
     slope = ratio.secondary[0]
     assert slope.joint["p_value"] == slope.effects.p_value[1]

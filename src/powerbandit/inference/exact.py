@@ -69,22 +69,21 @@ class ExactStatistic:
 def _log_contrast(sums: Floats, k: int, trials: int, weights: Floats, shift: float) -> Scores:
     """Each participant's part of Σ l_a log(μ_a / μ₀): their share of it, plus their influence by the delta method.
 
-    The arms' means μ differ by the `centered` estimator's effects, and average to the weighted mean outcome.
+    The arms' means μ differ by the `centered` estimator's effects δ, and average to the weighted mean of Y − c'δ.
     """
-    fit, arms = LeastSquares(sums, k, k - len(weights), trials), len(weights) + 1
-    weight, outcome = (sums[at].reshape(trials, -1) for at in positions(k + 1)[[0, k], 0])
+    q, arms, with_intercept = k - len(weights), len(weights) + 1, positions(k + 1)[0]
+    fit, by_trial = LeastSquares(sums, k, q, trials), sums.reshape(len(sums), trials, -1)
     with np.errstate(all="ignore"):
-        total = weight.sum(axis=1, keepdims=True)
-        mean = outcome.sum(axis=1, keepdims=True) / total
-        effects = np.pad(fit.effects, ((0, 0), (1, 0)))
+        total = by_trial[0].sum(axis=1, keepdims=True)
+        share, centred = by_trial[0] / total, by_trial[with_intercept[q:k]] / total
+        adjusted = by_trial[with_intercept[k]] / total - np.einsum("ta,atn->tn", fit.effects, centred)
+        mean, effects = adjusted.sum(axis=1, keepdims=True), np.pad(fit.effects, ((0, 0), (1, 0)))
         means = shift + mean + effects - effects.mean(axis=1, keepdims=True)
-        means = np.where(means > 1e-9 * (shift + mean), means, np.nan)
+        means = np.where(means > 1e-9 * abs(shift + mean), means, np.nan)
         every_arm = np.append(-weights.sum(), weights)
         by_arm = every_arm / means
         by_mean = by_arm.sum(axis=1, keepdims=True)
-        by_effect = by_arm[:, 1:] - by_mean / arms
+        by_effect = by_arm[:, 1:] - by_mean * (1 / arms + centred.sum(axis=2).T)
         influence = (by_effect[:, None] @ fit.bread() @ fit.participant_scores())[:, 0]
-        parts = (
-            influence + (by_mean * (outcome - mean * weight) + (np.log(means) @ every_arm)[:, None] * weight) / total
-        )
-        return Scores(parts[:, None], (weight / total)[:, None])
+        influence += by_mean * (adjusted - mean * share)
+        return Scores((influence + (np.log(means) @ every_arm)[:, None] * share)[:, None], share[:, None])

@@ -8,7 +8,7 @@ from scipy import special
 from powerbandit.arrays import Floats
 from powerbandit.inference.cholesky import factor
 from powerbandit.inference.hypothesis import Hypothesis
-from powerbandit.inference.variances import Variance, variance_named
+from powerbandit.inference.variances import Variance
 
 
 def quadratic_form(values: Floats, covariance: Floats) -> Floats:
@@ -20,11 +20,6 @@ def quadratic_form(values: Floats, covariance: Floats) -> Floats:
         cholesky = factor(correlation[:, *np.tril_indices(p)].T, p, np.full(p, 1e-14))
         form = np.square(cholesky.forward((values / scale).T)).sum(axis=0)
     return np.where(np.all(cholesky.inverse_diagonal, axis=0), form, np.nan)
-
-
-def joint_test(effects: Floats, covariance: Floats, df: Any, variance: str | Variance) -> tuple[Floats, Floats]:
-    """The statistic and p-value for each trial, NaN where there is no test. `effects` is (trials, p), `df` N − k."""
-    return variance_named(variance).refer(quadratic_form(effects, covariance), effects.shape[1], df)
 
 
 def standardized(hypothesis: Hypothesis, effects: Floats, covariance: Floats) -> Floats:
