@@ -1,4 +1,7 @@
-"""The re-randomization test: its speed on a trial of HeartSteps' size, and where it is only approximate."""
+"""The re-randomization test: its speed on a trial of HeartSteps' size, and where it is only approximate.
+
+Name parts to run only those: speeds, approximate, nulls, teams.
+"""
 
 import sys
 import tempfile
@@ -14,6 +17,7 @@ import powerbandit
 sys.path.insert(0, str(ROOT / "tests"))
 from exact_test.scripted import script, serve
 from support import logs_of, protocol_for
+from synthetic import teams_log
 
 REPLAYS = 9_999
 STUDY = {
@@ -86,7 +90,56 @@ def approximate(trials=4_000, seed=0):
             print(f"{wald.rejection_rates[test]:.3f} by Wald; coverage {exact.coverage:.3f}")
 
 
+SKIPPED = {
+    "format": 3,
+    "trial": {"participants": 50, "days": 30, "decisions_per_day": 2},
+    "context": {"mood": {"distribution": "normal"}},
+    "effect": {"coefficients": [0.2]},
+    "outcome": {"baseline": "0.6 * mood", "sd": 0.8, "missing": "plogis(-1.7 + action * (0.7 + 0.8 * mood))"},
+    "analysis": {"missing_model": "action * mood"},
+}
+PROMPTS, MESSAGES = (ROOT / "examples" / name for name in ("prompts.toml", "messages.toml"))
+NULLS = {
+    "Outcomes missing by arm": (SKIPPED, {}, {"effect.coefficients": [0]}),
+    "Equal differences": (
+        MESSAGES,
+        {"analysis.contrast": "benefit - opportunity"},
+        {"arm.opportunity.coefficients": [0.16]},
+    ),
+    "Equal ratios": (
+        PROMPTS,
+        {"analysis.contrast": "brief - effortful", "analysis.alternative": "benefit"},
+        {"arm.effortful.coefficients": [0.36, 0.2]},
+    ),
+    "Opposite log ratios": (PROMPTS, {}, {"arm.brief.coefficients": [0.5, 0], "arm.effortful.coefficients": [-0.5, 0]}),
+}
+"""Each study, the changes to its plan, and a truth under which its primary null holds while treatment does something."""
+
+
+def nulls(trials=4_000, seed=0):
+    for name, (source, changes, truth) in NULLS.items():
+        rates = []
+        for test in ("rerandomization", "wald"):
+            study = powerbandit.load_study(source, changes | {"analysis.test": test})
+            result = powerbandit.simulate(study, pi_min=0.15, truth=truth, trials=trials, seed=seed, jobs=1)
+            rates.append(f"{result.rejection_rate:.4f} by {test}")
+        print(f"{name}: {', '.join(rates)}", flush=True)
+
+
+def teams(trials=2_000):
+    """The Wald test, where whole teams were randomized and treatment has no effect."""
+    for count in (6, 20):
+        logs = (teams_log(seed, teams=count) for seed in range(trials))
+        results = [powerbandit.analyze(log, cluster="team") for log in logs]
+        rejected, warned = (
+            sum(each.joint["p_value"] <= 0.05 for each in results),
+            sum(bool(each.warnings) for each in results),
+        )
+        print(f"{count} teams of 4: {rejected / trials:.4f} rejected, {warned} of {trials} with a warning", flush=True)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    speeds()
-    approximate()
+    parts = {part.__name__: part for part in (speeds, approximate, nulls, teams)}
+    for chosen in sys.argv[1:] or parts:
+        parts[chosen]()
