@@ -113,7 +113,7 @@ NULLS = {
     ),
     "Opposite log ratios": (PROMPTS, {}, {"arm.brief.coefficients": [0.5, 0], "arm.effortful.coefficients": [-0.5, 0]}),
 }
-"""Each study, the changes to its plan, and a truth under which its primary null holds while treatment does something."""
+"""Each study, the changes to its plan, and a truth in which its null holds while treatment does something."""
 
 
 def nulls(trials=4_000, seed=0):

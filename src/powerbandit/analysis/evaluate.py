@@ -34,17 +34,18 @@ SCOPE = (
 @dataclass(frozen=True, repr=False, eq=False)
 class Evaluation(Result):
     rule: str
+    """As it was given. With several arms it reads "P(walk) = …, P(stand) = …"."""
     participants: int
     rows_used: int
     effective_sample_size: float
     """(Σw)² / Σw², in decisions."""
     estimates: pd.DataFrame
     warnings: tuple[str, ...]
-    arms: int = 2
 
     def headline(self) -> str:
+        rule = self.rule if self.rule.startswith("P(") else f"P(treat) = {self.rule}"
         return (
-            f"The rule {'P(treat) = ' if self.arms == 2 else ''}{self.rule}, from {self.participants:,} "
+            f"The rule {rule}, from {self.participants:,} "
             f"participants and {self.rows_used:,} decisions "
             f"(effective sample size {self.effective_sample_size:,.0f}).\n{SCOPE}"
         )
@@ -122,7 +123,7 @@ def evaluate(
             f"The effective sample size is {effective:,.0f} of {size:,} decisions; the intervals may be too narrow."
         )
     result = result.drop(columns="p_value").rename(columns={"term": "estimator"})
-    return Evaluation(chosen.text, len(sample.ids), size, float(effective), result, announce(warnings), source.log.arms)
+    return Evaluation(chosen.text, len(sample.ids), size, float(effective), result, announce(warnings))
 
 
 def _checked_terms(sample: Sample, importance: Floats) -> tuple[Floats, Floats]:
