@@ -180,7 +180,7 @@ class Sample:
     def _matrix(self, terms: Terms, values: Values, rows: Ints, incomplete: Any = False) -> Floats:
         matrix: Floats = terms(values, len(rows))
         for name, row in zip(terms.names, matrix, strict=False):
-            if (bad := ~((abs(row) < 1e100) | incomplete)).any():
+            if (bad := ~(((row < 1e100) & (row > -1e100)) | incomplete)).any():
                 raise InputError(
                     f"The term '{name}' is not a finite number in {self.log.listed(rows[bad])}. "
                     "Check for the log or root of something that can be 0 or negative."

@@ -92,10 +92,8 @@ class Source:
         ids = [str(each.get("id") or DEFAULT_COLUMNS["id"]) for each in (given, pilot)]
         texts = [*ids, *filter(None, [cluster, pilot.get("timezone")]), *self._levels, *events.TEXT_COLUMNS]
         reading = pilot if is_pilot else given
-        request = Request(
-            [*columns, *texts, *events.COLUMNS], texts, *(reading.get(key) for key in ("encoding", "decimal", "sheet"))
-        )
-        table = read_table(data, request)
+        encoding, decimal, sheet = reading.get("encoding"), reading.get("decimal"), reading.get("sheet")
+        table = read_table(data, Request([*columns, *texts, *events.COLUMNS], texts, encoding, decimal, sheet))
         self.record = events.read_record(table, ids[0])
         if is_pilot or not self._has_columns(table, given):
             if any(table.find(str(name)) is None for name in default_probabilities(table, self._treatments)):

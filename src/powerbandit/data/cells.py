@@ -101,6 +101,8 @@ def numbers(table: Table, name: str, remedy: str = "", levels_possible: bool = F
     """A numeric column. TRUE and yes are 1, FALSE and no are 0, and missing is NaN."""
     cells = table.column(name, remedy)
     values, unreadable = _parse(table, name, cells)
+    if cells.dtype.kind in "iub":
+        return values
     if (infinite := np.isinf(values)).any() and (excused := infinite & table.unavailable).any():
         shown = tidy_text(cells.iloc[int(np.argmax(excused))])
         what = shown if shown.lower() in ERRORS else "infinite"

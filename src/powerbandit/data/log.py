@@ -15,7 +15,7 @@ from powerbandit.data.categorical import FLAGS, Categorical
 from powerbandit.data.covariates import coding_words, labelled_otherwise
 from powerbandit.data.exports import decisions_only
 from powerbandit.data.ids import by_cluster, read_ids, respelt
-from powerbandit.data.shared_draws import first_of_each_draw, holding_warning, sharing_warning
+from powerbandit.data.shared_draws import MOST_COMPARED, first_of_each_draw, holding_warning, sharing_warning
 from powerbandit.data.stamps import HOUR
 from powerbandit.data.stray_rows import refuse_stray_rows
 from powerbandit.data.suspect import missing_codes, outlier_bound
@@ -135,7 +135,7 @@ class Log:
                 f"{coding_words(self.table, name, miscoded[:3])}. The codes were used. If the labels are its values, "
                 "as when a factor is saved from R, save it as numbers."
             )
-        if codes := missing_codes(seen, self.participant[rows], self.table.labels_of(name)):
+        if codes := missing_codes(seen, lambda at: self.participant[rows][at], self.table.labels_of(name)):
             self.warnings.append(
                 f"{role} '{name}' is {coding_words(self.table, name, codes)} in "
                 f"{self.listed(rows & np.isin(values, codes))}. That looks like a code for missing, but was used as a "
@@ -204,22 +204,23 @@ def ordered_rows(table: Table, options: LogOptions, cluster: str | None = None) 
     with _blaming_stray_rows(table, names):
         ids = read_ids(table, names["id"])
         times = read_times(table, names["time"], names.get(WITHIN_DAY), zone) if "time" in names else None
-    ids, clusters = respelt(table, names["id"], ids, times and times.moment), None
+    moment = None if times is None else times.moment
+    ids, clusters = respelt(table, names["id"], ids, moment), None
     if cluster is not None:
         names["cluster"] = cluster
         ids, clusters = by_cluster(table, cluster, ids)
-    order = _sorting(ids.codes, times and times.moment)
-    participant = ids.codes[order]
-    starts = np.flatnonzero(np.append(True, participant[1:] != participant[:-1]))
-    first = np.repeat(starts, np.diff(starts, append=len(order)))
-    log = Log(table, names, order, ids.levels, participant, first, times and times[order], clusters and clusters[order])
+    order, counts = _sorting(ids.codes, moment), np.bincount(ids.codes)
+    times, clusters = None if times is None else times[order], None if clusters is None else clusters[order]
+    first = np.repeat(np.cumsum(counts) - counts, counts)
+    log = Log(table, names, order, ids.levels, ids.codes[order], first, times, clusters)
     _count_time(log)
     return log
 
 
 def _sorting(participant: Any, time: Numbers | None) -> Any:
     """The order of the rows. Logs usually keep each participant's rows in order, which one stable sort preserves."""
-    order = np.argsort(participant.astype(np.min_scalar_type(participant.max())), kind="stable")
+    participant = participant.astype(np.min_scalar_type(participant.max()))
+    order = np.argsort(participant, kind="stable")
     if time is not None:
         times, people = time[order], participant[order]
         if ((times[1:] < times[:-1]) & (people[1:] == people[:-1])).any():
@@ -250,7 +251,7 @@ def _count_time(log: Log) -> None:
         log.elapsed_days = times.day - times.day[log.first]
     first_day = times.day.min() if times.dates is None else times.day[log.first]
     log.time = times.moment - times.slots * first_day if times.slots else 1.0 * log.position
-    unsure = times.dates and times.dates.unsure
+    unsure = None if times.dates is None else times.dates.unsure
     if unsure is not None and (pairs := follows & unsure[1:] & unsure[:-1]).any():
         log.warnings.append(
             f"The clocks went back, so an hour came twice, and the order is not known in "
@@ -393,10 +394,11 @@ def _doubts(log: Log, arms: Arms, probs: list[Numbers], flipped: bool) -> list[s
     """Warnings that the actions were not drawn, one for each row, with the probabilities."""
     rows = np.flatnonzero(log.draws)
     action, participant, doubts = log.action[rows], log.participant[rows], []
-    treated, chance = action > 0, sum(probs[1:], probs[0])[rows]
-    shared = holding_warning(treated, chance, participant, rows)
+    few = slice(np.searchsorted(participant, participant[0] + MOST_COMPARED))
+    treated, chance = action[few] > 0, sum(prob[rows[few]] for prob in probs)
+    shared = holding_warning(treated, np.asarray(chance), participant[few], rows[few])
     for moment in _shared_times(log) if log.clusters is None else ():
-        shared = shared or sharing_warning(treated, chance, participant, moment[rows], log.ids)
+        shared = shared or sharing_warning(treated, np.asarray(chance), participant[few], moment[rows[few]], log.ids)
     for arm, (source, prob) in enumerate(zip(arms.probabilities, probs, strict=True), start=1):
         reversible = isinstance(source, str) and len(probs) == 1
         treated, prob = action == arm, prob[rows]

@@ -10,7 +10,8 @@ import pandas as pd
 
 from powerbandit.arrays import Flags, Floats, Ints
 
-MOST_COMPARED = 600
+MOST_COMPARED = 500
+"""These checks need only so many participants."""
 MOST_MOMENTS = 400
 LEVEL = 2e-4
 HELD_CORRELATION = 0.35
@@ -30,9 +31,6 @@ def sharing_warning(treated: Flags, prob: Floats, participant: Ints, moment: Flo
     the time, against the logged probabilities. Whatever the learner does, such a ratio exceeds 1/α with a chance of at
     most α. Each is tried as the copy, and the lesser evidence counts.
     """
-    starts = np.flatnonzero(np.append(True, participant[1:] != participant[:-1]))
-    if len(starts) > MOST_COMPARED:
-        treated, prob, participant, moment = (x[: starts[MOST_COMPARED]] for x in (treated, prob, participant, moment))
     who, people = pd.factorize(participant)
     when, moments = pd.factorize(moment)
     common = np.argsort(-np.bincount(when), kind="stable")[:MOST_MOMENTS]

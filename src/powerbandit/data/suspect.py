@@ -1,7 +1,7 @@
 """Values that are probably not measurements: codes for missing, and gross outliers. None is changed."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -21,18 +21,21 @@ LEAST_JUMP, SURE_JUMP = 3, 25
 OUTLIER_LEVEL = 2e-4
 
 
-def missing_codes(values: Any, participant: Any, labels: Mapping[float, str]) -> list[float]:
+def missing_codes(values: Any, participants: Callable[[Any], Any], labels: Mapping[float, str]) -> list[float]:
     """The customary codes for missing that stand apart from the other values, and values labelled as missing.
 
-    `values` are finite. Evidence is counted in participants, as a trait such as age repeats on all of one's rows.
+    `values` are finite, and `participants` gives whose some of them are. Evidence is counted in participants, as a
+    trait such as age repeats on all of one's rows.
     """
     named = [value for value, label in labels.items() if _MISSING_LABEL.search(str(label)) and (values == value).any()]
     low, high = values.min(), values.max()
     possible = CODES[(low <= CODES) & (high >= CODES) & ((CODES > 0) | (CODES < -10) | (low in CODES))]
+    if not len(possible):
+        return named
     coded = np.isin(values, possible)
     if not coded.any() or coded.all():
         return named
-    others, codes, owners = values[~coded], values[coded], participant[coded]
+    others, codes, owners = values[~coded], values[coded], participants(coded)
     people = {code: len(np.unique(owners[codes == code])) for code in np.unique(codes).tolist()}
     bottom, top = others.min(), others.max()
     inside = [code for code in people if bottom < code < top and _is_spike(code, people[code], values)]
@@ -75,11 +78,12 @@ def outlier_bound(values: Any) -> tuple[float, float] | None:
     """
     values = values[np.append(True, values[1:] != values[:-1])]  # a participant's trait counts once
     centre = float(np.median(values[:: 1 + len(values) // 10_000]))
-    distance = abs(values - centre)
+    distance = np.abs(np.subtract(values, centre, out=values), out=values)
     size = min(TAIL, max(len(distance) // 8, LEAST_TAIL + 1), int(np.count_nonzero(distance)))
     if size <= LEAST_TAIL:
         return None
-    far = np.sort(np.partition(distance, -size)[-size:])[::-1]
+    distance.partition(-size)
+    far = np.sort(distance[-size:])[::-1]
     widened = far + (not (2 * far % 1).any())  # rounding to whole numbers can open a gap of 1
     jumps = widened[:-1] / widened[1:]
     spacings = np.arange(1, size) * np.log(jumps)
