@@ -1,13 +1,16 @@
 """Whether plans keep their promise on skewed outcomes and wrong guesses. Name the parts to run, or none for all.
 
-`--seed N` changes every draw. The raw step counts need ../shared, and are skipped without it.
+`--seed N` changes every draw, and `--out DIR` keeps each plan's report. The raw step counts need ../shared, and are
+skipped without it.
 """
 
 import argparse
+import re
+from pathlib import Path
 
 from _common import MOBILE, ROOT, STUDIES, seconds
 
-from powerbandit import load_study, plan, simulate
+from powerbandit import load_study, plan, save, simulate
 
 POOLED = {"policy.name": "pooled_thompson"}
 EXACT = {"analysis.test": "rerandomization"}
@@ -18,20 +21,45 @@ def rate(run):
     return f"{run.rejection_rate:.4f} ± {run.rejection_rate_se:.4f}"
 
 
+def rates(run):
+    return " / ".join(f"{rate:.4f}" for rate in run.rejection_rates.values())
+
+
 def checked(label, study, seed):
-    """Plan the study, and then simulate other trials at its bounds."""
+    """Plan the study, and then simulate other trials at its bounds. Several tests' rates are in the plan's order."""
     made, runs = [], []
-    planning = seconds(lambda: made.append(plan(study, seed=seed)))
-    simulating = seconds(lambda: runs.append(simulate(study, protocol=made[0].protocol, seed=seed + 77)))
-    (result,), (run,) = made, runs
-    null = simulate(study, protocol=result.protocol, effect_scale=0, seed=seed + 78)
+    planning = seconds(lambda: made.append(plan(study, seed=seed, jobs=arguments.jobs)))
+    (result,) = made
+    if arguments.out:
+        save(result, arguments.out / re.sub(r"\W+", "_", label))
+    options = {"protocol": result.protocol, "jobs": arguments.jobs}
+    simulating = seconds(lambda: runs.append(simulate(study, seed=seed + 77, **options)))
+    (run,), null = runs, simulate(study, effect_scale=0, seed=seed + 78, **options)
     print(
         f"{label}: {result.pi_min} to {result.pi_max}, set by {list(result.set_by.values())}, valid {result.valid}; "
-        f"power {run.rejection_rate:.3f}, Type 1 error {null.rejection_rate:.3f}, coverage {run.coverage:.3f}, share "
+        f"power {rates(run)}, Type 1 error {rates(null)}, coverage {run.coverage:.3f}, share "
         f"{run.benefit_share:.3f}, best constant {result.best_constant_share:.3f}; plan {planning / simulating:.1f} x",
         flush=True,
     )
     return result
+
+
+def joint(seed):
+    checked("messages", ROOT / "examples" / "messages.toml", seed)
+
+
+def contrasts(seed):
+    """Also where both prompts work equally well, so that the test of their difference has nothing to find."""
+    study = load_study(ROOT / "examples" / "prompts.toml")
+    result = checked("prompts", study, seed)
+    truth = {"arm.effortful.coefficients": study.arm["brief"].coefficients}
+    run = simulate(study, protocol=result.protocol, truth=truth, seed=seed + 79, jobs=arguments.jobs)
+    print(f"  with equal prompts, the tests reject {rates(run)}", flush=True)
+
+
+def missing(seed):
+    for test in ("wald", "rerandomization"):
+        checked(f"missing_by_arm, {test}", load_study(STUDIES / "missing_by_arm.toml", {"analysis.test": test}), seed)
 
 
 def real_trials(seed):
@@ -93,10 +121,14 @@ def replanning(seed):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (real_trials, skewed, level, benefit, replanning)}
+    parts = {
+        part.__name__: part for part in (real_trials, joint, contrasts, missing, skewed, level, benefit, replanning)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--jobs", type=int)
+    parser.add_argument("--out", type=Path)
     arguments = parser.parse_args()
     for name in arguments.parts or parts:
         parts[name](arguments.seed)

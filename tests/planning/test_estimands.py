@@ -68,3 +68,4 @@ def test_steered_availability_is_named_with_its_cost_and_a_remedy():
     assert "Relax or drop the cooldown" in warning
     assert "where the wider bounds would leave them" in warning
     assert "steers who is available" in result.headline()
+    assert result.pi_min <= 0.5 <= result.pi_max

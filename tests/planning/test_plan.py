@@ -5,7 +5,9 @@ import pytest
 from support import ARMS, DATA, logs_of, shared_plan, small_study
 
 from powerbandit import InputError, analyze, closed_form, load_study, plan, save, simulate
+from powerbandit.design.bounds import Bounds
 from powerbandit.planning.prepared import prepare
+from powerbandit.planning.validity import nearest_even_odds
 from powerbandit.trial.protocol import load_protocol
 
 UNTESTABLE = small_study(trial={"participants": 8, "days": 20}, analysis={"variance": "asymptotic"})
@@ -81,6 +83,19 @@ def test_a_limit_on_one_side_and_a_rule_leave_the_other_to_the_power():
     at_the_bound = simulate(seldom, protocol=result.protocol, seed=1)
     assert at_the_bound.mean_probability == pytest.approx(result.pi_min)
     assert 0.8 - 3 * result.power_se < at_the_bound.rejection_rate < 0.8 + 6 * result.power_se
+
+
+@pytest.mark.parametrize(
+    ("floors", "nearest"),
+    [
+        ([0.3, 0.1], [0.5, 0.5]),
+        ([0.6, 0.1], [0.6, 0.4]),
+        ([0.05, 0.5, 0.1], [0.25, 0.5, 0.25]),
+        ([0.3, 0.5, 0.1], [0.3, 0.5, 0.2]),
+    ],
+)
+def test_bounds_are_narrowed_towards_even_odds(floors, nearest):
+    assert nearest_even_odds(Bounds(np.array([floors]))).floors[0] == pytest.approx(nearest)
 
 
 def test_more_treatment_is_not_passed_off_as_personalizing():

@@ -74,7 +74,7 @@ def steering_words(prepared: Prepared, confirmed: Confirmed) -> str:
     remedies = "Use a policy that does not follow each participant's own effect"
     if rules := rule_words(world):
         remedies = f"Relax or drop {rules}, or use a policy that does not follow each participant's own effect"
-    return f"{words} {remedies}. More participants, or the other test, would not help."
+    return f"{words} {remedies}. More participants would make it worse."
 
 
 def _missing_by_arm(world: World) -> bool:

@@ -22,7 +22,7 @@ from powerbandit.planning.hard_policies import Preference
 from powerbandit.planning.prepared import Prepared
 from powerbandit.planning.runs import Stopping, clears, run_job
 from powerbandit.planning.scenarios import null_of
-from powerbandit.planning.validity import COVERAGE, TYPE_1, Validity
+from powerbandit.planning.validity import COVERAGE, TYPE_1, Validity, nearest_even_odds
 from powerbandit.policies.base import Policy
 from powerbandit.policies.fixed import Always, Oracle
 from powerbandit.policies.randomizer import Randomizer
@@ -154,8 +154,14 @@ class Search:
 
     def valid(self, bounds: Bounds) -> Bounds:
         """The bounds, as much narrower as validity has been found to need."""
-        floors = np.maximum(bounds.floors, self.least)
-        return Bounds(floors) if (floors.sum(axis=1) <= 1 + 1e-12).all() else Bounds(np.atleast_2d(self.least))
+        room = 1 - bounds.floors.sum(axis=1, keepdims=True)
+        raised = np.maximum(self.least - bounds.floors, 0.0)
+        excess = raised.sum(axis=1, keepdims=True)
+        if (excess <= room + 1e-12).all():
+            return Bounds(np.maximum(bounds.floors, self.least))
+        return Bounds(
+            bounds.floors + raised * np.clip(room / np.maximum(excess, 1e-300), 0, 1)
+        )  # the power comes first
 
     def run(self, chosen: Randomizer) -> Confirmed:
         narrowest, validity = self.prepared.solver.narrowest, Validity(self.prepared, self.trials)
@@ -178,7 +184,9 @@ class Search:
                 null = confirm("Checking the Type 1 error", null=True, settled=partial(validity.will_pass, TYPE_1))
                 first = first or (planned, null)
                 faults = validity.faults(null, planned) if attempt < ROUNDS else []
-                narrower = validity.narrowed(bounds, narrowest, faults, partial(self._for_validity, chosen, seed))
+                narrower = validity.narrowed(
+                    bounds, nearest_even_odds(bounds), faults, partial(self._for_validity, chosen, seed)
+                )
                 if narrower is None:
                     failures, narrowed_for = validity.failures(null, planned), self.narrowed_for
                     return Confirmed(bounds, rule, extremes, planned, null, for_power, narrowed_for, failures, *first)

@@ -115,3 +115,15 @@ class Validity:
         return max(
             AIM[fault], min(rate / alpha + 2 * error, (rate / alpha + WORST[fault]) / 2 + error / 2, WORST[fault])
         )
+
+
+def nearest_even_odds(bounds: Bounds) -> Bounds:
+    """The one allocation within the bounds that is nearest to even odds: what they are narrowed towards.
+
+    It has the power, as they do. The allocation with the most power would not serve: under a rule it treats less often,
+    and can leave participants worse off than even odds.
+    """
+    floors = bounds.floors.min(axis=0)
+    falling = np.sort(floors)[::-1]
+    level = min((1 - falling[:held].sum()) / (len(floors) - held) for held in range(len(floors)))
+    return Bounds(np.maximum(floors, level)[None])
