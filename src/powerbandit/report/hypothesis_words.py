@@ -1,16 +1,9 @@
 """What each planned test compares, in words."""
 
-from collections.abc import Sequence
-
+from powerbandit.planning.questions import comparison, is_one_sided, sized_for
 from powerbandit.report.prose import listed, quoted
 from powerbandit.report.term_words import TermWords
-from powerbandit.study.hypotheses import Hypothesis, question
 from powerbandit.study.model import Model, PlannedAnalysis
-
-
-def comparison(hypothesis: Hypothesis, treatments: Sequence[str]) -> str:
-    """What is set against what, as a noun."""
-    return question(hypothesis, list(map(quoted, treatments)) if len(treatments) > 1 else treatments, "no treatment")
 
 
 def labels(model: Model) -> dict[str, str]:
@@ -20,19 +13,9 @@ def labels(model: Model) -> dict[str, str]:
         for name, hypothesis in analysis.hypotheses.items():
             parts = [analysis.name] if len(model.analyses) > 1 else []
             if model.arms > 2:
-                parts.append(comparison(hypothesis, analysis.treatments))
+                parts.append(comparison(hypothesis, analysis, quoted))
             described[name] = ": ".join(parts)
     return described
-
-
-def is_one_sided(analysis: PlannedAnalysis) -> bool:
-    return any(each.direction for each in analysis.hypotheses.values())
-
-
-def sized_for(analysis: PlannedAnalysis) -> str:
-    """The comparisons that the trial is sized for, as a noun."""
-    first, *others = (each for each in analysis.hypotheses.values() if each.sized)
-    return "each treatment against no treatment" if others else comparison(first, analysis.treatments)
 
 
 def null_words(analysis: PlannedAnalysis, words: TermWords) -> str:
@@ -48,7 +31,7 @@ def null_words(analysis: PlannedAnalysis, words: TermWords) -> str:
         null = (
             f"the effect has {listed(f'no {each}' for each in tested)}, in a model where it may vary with {moderators}"
         )
-    return null if len(analysis.treatments) == 1 else f"{null}, comparing {sized_for(analysis)}"
+    return null if len(analysis.treatments) == 1 else f"{null}, comparing {sized_for(analysis, quoted)}"
 
 
 def side_words(analysis: PlannedAnalysis, better: str) -> str:
@@ -62,15 +45,3 @@ def side_words(analysis: PlannedAnalysis, better: str) -> str:
         f"That test rejects only if {subject} gives {better} outcomes, so it cannot show the opposite. Confidence "
         "intervals stay two-sided."
     )
-
-
-def what_is_tested(model: Model) -> str:
-    """For a summary. It is empty for the usual case of one treatment and two-sided tests."""
-    sentences = []
-    for analysis in model.analyses:
-        name = "The primary analysis" if analysis is model.analyses[0] else f"The analysis {quoted(analysis.name)}"
-        if is_one_sided(analysis):
-            sentences.append(f"{name} tests {sized_for(analysis)}, one-sided, for a benefit only.")
-        elif model.arms > 2:
-            sentences.append(f"{name} tests {sized_for(analysis)}.")
-    return " ".join(sentences)

@@ -5,6 +5,7 @@ from importlib.metadata import version
 from powerbandit.planning.estimands import selection_causes
 from powerbandit.planning.findings import is_narrowed_for_steering
 from powerbandit.planning.plan import Plan
+from powerbandit.planning.questions import is_one_sided
 from powerbandit.policies.built_in import BuiltIn
 from powerbandit.policies.catalog import build_policy
 from powerbandit.policies.randomizer import WRAPPERS
@@ -12,7 +13,7 @@ from powerbandit.report.assumptions import assumptions, term_words
 from powerbandit.report.benefit import against_even_odds, most_treatments_a_day
 from powerbandit.report.bound_words import every, replanning_words
 from powerbandit.report.estimand_words import steering
-from powerbandit.report.hypothesis_words import is_one_sided, null_words, side_words
+from powerbandit.report.hypothesis_words import null_words, side_words
 from powerbandit.report.prose import counted, listed, number, percent, quoted, significant, stated_percent
 from powerbandit.report.term_words import TermWords
 from powerbandit.simulation.verdicts import pooled_replays

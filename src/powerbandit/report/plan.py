@@ -8,15 +8,17 @@ import numpy as np
 from powerbandit.planning.findings import describe_failures
 from powerbandit.planning.hard_policies import NOISIEST
 from powerbandit.planning.plan import Plan
+from powerbandit.planning.questions import what_is_tested
 from powerbandit.planning.search import ORACLE
 from powerbandit.planning.uncertainty import assurance, effect_size
 from powerbandit.policies.catalog import POLICIES
 from powerbandit.policies.fixed import Oracle
 from powerbandit.policies.randomizer import WRAPPERS
-from powerbandit.report import benefit, bound_words, estimand_words, hypothesis_words, methods, plan_figures
+from powerbandit.report import benefit, bound_words, estimand_words, methods, plan_figures
 from powerbandit.report.assumptions import assumptions, term_words
 from powerbandit.report.checks import checks
 from powerbandit.report.page import render
+from powerbandit.report.prose import quoted
 
 
 def plan_report(plan: Plan) -> str:
@@ -48,7 +50,7 @@ def plan_report(plan: Plan) -> str:
         every=bound_words.every,
         how_tested=methods.how_tested(plan),
         stopping=methods.stopping_words(plan),
-        what_is_tested=hypothesis_words.what_is_tested(prepared.model),
+        what_is_tested=what_is_tested(prepared.model, quoted),
         estimands=estimand_words.estimand_rows(plan, words),
         steering=estimand_words.steering(plan, words),
         worse=work.confirmed.chosen.worse_than_even_odds,
