@@ -18,11 +18,11 @@ CUTS = (("x", 0.5), ("z", 0.0), ("day", 9.5))
 
 
 def random_study(random):
-    """Twenty days of two decisions, with enough participants for bounds that are neither even odds nor extreme."""
+    """Twenty days of two decisions, with 1.35 to 5 times the participants that even odds need, and at most 120."""
     binary, ratio, arms = random.random() < 0.6, random.random() < 0.5, 3 if random.random() < 0.25 else 2
     level, by_x, by_z, by_day = random.uniform([-2, -1, -0.4, -0.04], [0, 4, 0.4, 0.04]).round(2)
     if binary:
-        top = 0.65 if ratio else 0.84
+        top = 0.58 if ratio else 0.84
         outcome = {
             "type": "binary",
             "baseline": f"0.04 + {top} * plogis({level} + {by_x} * x + {by_z} * z + {by_day} * day)",
@@ -33,7 +33,7 @@ def random_study(random):
             "baseline": f"0.2 + exp({level / 2} + {by_x / 2} * x + {by_z} * z + {by_day} * day)",
         }
         outcome["dispersion"] = round(random.uniform(0, 0.6), 2)
-    size = 0.24 if ratio else 0.075 if binary else 0.3
+    size = 0.3 if ratio else 0.075 if binary else 0.3
     effects = (size * random.uniform([0.8, -0.5], [1.1, 0.3], (arms - 1, 2))).round(3).tolist()
     study = {
         "format": 2,
@@ -60,7 +60,8 @@ def random_study(random):
     extra = random.choice(5)
     changes = [{}, {}, {"trial.cooldown": 1}, {"bounds.highest": 0.7}, {"effect.between_sd": size / 2}][extra]
     needed = closed_form(study := load_study(study, changes)).participants_needed
-    return load_study(study, {"trial.participants": max(25, round(needed * random.uniform(1.4, 2.6)))})
+    participants = max(25, round(needed * np.exp(random.uniform(0.3, 1.6))))
+    return load_study(study, {"trial.participants": participants}) if participants <= 120 else random_study(random)
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,7 @@ def check_design(study, seed, trials):
     prepared, design = prepare(study), closed_form(study)
     bounds = prepared.closed_form_bounds()
     power, rule = least_power(prepared, bounds, rules_for(prepared, bounds), seed, trials)
-    promised, warned = design.tests.power_at_bounds.min(), design.cannot_answer is not None
+    promised, warned = design.tests.power_at_bounds.min(), any("Use plan" in warning for warning in design.warnings)
     words = f"floors {bounds.floors[0].round(3)}, formula {promised:.3f}, simulated {power:.3f} ({rule})"
     return warned or abs(promised - power) <= 0.1, f"{words}, warns" if warned else words
 

@@ -164,3 +164,9 @@ def test_a_review_of_a_contrast_values_each_rung_at_its_worst_case(contrast):
     assert rule.needed[0] * rule.efficiency[0, rungs] == pytest.approx(
         [worth(row) for row in rule.ladder[rungs]], rel=1e-2
     )
+
+
+def test_the_design_says_what_it_is_for():
+    design = closed_form(messages("benefit - opportunity", {"analysis.alternative": "benefit"}))
+    assert design.to_dict()["questions"] == {"primary: benefit - opportunity": "benefit against opportunity, one-sided"}
+    assert "solved for benefit against opportunity, one-sided." in design.verdict

@@ -196,6 +196,25 @@ def test_the_formula_answers_where_nothing_is_steered_away(changes):
     assert (design.cannot_answer, design.pi_min < 0.5) == (None, True)
 
 
+RARE = {"outcome": {"type": "binary", "baseline": 0.1}, "effect.scale": "log_ratio", "analysis.estimator": "emee"}
+
+
+@pytest.mark.parametrize(
+    ("changes", "warns"),
+    [
+        ({"effect.coefficients": [0.5]}, False),
+        ({"effect.coefficients": [1.0]}, True),
+        ({"effect.coefficients": [0.5], "outcome.skew": 3}, True),
+        (RARE | {"effect.coefficients": [0.36], "trial.participants": 80}, False),
+        (RARE | {"effect.coefficients": [0.7]}, True),
+    ],
+)
+def test_an_arm_with_too_little_data_for_the_formula_is_a_warning(changes, warns):
+    assert (
+        any("too few for the closed form" in each for each in closed_form(load_study(PLAIN, changes)).warnings) == warns
+    )
+
+
 def test_the_steered_walk_foretells_the_simulated_oracle():
     """The effect is above its mean for half of the participants, as it is above the cost for the oracle."""
     study = load_study(RATIONED, {"trial.participants": 100, "effect.coefficients": [0.2], "effect.cost": 0.2})

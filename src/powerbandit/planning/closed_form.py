@@ -6,14 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from powerbandit.design.bounds import Bounds
 from powerbandit.design.power import split_evenly
 from powerbandit.errors import InputError
-from powerbandit.planning.doubts import cannot_answer
+from powerbandit.planning.doubts import cannot_answer, thin_arm_warnings
 from powerbandit.planning.overview import PilotSummary, effect_curve, pilot_summary, power_by_prob, power_by_size
-from powerbandit.planning.prepared import most_needed, prepare
+from powerbandit.planning.prepared import Prepared, most_needed, prepare
 from powerbandit.planning.uncertainty import opening_caveat, pilot_warnings
 from powerbandit.results import Result, plain
+from powerbandit.study.hypotheses import question
 from powerbandit.study.load import StudySource
+from powerbandit.study.model import Model
 
 _NOT_IN_JSON = ("verdict", "effect_curve", "power_by_size", "power_by_prob", "pilot")
 
@@ -36,6 +39,8 @@ class Design(Result):
     participants_needed: int | None
     residual_sd: float
     tests: pd.DataFrame
+    questions: dict[str, str]
+    """What each test compares, in words."""
     verdict: str
     cannot_answer: str | None
     """Why the formula's bounds cannot be trusted for this study, if they cannot. `plan` then finds them."""
@@ -100,22 +105,13 @@ def closed_form(study: StudySource, *, prob: float | None = None) -> Design:
     tests = pd.DataFrame(rows)
     margins = tests["power_at_bounds" if bounds else "power"] - [target.power for target in targets]
     binding = tests.iloc[int(np.argmin(margins))]
-    warnings = (*prepared.warnings, *pilot_warnings(prepared))
     doubt = None if bounds is None else cannot_answer(prepared, bounds)
+    warnings = [*prepared.warnings, *pilot_warnings(prepared)]
     if bounds is None:
-        warnings += (prepared.infeasible(),)
-        verdict = "The study is infeasible."
-    elif doubt is not None:
-        warnings += (doubt,)
-        verdict = (
-            "The closed form cannot answer for this study; use plan. It would keep "
-            f"{bounds.describe(model.arm_names)}, which may leave far too little power."
-        )
+        warnings.append(prepared.infeasible())
     else:
-        verdict = f"By the closed form, keep {bounds.describe(model.arm_names)}."
-        if len(tests) > 1 and model.arms == 2:
-            verdict += f" The test '{binding.test}' binds."
-        verdict += " This can be optimistic; plan checks it by simulation."
+        warnings += thin_arm_warnings(prepared, bounds) if doubt is None else [doubt]
+    verdict = [*opening_caveat(prepared), *_verdict(prepared, bounds, binding.test, trusted=doubt is None)]
     needed = most_needed(pairs)
     return Design(
         pi_min=bounds.pi_min if bounds else None,
@@ -129,11 +125,41 @@ def closed_form(study: StudySource, *, prob: float | None = None) -> Design:
         participants_needed=needed,
         residual_sd=prepared.population.residual_sd,
         tests=tests,
-        verdict=" ".join([*opening_caveat(prepared), verdict]),
+        questions=_questions(prepared.model),
+        verdict=" ".join(verdict),
         cannot_answer=doubt,
-        warnings=warnings,
+        warnings=tuple(warnings),
         effect_curve=effect_curve(prepared),
         power_by_size=power_by_size(pairs, [count, needed or count]),
         power_by_prob=power_by_prob(prepared),
         pilot=pilot_summary(prepared),
     )
+
+
+def _questions(model: Model) -> dict[str, str]:
+    questions = {}
+    for analysis in model.analyses:
+        for name, hypothesis in analysis.hypotheses.items():
+            if hypothesis.sized:
+                words = question(hypothesis, model.arm_names[1:], "no treatment")
+                questions[name] = f"{words}, one-sided" if hypothesis.direction else words
+    return questions
+
+
+def _verdict(prepared: Prepared, bounds: Bounds | None, binding: str, *, trusted: bool) -> list[str]:
+    model, questions = prepared.model, _questions(prepared.model)
+    if bounds is None:
+        return ["The study is infeasible."]
+    if not trusted:
+        return [
+            "The closed form cannot answer for this study; use plan.",
+            f"It would keep {bounds.describe(model.arm_names)}, which may leave far too little power.",
+        ]
+    sentences = [f"By the closed form, keep {bounds.describe(model.arm_names)}."]
+    if model.arms > 2:
+        sentences.append(f"The floors are solved for {'; and for '.join(dict.fromkeys(questions.values()))}.")
+    elif len(questions) > 1:
+        sentences.append(f"The test '{binding}' binds.")
+    elif prepared.targets[binding].one_sided:
+        sentences.append("The test is one-sided.")
+    return [*sentences, "This can be optimistic; plan checks it by simulation."]

@@ -1,8 +1,9 @@
 """Where the closed form cannot answer: its bounds may leave much less power than it says, and `plan` must find them.
 
-The formula takes every participant to be treated at one rate. Where treatment changes later decisions, a policy that
-treats some people or contexts more than others also changes which decisions count, and so the effect that is
-estimated. The population is therefore walked through the trial once more, under a few such policies.
+The formula is for large samples, which very wide bounds do not give. It also takes every participant to be treated at
+one rate. Where treatment changes later decisions, a policy that treats some people or contexts more than others changes
+which decisions count, and so the effect that is estimated. The population is then walked through the trial once more,
+under a few such policies.
 """
 
 from collections.abc import Mapping
@@ -10,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from powerbandit.arrays import Floats
 from powerbandit.design.bounds import Bounds
@@ -25,6 +27,13 @@ from powerbandit.world.world import Truth
 
 TOLERATED_LOSS = 0.07
 """Of power. A small trial loses a little more than any formula shows."""
+FEW_DECISIONS = 20
+"""With fewer in an arm, the sandwich variance is so unsteady that the test has far less power than the formula's.
+
+Skewed noise needs 1 + skewness² / 3 times as many.
+"""
+UNSURE_MEAN = 0.14
+"""The same holds for a ratio if an arm's mean has a larger relative error, as it has with under 50 rare events."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,3 +94,32 @@ def cannot_answer(prepared: Prepared, bounds: Bounds) -> str | None:
                 f"{powers[test]:.0%}. Use plan, which finds the bounds by simulation."
             )
     return None
+
+
+def thin_arm_warnings(prepared: Prepared, bounds: Bounds) -> list[str]:
+    """Where an arm on its floor would get too little data for a formula that is made for large samples."""
+    model, population = prepared.model, prepared.population
+    compared = np.any([target.compared for target in population.targets], axis=0)
+    decisions = model.participants * population.usable * bounds.floors[0]
+    thin = decisions < FEW_DECISIONS * (1 + _skewness(prepared) ** 2 / 3)
+    if not model.estimator.scale.additive:
+        means = model.sign * population.setting.outcome_mean + np.append(0.0, population.average_effects)
+        thin |= model.outcome.variance(means, 0.0) > decisions * (UNSURE_MEAN * means) ** 2
+    if not (thin & compared).any():
+        return []
+    arm = int(np.argmin(np.where(thin & compared, decisions, np.inf)))
+    return [
+        f"On its floor, the arm '{model.arm_names[arm]}' would get only about {decisions[arm]:,.0f} decisions in the "
+        "whole trial. With this outcome that is too few for the closed form, whose power can then be more than 10 "
+        "points too high. Use plan, which finds the bounds by simulation."
+    ]
+
+
+def _skewness(prepared: Prepared) -> float:
+    """Of noise that has an sd of its own. Where the variance follows the mean, the worst case already pays for it."""
+    outcome, world = prepared.model.outcome, prepared.world()
+    if not outcome.has_sd:
+        return 0.0
+    latents = special.ndtri((np.arange(4096) + 0.5) / 4096)
+    noise = np.asarray(outcome.draw(0.0, 1.0, world.pilot.noise if world.pilot and world.real_noise else latents))
+    return float(np.mean((noise - noise.mean()) ** 3) / noise.std() ** 3)
