@@ -54,15 +54,18 @@ class Calendar:
         log = self._log
         if "day" not in log.names or self.day_is_the_time:
             return self.elapsed_days() if checked or log.elapsed_days is None else log.elapsed_days
-        if (dated := self._day_dates) is None:
-            days = log.numbers("day")
-        else:
-            days = dated.day - np.fmin.reduceat(dated.day, np.flatnonzero(log.position == 0))[log.participant]
         if checked:
-            self._note_utc(dated, log.names["day"])
-            self.check_start(log.names["day"], days)
-            self._check_against_times(days)
-        return days
+            self._note_utc(self._day_dates, log.names["day"])
+            self.check_start(log.names["day"], self._logged_days)
+            self._check_against_times(self._logged_days)
+        return self._logged_days
+
+    @cached_property
+    def _logged_days(self) -> Floats:
+        log = self._log
+        if (dated := self._day_dates) is None:
+            return log.numbers("day")
+        return np.asarray(dated.day - np.fmin.reduceat(dated.day, np.flatnonzero(log.position == 0))[log.participant])
 
     def hours(self) -> Floats | None:
         times = self._log.times

@@ -10,21 +10,39 @@ from powerbandit.errors import InputError
 
 WARN, REFUSE = 1e-3, 1e-6
 BANDS = 10
+BLOCK = 16_384
+
+
+def blocks(size: int) -> list[slice]:
+    """Rows in blocks that stay in the cache, so that a sum over a large log needs no copy of it."""
+    return [slice(start, start + BLOCK) for start in range(0, size, BLOCK)]
+
+
+def _score(treated: Any, prob: Any, x: Any, centre: float) -> tuple[float, float]:
+    """Σ (x − centre)(A − π), and its variance."""
+    score = variance = 0.0
+    for rows in blocks(len(prob)):
+        centred, chance = x[rows] - centre, prob[rows]
+        score += centred @ (treated[rows] - chance)
+        variance += centred**2 @ (chance * (1 - chance))
+    return score, variance
 
 
 def _worst_band(treated: Any, prob: Any) -> tuple[float, Any]:
     """A p-value for the probabilities, from bands of them, their mean and their trend; and the worst band's rows."""
-    band = (prob * BANDS).astype(np.intp)
-    by_action = np.bincount(2 * band + treated, minlength=2 * BANDS).reshape(BANDS, 2)
-    sums = by_action.sum(axis=1), by_action[:, 1], np.bincount(band, prob, BANDS)
+    band, sums = np.empty(len(prob), dtype=np.int8), np.zeros((3, BANDS))
+    for rows in blocks(len(prob)):
+        band[rows] = prob[rows] * BANDS
+        sums += [np.bincount(band[rows], weights, BANDS) for weights in (None, treated[rows], prob[rows])]
     count, given, expected = (np.append(each, each.sum()) for each in sums)
     used = np.flatnonzero(count)
     n, k, p = count[used].astype(np.int64), given[used], expected[used] / count[used]
     tails = np.minimum(special.bdtr(k, n, p), special.bdtrc(k - 1, n, p))
     worst = used[np.argmin(tails)]
-    p_value, spread, slope = 2 * len(used) * tails.min(), prob * (1 - prob), prob - prob.mean()
-    if spread.sum() > 25 and np.ptp(prob) > 0.01:  # a trend shows what no single band does
-        p_value = min(p_value, 2 * special.ndtr(-abs(slope @ (treated - prob)) / np.sqrt(spread @ slope**2)))
+    p_value = 2 * len(used) * tails.min()
+    if prob.sum() - prob @ prob > 25 and np.ptp(prob) > 0.01:  # a trend shows what no single band does
+        score, variance = _score(treated, prob, prob, prob.mean())
+        p_value = min(p_value, 2 * special.ndtr(-abs(score) / np.sqrt(variance)))
     return float(2 * p_value), (band == worst) | (worst == BANDS)
 
 
@@ -56,17 +74,17 @@ def check_calibration(
     ]
 
 
-def score_p_value(treated: Any, prob: Any, x: Any) -> float:
-    """The one-sided p-value, in its own direction, of the score S = Σ x (A − π).
+def score_p_value(treated: Any, prob: Any, x: Any, centre: float = 0.0) -> float:
+    """The one-sided p-value, in its own direction, of the score S = Σ x (A − π), with `centre` taken from x.
 
     Where x is known before each decision, S is a martingale with variance Σ x² π(1 − π), whatever the learner does.
     Far in the tail the normal curve is too thin for probabilities near 0 or 1. There z is replaced by the signed root
     of the likelihood ratio for x in a logistic model with the offset logit π, if that is smaller.
     """
-    score, variance = x @ (treated - prob), (x * x) @ (prob * (1 - prob))
+    score, variance = _score(treated, prob, x, centre)
     z = abs(score) / np.sqrt(variance) if variance > 0 else 0.0
     if z > 3:
-        logit, reach = special.logit(prob), 50 * score / variance
+        x, logit, reach = x - centre, special.logit(prob), 50 * score / variance
 
         def loss(share: float) -> float:
             tilted = logit + share * reach * x
@@ -87,7 +105,8 @@ def check_participants(treated: Any, prob: Any, participant: Any, ids: Sequence[
     """
     starts = np.flatnonzero(np.append(True, participant[1:] != participant[:-1]))
     sizes, excess = np.diff(starts, append=len(prob)), treated - prob
-    given, expected = np.add.reduceat(treated, starts, dtype=np.int64), np.add.reduceat(prob, starts)
+    expected = np.add.reduceat(prob, starts)
+    given = np.rint(expected + np.add.reduceat(excess, starts)).astype(np.int64)
     tails = np.minimum(special.bdtr(given, sizes, expected / sizes), special.bdtrc(given - 1, sizes, expected / sizes))
     so_far = np.cumsum(excess) - excess
     so_far -= np.repeat(so_far[starts], sizes)
@@ -105,9 +124,10 @@ def check_participants(treated: Any, prob: Any, participant: Any, ids: Sequence[
 
 def check_terms(treated: Any, prob: Any, terms: Iterable[tuple[str, Any]]) -> list[str]:
     """A warning if treatment follows a term of the model in a way that the probabilities do not."""
-    weights = prob * (1 - prob)
+    weights = 1 - prob
+    weights *= prob
     weights /= weights.sum()
-    tests = [(score_p_value(treated, prob, x - weights @ x), name, x) for name, x in terms if np.ptp(x) > 0]
+    tests = [(score_p_value(treated, prob, x, weights @ x), name, x) for name, x in terms if np.ptp(x) > 0]
     p_value, name, x = min(tests, key=lambda test: test[0], default=(1.0, "", None))
     if 2 * len(tests) * p_value >= WARN or x is None:
         return []

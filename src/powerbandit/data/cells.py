@@ -88,7 +88,7 @@ def read_distinct(table: Table, name: str, found: list[Any]) -> tuple[NDArray[np
 def _parse(table: Table, name: str, cells: pd.Series) -> tuple[NDArray[np.float64], Any]:
     """The numbers, NaN where missing, and which cells could not be read."""
     if pd.api.types.is_numeric_dtype(cells.dtype) and not pd.api.types.is_complex_dtype(cells.dtype):
-        values = cells.to_numpy(dtype=float, na_value=np.nan)
+        values = cells.to_numpy() if cells.dtype == np.float64 else cells.to_numpy(dtype=float, na_value=np.nan)
         if cells.dtype == np.int32:  # R's missing integer, as reticulate hands it over
             values = np.where(values == np.iinfo(np.int32).min, np.nan, values)
         return values, np.False_

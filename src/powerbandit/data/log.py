@@ -354,10 +354,11 @@ def _read_action(log: Log, arms: Arms) -> None:
         if not (log.available & (action == 0)).any():
             remedy = f'No row is untreated, so if blank means that, give --untreated "". {remedy}'
         log.refuse(blank, f"The action '{name}' is blank while available", remedy)
-    log.arm_names, log.action = arms.names, np.where(np.isnan(action), 0.0, action)
+    action[np.isnan(action)] = 0.0
+    log.arm_names, log.action = arms.names, action
     allowed = "Use 0 and 1, TRUE and FALSE, or yes and no." if most == 1 else "Number the arms from 0, for control."
     allowed += " For other codes give --untreated, and for further treatments repeat --prob."
-    other = (log.action < 0) | (log.action > most) | (log.action != np.floor(log.action))
+    other = np.logical_and.reduce([action != arm for arm in range(most + 1)])
     log.refuse(other, f"The action '{name}' is not 0 to {most}", allowed)
 
 
@@ -379,14 +380,14 @@ def _read_probabilities(log: Log, arms: Arms, flipped: bool) -> list[Numbers]:
         if len(sources) > 1 or not isinstance(sources[0], str):
             raise InputError("--prob-of-action needs one column of probabilities, for a single treatment.")
         probs = [np.where(log.action == 1, probs[0], 1 - probs[0])]
-    every = [1 - sum(probs[1:], probs[0]), *probs]
-    log.refuse(every[0] < -1e-9, "The treatments' probabilities sum to more than 1", "Leave out the control's.")
+    total = sum(probs[1:], probs[0])
+    log.refuse(total > 1 + 1e-9, "The treatments' probabilities sum to more than 1", "Leave out the control's.")
     log.refuse(
-        np.logical_or.reduce([each <= 0 for each in every]),
+        np.logical_or.reduce([total >= 1, *(each <= 0 for each in probs)]),
         "An available decision has probability 0 or 1",
         "Such a decision was not randomized and cannot be weighted. Mark it unavailable, or correct the probability.",
     )
-    log.prob = probs[0] if len(probs) == 1 else np.array(every)
+    log.prob = probs[0] if len(probs) == 1 else np.array([1 - total, *probs])
     return probs
 
 
