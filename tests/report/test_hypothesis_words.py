@@ -2,7 +2,8 @@ import pytest
 from support import ARMS, small_study
 
 from powerbandit import load_study
-from powerbandit.report.hypothesis_words import labels, side_words, what_is_tested
+from powerbandit.planning.questions import what_is_tested
+from powerbandit.report.hypothesis_words import labels, side_words
 from powerbandit.study.model import Model, declared_supports
 
 
@@ -16,8 +17,8 @@ def model_of(**tables):
     [
         ("each", "each treatment against no treatment"),
         ("joint", "all treatments together against no treatment"),
-        ("b - a", "“b” against “a”"),
-        ("(a + b) / 2", "the mean of “a” and “b” against no treatment"),
+        ("b - a", "'b' against 'a'"),
+        ("(a + b) / 2", "the mean of 'a' and 'b' against no treatment"),
     ],
 )
 def test_a_contrast_in_words(contrast, words):

@@ -138,8 +138,12 @@ class Gatherer:
 
         job = job_for(prepared, bounds, randomizer, self.seed, truth=truth, rule=rule, benefit=benefit)
         run = run_job(self.search.pool, job, most, stage, benefit=benefit, stopping=self._stopping(settled))
-        power = least_rate([run], self.prepared.targets)
-        return power.columns("power") | {key: getattr(run, key) for key in BENEFIT}
+        power, rates = least_rate([run], self.prepared.targets), map(run.rate_of, self.prepared.targets)
+        short = any(
+            rate.value + 2 * rate.error < target.power
+            for rate, target in zip(rates, self.prepared.targets.values(), strict=True)
+        )
+        return power.columns("power") | {"short_of_power": short} | {key: getattr(run, key) for key in BENEFIT}
 
     def _stopping(self, settled: Callable[[Simulation], bool]) -> Stopping | None:
         return Stopping(self.least, settled) if self.search.stops_early else None

@@ -56,14 +56,15 @@ def harm_words(prepared: Prepared, confirmed: Confirmed, evidence: Evidence) -> 
 
 def benefit_headline(prepared: Prepared, confirmed: Confirmed, evidence: Evidence) -> str:
     chosen, constant = confirmed.chosen, evidence.constants.iloc[0]
+    kind = "probability" if prepared.model.arms == 2 else "rule"
     if chosen.worse_than_even_odds:
         return harm_words(prepared, confirmed, evidence)
     if chosen.oracle_barely_helps:
         best = beside_even_odds(constant.benefit_per_decision)
-        return f"{chosen.benefit_words()} The best constant probability gives {best}."
+        return f"{chosen.benefit_words()} The best constant {kind} gives {best}."
     return (
         f"The policy gets {chosen.benefit_share:z.0%} of the benefit that perfect personalization would add to even "
-        f"odds, and the best constant probability gets {constant.benefit_share:z.0%}."
+        f"odds, and the best constant {kind} gets {constant.benefit_share:z.0%}."
     )
 
 

@@ -20,9 +20,10 @@ from powerbandit.planning.findings import (
 from powerbandit.planning.participants import benefit_headline
 from powerbandit.planning.prepared import Prepared, prepare
 from powerbandit.planning.protocol import write_protocol
+from powerbandit.planning.questions import what_is_tested
 from powerbandit.planning.search import ORACLE, Confirmed, Search, least_rate
 from powerbandit.planning.simulate import DEFAULT_TRIALS, Execution
-from powerbandit.planning.uncertainty import pilot_warnings
+from powerbandit.planning.uncertainty import opening_caveat, pilot_warnings, unclear_effect
 from powerbandit.planning.validity import TYPE_1
 from powerbandit.policies.base import Policy
 from powerbandit.policies.randomizer import WRAPPERS
@@ -104,10 +105,13 @@ class Plan(Result):
 
     def headline(self) -> str:
         work = self._workings
-        lines = [] if self.valid else [describe_failures(work.prepared, work.confirmed)]
+        lines = opening_caveat(work.prepared)
+        power = "Power" if len(work.prepared.targets) == 1 else "The least power of any test"
+        lines += [] if self.valid else [describe_failures(work.prepared, work.confirmed)]
         lines += [
             f"Keep {self.protocol.bounds.describe(self.protocol.model.arm_names)}. {self._set_by()}",
-            f"Power is {self.power:.1%} with the study's policy, and {self.worst_case_power:.1%} in the worst case. "
+            what_is_tested(work.prepared.model),
+            f"{power} is {self.power:.1%} with the study's policy, and {self.worst_case_power:.1%} in the worst case. "
             f"Type 1 error is {self.type1_error:.1%}, and intervals cover {self.coverage:.1%}.",
             *work.estimand_warnings,
             f"{work.prepared.study.outcome.better.capitalize()} outcomes are better. "
@@ -118,7 +122,7 @@ class Plan(Result):
             wider = f'With analysis.test = "rerandomization", the bounds could be about {exact.pi_min:.2f} to '
             share = "" if self.oracle_barely_helps else f", for {exact.benefit_share:.0%} of the benefit"
             lines.append(f"{wider}{exact.pi_max:.2f}{share}.")
-        return "\n".join([*lines, self._trials_words()])
+        return "\n".join(filter(None, [*lines, self._trials_words()]))
 
     def _set_by(self) -> str:
         words = {"limit": "the study's limit", "floor": "the floor"}
@@ -211,7 +215,8 @@ def plan(
         confirmed = replace(confirmed, chosen=with_even_odds(pool, job, confirmed.chosen))
         evidence = Gatherer(search, confirmed, chosen, custom).gather()
     steered = estimand_warnings(job, confirmed.chosen)
-    serious = (*serious_findings(prepared, confirmed, evidence, custom), *prepared.serious_warnings)
+    findings = serious_findings(prepared, confirmed, evidence, custom)
+    serious = tuple(dict.fromkeys((*unclear_effect(prepared), *findings, *prepared.serious_warnings)))
     routine = routine_findings(prepared, confirmed, evidence, floor=floor, tried_schedule=schedule, custom=custom)
     if most < ROUGH_TRIALS:
         routine.append(f"With only {most:,} trials the figures are rough. Use 10,000 or more for a real protocol.")

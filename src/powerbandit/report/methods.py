@@ -198,7 +198,9 @@ def _power(plan: Plan) -> list[str]:
     primary, several = model.analyses[0], len(work.prepared.targets) > 1
     subject, least = ("power for each test", "at least ") if several else ("power", "")
     null = "no effect on anyone" if model.tests_the_past else "no mean effect"
-    asked = listed(map(stated_percent, dict.fromkeys(each.power for each in model.analyses)), "or")
+    asked = stated_percent(primary.power)
+    if others := [each for each in model.analyses if each.power != primary.power]:
+        asked += f", or {listed(f'{stated_percent(each.power)} for {quoted(each.name)}' for each in others)}"
     intervals = "interval held the true effect in"
     if len(plan.estimands) > 1:
         intervals = "intervals each held the true effect in at least"

@@ -246,6 +246,8 @@ def _benefit(comparison: Comparison, decisions: float) -> dict[str, tuple[float,
     both = np.eye(len(returns.mean))[[GAIN, REGRET]].sum(axis=0)
     variance = max(both @ returns.scatter @ both, 0.0) / (returns.trials * (returns.trials - 1) or np.nan)
     gain, gain_error = returns.measure(GAIN)
+    if abs(gain) < 1e-12 * abs(both @ returns.mean):  # even odds themselves, but for rounding
+        gain = 0.0
     return {
         "regret": returns.measure(REGRET),
         "clipped_regret": returns.measure(CLIPPED_REGRET),
