@@ -9,6 +9,7 @@ import numpy as np
 from powerbandit.arrays import Floats
 from powerbandit.expectation.walk import Block, Walk
 from powerbandit.policies.base import Setting
+from powerbandit.study.formula import INTERCEPT
 from powerbandit.study.model import Model
 from powerbandit.study.past import HABITUATION, LAG_OUTCOME, remembered
 from powerbandit.world.world import World
@@ -41,6 +42,7 @@ def with_later_costs(setting: Setting, world: World, stand_in: float) -> Setting
         or world.real_noise
         or LAG_OUTCOME in world.variables | model.controls.variables,
         steady_controls=_steady_controls(model),
+        control_means=_control_means(model, setting.control_moments),
         moderator_persistence=np.array(
             [
                 min((_persistence(model, name) for name in column.variables), default=1.0)
@@ -106,6 +108,10 @@ def _steady_controls(model: Model) -> Floats:
         bool(each.variables) and not any(map(_follows_actions, each.variables)) for each in model.controls.columns
     ]
     return np.array(steady + [False] * model.controls.marked, dtype=float)
+
+
+def _control_means(model: Model, moments: Floats) -> Floats:
+    return moments[0] if model.controls.names[:1] == (INTERCEPT,) else np.zeros(len(moments))
 
 
 def _persistence(model: Model, variable: str) -> float:

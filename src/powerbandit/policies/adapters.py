@@ -27,7 +27,8 @@ class Learners:
 
     def features(self, decision: Decision) -> Floats:
         squares = np.concatenate([np.diag(self.setting.control_moments), np.diag(self.setting.moderator_moments)])
-        return np.hstack([decision.controls, decision.moderators]) / np.sqrt(np.where(squares > 0, squares, 1.0))
+        scales: Floats = np.sqrt(np.where(squares > 0, squares, 1.0))
+        return np.hstack([decision.controls, decision.moderators]) / scales
 
     def rewards(self, feedback: Feedback) -> Floats:
         return (feedback.outcome - self.setting.outcome_mean) / self.setting.outcome_sd

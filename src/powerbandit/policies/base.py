@@ -49,6 +49,8 @@ class Setting:
     """Whether the plan expects an outcome to foretell the next, or controls for the last."""
     steady_controls: Any = None
     """1 for each control that varies and does not follow from earlier actions, and else 0. None stands for all 1."""
+    control_means: Any = 0.0
+    """E[B], where the controls have a constant."""
     moderator_persistence: Any = 0.0
     """For each moderator, from 0 to 1: how much of its present value a participant will have at their next chance."""
 

@@ -21,6 +21,8 @@ class Design(Constants):
     """The root mean square of the planned effect."""
     prior_sums: Floats
     """The normal prior, packed as if it were the products of earlier rows of [1, x] with a noise variance of 1."""
+    slope_prior: Floats
+    """The same for B alone, whatever the constant."""
     trend: Mixture
     carry_over: Mixture
     decay: float

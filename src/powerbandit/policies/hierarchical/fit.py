@@ -42,8 +42,9 @@ class Posterior(NamedTuple):
     mean: list[ArrayLike]
     """The coefficients of [B, cZ, cs, D]. They are NaN if the factorization broke down."""
     root: Factor
-    """Of the precision of the coefficients of [cZ, cs, D], times `unit`."""
-    unit: Array
+    """L, for the columns of [cZ, cs, D]."""
+    variances: list[ArrayLike]
+    """x'β has the variance Σ `variances` × (L⁻¹x)²."""
     noise_variance: Array
     effect_variance: Array
     """Of b."""
@@ -61,9 +62,10 @@ def posterior(pool: Pool, design: Design) -> Posterior:
     lost = sum(each == 0 for each in root.inverse_diagonal[:-1])
     mean = _coefficients(root, [trend.mean, np.where(lost == 0, carry_over.mean, np.nan)])[1:]
     first = 1 + len(design.controls)
-    spreads = [np.sqrt(each.variance / noise.unit) for each in (trend, carry_over)]
-    effects = Factor([column[:-1] for column in root.below[first:-1]], [*root.inverse_diagonal[first:-3], *spreads])
-    return Posterior(mean, effects, noise.unit, noise.variance, _effect_variance(pool, design, mean, noise.variance))
+    effects = Factor([column[:-1] for column in root.below[first:-1]], root.inverse_diagonal[first:-1])
+    pairs = zip((trend, carry_over), effects.inverse_diagonal[-2:], strict=True)
+    variances = [*[noise.unit] * design.effects, *(each.variance / (inverse * inverse) for each, inverse in pairs)]
+    return Posterior(mean, effects, variances, noise.variance, _effect_variance(pool, design, mean, noise.variance))
 
 
 def _noise(pool: Pool, design: Design) -> Noise:
@@ -101,8 +103,7 @@ def _support_for_burden(pool: Pool, design: Design, noise: Noise) -> Array:
     with_reward, squared = pool.build_up[q:]
     if q:  # take out the controls
         controls = _block(design.width, *range(q))
-        ridge = design.prior_sums[_block(design.width + 1, *range(1, q + 1))] * design.setting.noise_sd**2
-        root = _factor(pool.within[controls] + ridge, q)
+        root = _factor(pool.within[controls] + design.slope_prior * design.setting.noise_sd**2, q)
         dose, reward = root.forward(pool.build_up[:q]), root.forward(pool.within[positions(design.width)[-1, :q]])
         with_reward, squared = with_reward - dot(dose, reward), squared - dot(dose, dose)
     burdened, free = (design.size * each for each in FALLS)
@@ -121,7 +122,7 @@ def _effect_variance(pool: Pool, design: Design, mean: list[ArrayLike], noise_va
     difference = (_squares(pool.responses, mean[:-2]) - noise_variance * exposure) / squared - planned
     typical = noise_variance + planned * squared / (exposure + 1e-9)
     margin_squared = (2 * EFFECT_MARGIN**2) * typical * typical / squared
-    heeded = np.maximum(1.0 - margin_squared / np.maximum(difference * difference, 1e-300), 0.0)
+    heeded = 1.0 - margin_squared / np.maximum(difference * difference, margin_squared)
     variance: Array = np.maximum(planned + heeded * difference, 0.0)
     return variance
 

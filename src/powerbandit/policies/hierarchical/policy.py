@@ -122,7 +122,10 @@ class HierarchicalThompson(EffectPrior):
         design, size, pool = state.design, len(decision.index), state.split(decision.pooled.T)
         fit, loadings = posterior(pool, design), _loadings(design, decision, pool)
         mean = [per_participant(each, size) for each in fit.mean]
-        unit, personal = per_participant(fit.unit, size), _personal_effect(state, fit, mean)
+        variances, personal = (
+            [per_participant(each, size) for each in fit.variances],
+            _personal_effect(state, fit, mean),
+        )
         below, inverse_diagonal = fit.root.below, fit.root.inverse_diagonal
         root = Factor(*([per_participant(each, size) for each in part] for part in (below, inverse_diagonal)))
         gains = [
@@ -134,11 +137,10 @@ class HierarchicalThompson(EffectPrior):
         whitened = [stack(root.forward(each), size) for each in loadings.pooled]
 
         def beats(arm: int, rival: int) -> Array:
-            lead, apart = gains[arm - 1], whitened[arm - 1]
+            lead, apart, variance = gains[arm - 1], whitened[arm - 1], loadings.personal**2 * personal.variance
             if rival:  # b is the same for both
-                lead, apart = lead - gains[rival - 1], apart - whitened[rival - 1]
-                return Belief(lead, unit * dot(apart, apart), self.temperature).chance_positive()
-            variance = unit * dot(apart, apart) + loadings.personal**2 * personal.variance
+                lead, apart, variance = lead - gains[rival - 1], apart - whitened[rival - 1], 0.0
+            variance = dot(variances, apart * apart) + variance
             return Belief(lead, variance, self.temperature).chance_positive()
 
         return beats(1, 0) if len(gains) == 1 else by_contests(beats, design.setting.arms)
@@ -165,11 +167,14 @@ class HierarchicalThompson(EffectPrior):
             )
         burden = Normal(self.burden_odds, -self.burden_size * size, self.burden_sd * size)
         other = Normal(self.other_odds, 0.0, self.other_sd * size)
+        baseline = _baseline_precision(setting, controls)
+        slopes = baseline[1:, 1:] - np.outer(baseline[0, 1:], baseline[0, 1:]) / baseline[0, 0]
         return Design(
             setting=setting,
             controls=controls,
             size=size,
-            prior_sums=self._prior_sums(setting, controls, size),
+            prior_sums=self._prior_sums(setting, baseline, size),
+            slope_prior=_packed(slopes),
             trend=Mixture((NOTHING,), (Normal(self.trend_odds, 0.0, self.trend_sd * size),), self.decisiveness),
             carry_over=Mixture(planned, (burden, other), self.decisiveness),
             decay=decay,
@@ -180,23 +185,30 @@ class HierarchicalThompson(EffectPrior):
             forgotten=np.exp(-(numbers + 1) / (LATELY_DAYS * setting.decisions_per_day)),
         )
 
-    def _prior_sums(self, setting: Setting, controls: Ints, size: float) -> Floats:
+    def _prior_sums(self, setting: Setting, baseline: Floats, size: float) -> Floats:
         """For λ and κ it is all but flat: it only keeps the matrix positive definite before there are data."""
-        wide, treatments = (BASELINE_PRIOR_SCALE * setting.outcome_sd) ** -2, setting.arms - 1
-        precision = block_diag(
-            wide,
-            wide * setting.control_moments[np.ix_(controls, controls)],
-            *[inverse(self.effect_covariance(setting))] * treatments,
-            np.eye(2) * (100 * size) ** -2,
-        )
+        treatments, effect = setting.arms - 1, inverse(self.effect_covariance(setting))
+        precision = block_diag(baseline, *[effect] * treatments, np.eye(2) * (100 * size) ** -2)
         if len(precision) > MOST_COEFFICIENTS:
             raise InputError(
                 f"{self.name} would have {len(precision)} coefficients, and its limit is {MOST_COEFFICIENTS}. "
                 'Give it fewer policy.moderators, or use policy.name = "pooled_thompson".'
             )
-        mean = np.concatenate([np.zeros(1 + len(controls)), *[self.effect_mean(setting)] * treatments, np.zeros(2)])
+        mean = np.concatenate([np.zeros(len(baseline)), *[self.effect_mean(setting)] * treatments, np.zeros(2)])
         rows = np.column_stack([np.eye(len(mean)), mean])
-        return np.asarray((rows.T @ precision @ rows)[np.tril_indices(len(mean) + 1)][:, None])
+        return _packed(rows.T @ precision @ rows)
+
+
+def _baseline_precision(setting: Setting, controls: Ints) -> Floats:
+    """Of the coefficients of [1, B]. It is a multiple of their moments, so no control's origin or unit matters."""
+    means = np.broadcast_to(setting.control_means, len(setting.control_moments))[controls]
+    moments = block_diag(1.0, setting.control_moments[np.ix_(controls, controls)])
+    moments[0, 1:] = moments[1:, 0] = means
+    return np.asarray(moments / (BASELINE_PRIOR_SCALE * setting.outcome_sd) ** 2)
+
+
+def _packed(matrix: Floats) -> Floats:
+    return matrix[np.tril_indices(len(matrix))][:, None]
 
 
 def _personal_effect(state: Rows, fit: Posterior, mean: list[Array]) -> Belief:
