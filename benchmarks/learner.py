@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
-from _common import ROOT, STUDIES
+from _common import MOBILE, ROOT, STUDIES
 
 import powerbandit
 from powerbandit import load_study, plan, simulate
@@ -115,12 +115,36 @@ def plans(seed, test="wald"):
         )
 
 
+def level(seed):
+    """Type 1 error by the Wald test, and with each trial tested alone against 19 replays."""
+    cases = {
+        "personal effects, sd 15": (MOBILE, 0.14, {"between_sd": 15}),
+        "skew 6": (MOBILE, 0.14, {"set": {"outcome.skew": 6}}),
+        "a rare event": (STUDIES / "rare_event.toml", 0.03, {}),
+        "the next outcome falls by 10": (MOBILE, 0.14, {"extra_baseline": "-10 * lag(action)"}),
+        "the baseline falls by 30 x dose(0.9)": (MOBILE, 0.14, {"extra_baseline": "-30 * dose(0.9)"}),
+    }
+    for label, (path, pi_min, scenario) in cases.items():
+        options = {"pi_min": pi_min, "effect_scale": 0, "scenario": scenario, "seed": seed, "jobs": 1}
+        runs = [simulate(read(path, name), trials=4000, **options) for name in (POOLED, NEW)]
+        runs.append(simulate(read(path), trials=1500, replays=19, **options))
+        rates = (f"{run.rejection_rate:.3f} ± {run.rejection_rate_se:.3f}" for run in runs)
+        print(f"{label:38} Wald pooled, Wald hierarchical, exact hierarchical:", *rates, flush=True)
+
+
+def rehearsals(seed):
+    for path in (ROOT / "examples" / "brushing.toml", WORLDS / "further" / "two_a_day.toml"):
+        protocol = plan(read(path), trials=200, seed=seed, jobs=1).protocol
+        print(path.stem, powerbandit.rehearse(protocol, seed=seed).headline(), flush=True)
+
+
 def exact_plans(seed):
     plans(seed, "rerandomization")
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (worlds, further, held_out, designs, speed, live, plans, exact_plans)}
+    everything = worlds, further, held_out, designs, speed, live, rehearsals, level, plans, exact_plans
+    parts = {part.__name__: part for part in everything}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*")
     parser.add_argument("--seed", type=int, default=1)

@@ -67,10 +67,10 @@ def pooling():
         study = load_study(MOBILE, changes | {"secondary.martingale.variance": "martingale"})
         runs = [
             simulate(study, pi_min=0.18, policy=name, scenario=truth | {"effect_scale": 0})
-            for name in ("pooled_thompson", "thompson")
+            for name in ("hierarchical_thompson", "pooled_thompson", "thompson")
         ]
         print(
-            f"{label:34} pooled, then alone (cluster, martingale):",
+            f"{label:34} hierarchical, pooled, alone (cluster, martingale):",
             *(list(run.rejection_rates.values()) for run in runs),
         )
 

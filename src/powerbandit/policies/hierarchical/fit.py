@@ -43,7 +43,7 @@ class Posterior(NamedTuple):
     """The coefficients of [B, cZ, cs, D]. They are NaN if the factorization broke down."""
     root: Factor
     """L, for the columns of [cZ, cs, D]."""
-    variances: list[ArrayLike]
+    variances: list[Array]
     """x'β has the variance Σ `variances` × (L⁻¹x)²."""
     noise_variance: Array
     effect_variance: Array

@@ -50,8 +50,6 @@ class HierarchicalThompson(EffectPrior):
     treatments each have a δ, and share the rest.
 
     The sizes below are multiples of the root mean square of the planned effect. A protocol records them all.
-
-    Sources: Liao et al. (2020) charge a treatment for its later cost; Tomkins et al. (2021) learn how people differ.
     """
 
     temperature: float = 0.35
