@@ -10,7 +10,7 @@ from support import DATA, run, shared
 
 from powerbandit import InputError, analyze
 
-CASES = json.loads((DATA / "cases" / "cases.json").read_text())
+CASES = json.loads((DATA / "cases" / "cases.json").read_text(encoding="utf-8"))
 COMMON = {"id": "id", "time": "day", "estimator": "wcls"}
 
 
@@ -41,7 +41,9 @@ def test_case(case):
         assert any(all(word in each for word in case["mentions"]) for each in said), said
 
 
-@pytest.mark.parametrize("model", json.loads((DATA / "further.json").read_text()), ids=lambda model: model["estimator"])
+@pytest.mark.parametrize(
+    "model", json.loads((DATA / "further.json").read_text(encoding="utf-8")), ids=lambda model: model["estimator"]
+)
 def test_further_estimators_agree_with_r(model):
     options = {key: value for key, value in model.items() if key not in ("file", "effects")}
     path = DATA / model["file"] if model["file"] == "distal.csv" else shared(f"reference/{model['file']}")

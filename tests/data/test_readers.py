@@ -45,7 +45,7 @@ WRITERS = {
 
 
 @pytest.mark.parametrize("name", WRITERS)
-@pytest.mark.parametrize("source", ["adaptive", "heartsteps"])
+@pytest.mark.parametrize("source", ["adaptive", pytest.param("heartsteps", marks=pytest.mark.slow)])
 def test_every_format_gives_the_same_result(tmp_path, name, source):
     clean, options = (
         (DATA / "adaptive.csv", OPTIONS) if source == "adaptive" else (shared("reference/heartsteps.csv"), HEARTSTEPS)

@@ -22,7 +22,9 @@ def names(text, **options):
     return [column.name for column in Formula(text).columns(VALUES, **options)]
 
 
-@pytest.mark.parametrize("r", json.loads((DATA / "r/model_matrices.json").read_text()), ids=lambda r: r["formula"])
+@pytest.mark.parametrize(
+    "r", json.loads((DATA / "r/model_matrices.json").read_text(encoding="utf-8")), ids=lambda r: r["formula"]
+)
 def test_columns_are_rs(r):
     formula = Formula(r["formula"])
     source = Source(DATA / "r/log.csv", {"id": "id", "time": "day"}, [formula])

@@ -12,7 +12,6 @@ from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
-from formulaic.transforms import poly
 
 from powerbandit.errors import InputError
 from powerbandit.study.expression import not_fixed
@@ -67,7 +66,8 @@ class Polynomial(Basis):
     label: str
     degree: int
     raw: bool
-    recurrence: dict[str, Any] | None = None
+    recurrence: tuple[tuple[float, float], ...] | None = None
+    """(aₖ, bₖ) for each degree from 0, where q₀ = 1 / b₀ and bₖ₊₁ qₖ₊₁ = (x − aₖ) qₖ − bₖ qₖ₋₁."""
 
     @classmethod
     def read(cls, label: str, options: Options) -> Basis:
@@ -78,9 +78,13 @@ class Polynomial(Basis):
             return self
         if len(np.unique(x := _finite(x))) <= self.degree:
             raise InputError(f"'{self.label}' needs more than {self.degree} different values. Lower the degree.")
-        recurrence: dict[str, Any] = {}
-        poly(x, degree=self.degree, _state=recurrence)
-        return replace(self, recurrence=recurrence)
+        recurrence, before, scaled = [], np.zeros(len(x)), np.ones(len(x))
+        for _ in range(self.degree + 1):
+            norm = float(np.linalg.norm(scaled))
+            column = scaled / norm
+            recurrence.append((centre := float(x @ column**2), norm))
+            before, scaled = column, (x - centre) * column - norm * before
+        return replace(self, recurrence=tuple(recurrence))
 
     def functions(self) -> list[Function]:
         if not self.raw and self.recurrence is None:
@@ -90,8 +94,12 @@ class Polynomial(Basis):
     def _column(self, degree: int, x: Any) -> Any:
         if self.raw:
             return x**degree
+        column, scaled = 0.0, 1.0
         with np.errstate(all="ignore"):
-            return np.asarray(poly(x, degree=degree, _state=self.recurrence))[:, -1]
+            for centre, norm in (self.recurrence or ())[: degree + 1]:
+                before, column = column, scaled / norm
+                scaled = (x - centre) * column - norm * before
+        return column
 
 
 @dataclass(frozen=True, eq=False)
