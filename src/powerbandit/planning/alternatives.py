@@ -6,11 +6,12 @@ import numpy as np
 
 from powerbandit.design.bounds import Bounds
 from powerbandit.errors import InputError
+from powerbandit.planning.estimands import is_steered_from_zero
 from powerbandit.planning.prepared import Prepared
 from powerbandit.planning.runs import run_job
 from powerbandit.planning.search import FRESH, Confirmed, Search, extreme_policies, job_for, least_rate
 from powerbandit.planning.solving import limits_of
-from powerbandit.planning.validity import COVERAGE, Validity
+from powerbandit.planning.validity import COVERAGE, TYPE_1, Validity
 from powerbandit.policies.randomizer import Randomizer
 from powerbandit.simulation.result import Simulation
 from powerbandit.simulation.workers import check_size
@@ -72,6 +73,9 @@ def exact_alternative(search: Search, confirmed: Confirmed, chosen: Randomizer, 
         return None
     if (confirmed.bounds.floors - np.maximum(limits_of(wald.model), search.floor)).max() < WORTH_SAYING:
         return None
+    too_often = confirmed.narrowed_for == TYPE_1 or TYPE_1 in confirmed.failures
+    if too_often and (wald.world().missing_follows_action or is_steered_from_zero(confirmed.first_null)):
+        return None  # the estimate itself is then away from 0, under either test
     exact = wald.changed({"analysis.test": "rerandomization", "analysis.replays": None}, same_population=True)
 
     stage, count = "Trying the re-randomization test", wald.model.participants

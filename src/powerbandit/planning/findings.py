@@ -9,8 +9,7 @@ from powerbandit.planning.search import Confirmed
 from powerbandit.planning.solving import limits_of
 from powerbandit.planning.validity import COVERAGE, TYPE_1
 from powerbandit.simulation.verdicts import levels
-from powerbandit.study.past import ACTION, LAG_ACTION
-from powerbandit.world.world import World
+from powerbandit.study.past import LAG_ACTION
 
 
 def what_binds(prepared: Prepared, confirmed: Confirmed, floor: float) -> dict[str, str]:
@@ -39,7 +38,7 @@ def describe_failures(prepared: Prepared, confirmed: Confirmed) -> str:
         level, coverage = 1 - prepared.model.analyses[0].alpha, confirmed.chosen.coverage
         parts.append(f"{100 * level:g}% intervals cover the true effect only {coverage:.1%} of the time")
     remedy = 'Try analysis.test = "rerandomization", the cluster variance, or more participants.'
-    if _missing_by_arm(prepared.world()):
+    if prepared.world().missing_follows_action:
         remedy = "Whether an outcome is recorded depends on the treatment, so check analysis.missing_model."
     elif is_steered_from_zero(confirmed.null):
         remedy = "The policy changes whose decisions count, so more participants would not help."
@@ -77,16 +76,12 @@ def steering_words(prepared: Prepared, confirmed: Confirmed) -> str:
     return f"{words} {remedies}. More participants would make it worse."
 
 
-def _missing_by_arm(world: World) -> bool:
-    return "outcome.missing" in world.given and ACTION in world.given["outcome.missing"].variables
-
-
 def _false_alarms(prepared: Prepared, evidence: Evidence) -> list[str]:
     warnings = []
     for row in evidence.scenarios[evidence.scenarios.scenario.isin(evidence.false_alarms)].itertuples():
         words = f"Type 1 error rises to {row.type1_error:.1%} in one scenario. {row.description}."
         world = prepared.world(scenarios(prepared)[str(row.scenario)].null)
-        if _missing_by_arm(world):
+        if world.missing_follows_action:
             words += " There, whether an outcome is recorded depends on the treatment: see analysis.missing_model."
         elif evidence.false_alarms[str(row.scenario)]:
             words += f" The effect at the randomized decisions is then not 0, because {selection_causes(world)}."

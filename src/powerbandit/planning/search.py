@@ -198,7 +198,7 @@ class Search:
             before = dict(self.efficiency)
             self._learn(bounds, runs, complete=False)
             if attempt < 3:  # a near miss is mostly chance, so the search's own estimate still counts for half
-                self.efficiency = {key: float(np.sqrt(now * before[key])) for key, now in self.efficiency.items()}
+                self.efficiency = {key: (now * before.get(key, now)) ** 0.5 for key, now in self.efficiency.items()}
             for_power = (attempt < 2 * ROUNDS - 1 and self.solve()) or narrowest
         raise AssertionError("the last attempt uses the narrowest bounds")
 

@@ -66,7 +66,8 @@ def replanning_words(plan: Plan) -> str:
     widest, narrowest = replanning_range(plan)
     return (
         f"The bounds will be solved again {every(rule.days)}. Each review estimates the noise, the share of usable "
-        "decisions and the dropout from the trial so far, and never estimates the effect. It then takes the widest "
-        "bounds for the rest of the trial at which the planned effect keeps the planned power, and never any wider "
-        f"than {widest}. If none will do, it takes {narrowest} and raises an alert."
+        "decisions and the dropout from the trial so far, allowing for a trend in the first two, and never estimates "
+        "the effect. It then takes the widest bounds for the rest of the trial at which the planned effect keeps the "
+        "planned power. It goes wider than the plan only if that would hold with somewhat worse trends, and never "
+        f"wider than {widest}. If none will do, it takes {narrowest} and raises an alert."
     )

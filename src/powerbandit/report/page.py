@@ -40,6 +40,7 @@ _templates.filters.update(
     percent=prose.percent,
     stated_percent=prose.stated_percent,
     counted=prose.counted,
+    chance=prose.chance,
     signed=prose.signed,
     span_of=prose.span_of,
 )

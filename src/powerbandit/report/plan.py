@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from powerbandit.planning.doubts import cannot_answer
 from powerbandit.planning.findings import describe_failures
 from powerbandit.planning.hard_policies import NOISIEST
 from powerbandit.planning.plan import Plan
@@ -43,7 +44,7 @@ def plan_report(plan: Plan) -> str:
         warnings=[warning for warning in plan.warnings if warning not in (failure, *work.estimand_warnings)],
         checks=checks(plan),
         what_sets=bound_words.what_sets(plan),
-        closed=closed and bound_words.span(closed.rounded(), names),
+        closed=closed and not cannot_answer(prepared, closed) and bound_words.span(closed.rounded(), names),
         schedule=_schedule(plan),
         replanning=bound_words.replanning_words(plan),
         replanning_range=protocol.replanning and bound_words.replanning_range(plan),

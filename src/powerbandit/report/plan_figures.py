@@ -176,7 +176,8 @@ def benefit_by_power(plan: Plan) -> str:
     names, wrappers = list(dict.fromkeys(policies.policy)), list(dict.fromkeys(policies.wrapper))
     with new_figure(height=4.0) as figure:
         axes = figure.subplots()
-        axes.axvline(plan.tests.target_power.min(), color=GREY, linestyle=":", label="power asked for")
+        for at, power in enumerate(sorted(set(plan.tests.target_power.dropna()))):
+            axes.axvline(power, color=GREY, linestyle=":", label=None if at else "power asked for")
         benefit = _benefit_axis(plan, axes)
         constant = plan._workings.evidence.constants.iloc[0][benefit]
         axes.axhline(constant, color=GREY, linestyle="--", linewidth=1, label="the best constant")

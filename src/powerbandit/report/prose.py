@@ -24,6 +24,11 @@ def percent(value: float | None, digits: int = 1) -> str:
     return "–" if value is None or value != value else number(100 * value, digits) + "%"
 
 
+def chance(value: float) -> str:
+    """A simulated rate in whole percent, which is never called certain."""
+    return "over 99%" if value > 0.99 else percent(value, 0)
+
+
 def signed(value: float, digits: int = 2) -> str:
     return f"+{significant(value, digits)}" if value > 0 else significant(value, digits)
 
