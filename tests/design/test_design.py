@@ -142,6 +142,7 @@ def test_the_hardest_analysis_binds():
     assert sorted(design.tests.power_at_bounds.round(6))[0] == 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "tables",
     [
@@ -199,6 +200,7 @@ def test_personal_effects_weigh_on_a_moderator_that_is_personal():
     assert closed_form(load_study(constant_effect(), changes)).power == pytest.approx(expected, abs=0.005)
 
 
+@pytest.mark.slow
 def test_several_arms_under_a_rule_have_the_power_of_their_own_rate():
     trial = {"participants": 60, "days": 10, "decisions_per_day": 4, "max_per_day": 1}
     arms = {"effect.coefficients": None, "arm": {name: {"coefficients": [0.3]} for name in "ab"}}

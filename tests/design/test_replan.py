@@ -1,5 +1,7 @@
 """Bounds that are solved again during the trial."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from support import ARMS, DATA, logs_of, protocol_for, small_study
@@ -9,16 +11,42 @@ from powerbandit import load_study, simulate
 MOBILE = load_study(DATA / "mobile.toml", {"bounds.replan_days": 7, "policy.name": "pooled_thompson"})
 
 
+@cache
+def as_planned():
+    return simulate(load_study(MOBILE, {"bounds.replan_days": None}), pi_min=0.177, trials=3000)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("truth", [{"outcome.sd": 36}, {"outcome.sd": 24}, {"trial.dropout": 0.4}], ids=str)
 def test_the_power_comes_back_to_the_planned_one(truth):
-    fixed = load_study(MOBILE, {"bounds.replan_days": None})
-    planned, wrong, mended = (
-        simulate(study, pi_min=0.177, truth=own, trials=3000)
-        for study, own in ((fixed, None), (fixed, truth), (MOBILE, truth))
-    )
+    fixed, planned = load_study(MOBILE, {"bounds.replan_days": None}), as_planned()
+    wrong, mended = (simulate(study, pi_min=0.177, truth=truth, trials=3000) for study in (fixed, MOBILE))
     error = np.sqrt(2) * planned.rejection_rate_se
     assert abs(wrong.rejection_rate - planned.rejection_rate) > 6 * error
     assert abs(mended.rejection_rate - planned.rejection_rate) < 4 * error
+
+
+def test_reviews_keep_the_power_when_attendance_fades_and_noise_rises():
+    """Without the trends the power is 0.73."""
+    study = load_study(DATA / "drift.toml", {"bounds.replan_days": 7})
+    run = simulate(study, pi_min=0.165, scenario="both", trials=1500)
+    assert run.rejection_rate == pytest.approx(0.81, abs=4 * run.rejection_rate_se)
+
+
+def test_a_protocols_rule_holds_the_closed_form():
+    """With σ = 2 and π = 0.2, 30 usable decisions give the variance 4 / 0.16 / 30, and personal effects add 0.09."""
+    study = {
+        "trial": {"participants": 50, "days": 40, "availability": 0.75},
+        "bounds": {"replan_days": 10},
+        "effect": {"coefficients": [0.5], "between_sd": 0.3},
+        "outcome": {"baseline": 3, "sd": 2},
+    }
+    rule, variance = protocol_for(study).replanning, 4 / 0.16 / 30
+    assert rule.needed == pytest.approx([50 * 0.25 / (variance + 0.09)])
+    assert rule.personal[0] / (0.75 * rule.charge.sum()) == pytest.approx(0.09 / variance)
+    assert rule.efficiency[0] == pytest.approx(rule.ladder[:, 0] * (1 - rule.ladder[:, 0]) / 0.16)
+    assert rule.ladder[[0, rule.planned_rung, -1], 1] == pytest.approx([0.1, 0.2, 0.5])
+    assert (rule.usable[0], rule.mean[0], rule.variance[0]) == pytest.approx((0.75, 3 + 0.8 * 0.5, 4 + 0.16 * 0.25))
 
 
 def test_a_review_has_its_closed_form():

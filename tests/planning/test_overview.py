@@ -31,8 +31,8 @@ def test_the_curves_follow_the_formula():
     [
         ("secondary", {}),
         ("three_arms", {"bounds.lowest": 0.1}),
-        ("habituation", {}),
-        ("realistic", {"trial.cooldown": 1, "bounds.highest": 0.6}),
+        ("habituation", {"trial.days": 20, "trial.participants": 30}),
+        ("realistic", {"trial.cooldown": 1, "bounds.highest": 0.6, "trial.days": 12, "trial.participants": 200}),
         ("mobile", {"bounds.lowest": 0.4, "bounds.highest": 0.4}),
     ],
 )
@@ -60,6 +60,7 @@ def test_the_json_holds_only_the_answer():
     assert not closed_form(LINEAR).to_dict().keys() & {"effect_curve", "power_by_size", "power_by_prob", "pilot"}
 
 
+@pytest.mark.slow
 def test_interpolated_sums_give_the_bounds_of_exact_ones():
     exact, interpolated = (closed_form(load_study(EXAMPLES / "habituation.toml", {"format": n})) for n in (1, 2))
     assert interpolated.pi_min == pytest.approx(exact.pi_min, abs=0.005)  # the curve has an eighth of the points

@@ -32,8 +32,8 @@ FEW_DECISIONS = 20
 
 Skewed noise needs 1 + skewness² / 3 times as many.
 """
-UNSURE_MEAN = 0.14
-"""The same holds for a ratio if an arm's mean has a larger relative error, as it has with under 50 rare events."""
+FEW_EVENTS = 30
+"""The same for a ratio, in decisions × mean² / variance: the events, if they are rare. The two shortfalls add up."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,13 +101,13 @@ def thin_arm_warnings(prepared: Prepared, bounds: Bounds) -> list[str]:
     model, population = prepared.model, prepared.population
     compared = np.any([target.compared for target in population.targets], axis=0)
     decisions = model.participants * population.usable * bounds.floors[0]
-    thin = decisions < FEW_DECISIONS * (1 + _skewness(prepared) ** 2 / 3)
+    too_few = np.full(model.arms, FEW_DECISIONS * (1 + _skewness(prepared) ** 2 / 3))
     if not model.estimator.scale.additive:
         means = model.sign * population.setting.outcome_mean + np.append(0.0, population.average_effects)
-        thin |= model.outcome.variance(means, 0.0) > decisions * (UNSURE_MEAN * means) ** 2
-    if not (thin & compared).any():
+        too_few += FEW_EVENTS * model.outcome.variance(means, 0.0) / np.maximum(means, 1e-100) ** 2
+    arm = int(np.argmax(compared * too_few / decisions))
+    if decisions[arm] >= too_few[arm]:
         return []
-    arm = int(np.argmin(np.where(thin & compared, decisions, np.inf)))
     return [
         f"On its floor, the arm '{model.arm_names[arm]}' would get only about {decisions[arm]:,.0f} decisions in the "
         "whole trial. With this outcome that is too few for the closed form, whose power can then be more than 10 "
