@@ -53,14 +53,20 @@ def _rates(rows: pd.DataFrame, target: float) -> str:
     rows = rows.assign(label=rows.policy + ", " + (rows.wrapper if rows.scenario.nunique() == 1 else rows.scenario))
     labels = list(dict.fromkeys(rows.label))
     with new_figure(8.4, 1.5 + 0.3 * len(labels)) as figure:
-        for axes, own in _panels(figure, rows, sharey=True, sharex=True):
-            y = np.array([labels.index(label) for label in own.label])
+        for axes, panel in _panels(figure, rows, sharey=True, sharex=True):
+            y = np.array([labels.index(label) for label in panel.label])
             axes.axvline(target, color=COLORS[-1], linestyle=":")
-            axes.plot(own.published, y, "o", markerfacecolor="none", markersize=9, color="black", label="Printed")
+            axes.plot(panel.published, y, "o", markerfacecolor="none", markersize=9, color="black", label="Printed")
             axes.errorbar(
-                own.measured, y, xerr=1.96 * own.measured_se, fmt="o", markersize=5, color=COLORS[0], label="Measured"
+                panel.measured,
+                y,
+                xerr=1.96 * panel.measured_se,
+                fmt="o",
+                markersize=5,
+                color=COLORS[0],
+                label="Measured",
             )
-            axes.plot(own.cluster_alone, y, "x", color=COLORS[1], label="One trial, cluster test")
+            axes.plot(panel.cluster_alone, y, "x", color=COLORS[1], label="One trial, cluster test")
             axes.set(yticks=range(len(labels)), yticklabels=labels, ylim=(len(labels) - 0.5, -0.5))
             axes.set_xlabel("Power" if target > 0.5 else "Type 1 error")
         figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
@@ -70,9 +76,9 @@ def _rates(rows: pd.DataFrame, target: float) -> str:
 def _returns(rows: pd.DataFrame) -> str:
     markers = {"none": "D", "clip": "o", "drop": "s", "flip": "^"}
     with new_figure(8.4, 4.1) as figure:
-        for axes, own in _panels(figure, rows):
+        for axes, panel in _panels(figure, rows):
             axes.axvline(0.8, color=COLORS[-1], linestyle=":")
-            for (policy, wrapper), pair in own.groupby(["policy", "wrapper"]):
+            for (policy, wrapper), pair in panel.groupby(["policy", "wrapper"]):
                 values = pair.set_index("metric")[["published", "measured"]]
                 color, returns = COLORS[POLICIES.index(policy)], values.loc["average_return"]
                 if "power" not in values.index:

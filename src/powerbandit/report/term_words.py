@@ -41,8 +41,8 @@ def _tree(expression: Expression) -> Node:
 
 
 def _variables(node: Node) -> set[str]:
-    own = {node.value} - {"pi", "TRUE", "FALSE"} if node.kind == "name" else set()
-    return own.union(*map(_variables, node.arguments))
+    named = {node.value} - {"pi", "TRUE", "FALSE"} if node.kind == "name" else set()
+    return named.union(*map(_variables, node.arguments))
 
 
 def _constant(node: Node) -> float | None:
@@ -57,15 +57,15 @@ def _linear(node: Node) -> dict[Node, float]:
         return {_ONE: value}
 
     def times(multiple: float, inner: Node) -> dict[Node, float]:
-        return {atom: multiple * own for atom, own in _linear(inner).items()}
+        return {atom: multiple * weight for atom, weight in _linear(inner).items()}
 
     first, last = (node.arguments or (node,))[0], (node.arguments or (node,))[-1]
     if node.kind == "call" and node.value == "I":
         return _linear(first)
     if node.kind == "operator" and node.value in ("+", "-"):
         total = _linear(first) if len(node.arguments) == 2 else {}
-        for atom, own in times(1.0 if node.value == "+" else -1.0, last).items():
-            total[atom] = total.get(atom, 0.0) + own
+        for atom, weight in times(1.0 if node.value == "+" else -1.0, last).items():
+            total[atom] = total.get(atom, 0.0) + weight
         return total
     if node.kind == "operator" and node.value in ("*", "/") and (by := _constant(last)):
         return times(by if node.value == "*" else 1 / by, first)
@@ -75,8 +75,8 @@ def _linear(node: Node) -> dict[Node, float]:
 
 
 def _dose_rate(name: str) -> float | None:
-    found = re.fullmatch(r"dose\((.+)\)", name)
-    return float(found[1]) if found else None
+    dose = re.fullmatch(r"dose\((.+)\)", name)
+    return float(dose[1]) if dose else None
 
 
 class TermWords:
@@ -88,7 +88,7 @@ class TermWords:
 
     def variable(self, name: str) -> str:
         if name in self._doses:
-            return "the recent dose" + f" with memory {self._doses[name]:g}" * (len(self._doses) > 1)
+            return f"the recent dose with memory {self._doses[name]:g}" if len(self._doses) > 1 else "the recent dose"
         known = {
             "day": "the day in the trial",
             "decision": "the decision's number",
@@ -109,8 +109,8 @@ class TermWords:
 
     def terms(self, columns: Sequence[Column]) -> str:
         """What a formula holds besides its constant, with a factor's levels or a basis named once. It may be empty."""
-        found = [self._product([self._factor(factor) for factor, _ in each.parts]) for each in columns if each.parts]
-        return listed(dict.fromkeys(found)) if found else ""
+        names = [self._product([self._factor(factor) for factor, _ in each.parts]) for each in columns if each.parts]
+        return listed(dict.fromkeys(names)) if names else ""
 
     def coefficient(self, column: Column) -> str:
         """The name of one column's coefficient. It completes "the effect has no …"."""
@@ -131,9 +131,9 @@ class TermWords:
                 return f"{significant(yes)} {when}, and otherwise {significant(no)}"
         if node.kind == "call" and node.value in _LINKS and expression.variables - TIME:
             node, link = node.arguments[0], _LINKS[node.value] + " "
-        addends = [(own, self._atom(atom)) for atom, own in _linear(node).items()]
+        addends = [(weight, self._atom(atom)) for atom, weight in _linear(node).items()]
         if all(pieces is not None for _, pieces in addends):
-            return link + self._sum([(own, pieces or []) for own, pieces in addends])
+            return link + self._sum([(weight, pieces or []) for weight, pieces in addends])
         if expression.variables <= TIME:
             return self._curve(expression(self._clock))
         return self._function_of(expression.variables)
@@ -141,17 +141,17 @@ class TermWords:
     def combination(self, coefficients: Sequence[float], columns: Sequence[Column]) -> str:
         """The sum of the columns times their coefficients. Terms of time that are hard to name make one curve."""
         pairs = list(zip(coefficients, columns, strict=True))
-        timed = [(own, column) for own, column in pairs if column.variables <= TIME]
+        timed = [(weight, column) for weight, column in pairs if column.variables <= TIME]
         curve = ""
         if len(timed) > 4 or any(self._addends(*pair) is None for pair in timed):
-            curve = self._curve(sum(own * column(self._clock) for own, column in timed))
-            pairs = [(own, column) for own, column in pairs if column.variables - TIME]
+            curve = self._curve(sum(weight * column(self._clock) for weight, column in timed))
+            pairs = [(weight, column) for weight, column in pairs if column.variables - TIME]
         totals: dict[tuple[Piece, ...], float] = {}
-        for own, column in pairs:
-            whole = [(own, [self._piece(*part) for part in column.parts])]
-            for multiple, pieces in self._addends(own, column) or whole:
+        for weight, column in pairs:
+            whole = [(weight, [self._piece(*part) for part in column.parts])]
+            for multiple, pieces in self._addends(weight, column) or whole:
                 totals[tuple(pieces)] = totals.get(tuple(pieces), 0.0) + multiple
-        return self._sum([(own, list(pieces)) for pieces, own in totals.items()], curve)
+        return self._sum([(weight, list(pieces)) for pieces, weight in totals.items()], curve)
 
     @property
     def _clock(self) -> dict[str, Any]:
@@ -202,7 +202,9 @@ class TermWords:
     def _compared(self, node: Node, relation: str, value: float | str) -> str | None:
         if (name := self._number(node)) is None:
             return None
-        counting = ", counted from 0," * (node.kind == "name" and node.value in TIME)
+        if node == Node("name", ACTION) and value == 0 and relation in ("is above", "is not"):
+            return "when treated"
+        counting = ", counted from 0," if node.kind == "name" and node.value in TIME else ""
         if (name, relation) == ("the time of day", "is") and value in (0, 1):
             return f"at the {'second' if value else 'first'} decision of the day"
         return f"when {name}{counting} {relation} {level_name(value).replace('-', '−')}"
@@ -253,13 +255,13 @@ class TermWords:
             node = _tree(factor.expression)
             if callable(part):
                 return None
-            own = [(multiple, self._atom(atom)) for atom, multiple in _linear(node).items()]
+            parts = [(multiple, self._atom(atom)) for atom, multiple in _linear(node).items()]
             if part is not None:
                 named = self._number(node) or (part == 1 and self._condition(node))
-                own = [(1.0, [self._piece(factor, part)] if named else None)]
-            if any(pieces is None for _, pieces in own):
+                parts = [(1.0, [self._piece(factor, part)] if named else None)]
+            if any(pieces is None for _, pieces in parts):
                 return None
-            addends = [(a * b, left + (right or [])) for a, left in addends for b, right in own]
+            addends = [(a * b, left + (right or [])) for a, left in addends for b, right in parts]
         return addends
 
     def _sum(self, addends: Sequence[tuple[float, list[Piece]]], start: str = "") -> str:
