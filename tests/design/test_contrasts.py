@@ -1,5 +1,6 @@
 """Sizes and floors for a contrast of treatments, a joint test and a one-sided test."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -44,12 +45,12 @@ def contrast_noncentrality(weights, floors):
     return 150 * 44 * (weights @ MEANS) ** 2 / (weights**2 / corners(floors)).sum(axis=1).max()
 
 
-def joint_noncentrality(floors):
+def joint_noncentrality(floors, means=MEANS):
     """That of an analysis of variance, at the worst of a grid of mixtures of the corners."""
     shares = np.array([(*three, 20 - sum(three)) for three in product(range(21), repeat=3) if sum(three) <= 20]) / 20
     precision = 1 / (shares @ (1 / corners(floors)))
-    centre = precision @ MEANS / precision.sum(axis=1)
-    return 150 * 44 * (precision * (MEANS - centre[:, None]) ** 2).sum(axis=1).min()
+    centre = precision @ means / precision.sum(axis=1)
+    return 150 * 44 * (precision * (means - centre[:, None]) ** 2).sum(axis=1).min()
 
 
 @pytest.mark.parametrize(
@@ -170,3 +171,31 @@ def test_the_design_says_what_it_is_for():
     design = closed_form(messages("benefit - opportunity", {"analysis.alternative": "benefit"}))
     assert design.to_dict()["questions"] == {"primary: benefit - opportunity": "benefit against opportunity, one-sided"}
     assert "solved for benefit against opportunity, one-sided." in design.verdict
+
+
+def test_an_effect_on_the_wrong_side_gives_a_one_sided_test_nothing():
+    (target,) = prepare(messages(ANY, {"analysis.alternative": "benefit"})).population.targets
+    assert replace(target, effects=-target.effects).noncentrality(np.full(4, 0.25)) == 0
+
+
+def test_treatments_that_no_test_names_keep_half_the_mean_floor():
+    floors = np.array(list(closed_form(messages("benefit")).floors.values()))
+    assert floors / floors[0] == pytest.approx([1, 1, 1 / 3, 1 / 3], abs=2e-3)
+    assert list(TARGETS["benefit - opportunity"].compared) == [False, True, False, True]
+
+
+def test_each_treatment_against_control():
+    """Opportunity's effect is too small for any floors. The most power gives control √3 times a treatment's share."""
+    prepared = prepare(messages("each", {"arm.opportunity.coefficients": [0.075]}))
+    assert prepared.closed_form_bounds() is None
+    assert prepared.solver.narrowest.floors[0] == pytest.approx(np.array([3**0.5, 1, 1, 1]) / (3 + 3**0.5))
+
+
+def test_a_joint_test_of_moderated_effects_has_a_worst_case_in_each_context():
+    """With an effect for each level of x, the noncentrality is a sum over the levels, and so is its least value."""
+    other = np.array([0, 0.02, 0.2, 0.12])
+    changes = {f"arm.{name}.coefficients": [MEANS[at], other[at] - MEANS[at]] for at, name in enumerate(EFFECTS, 1)}
+    changes |= {"context.x.distribution": "bernoulli", "effect.moderators": "1 + x"}
+    (target,), floors = prepare(messages("joint", changes)).population.targets, np.array([0.1, 0.08, 0.08, 0.05])
+    expected = (joint_noncentrality(floors) + joint_noncentrality(floors, other)) / 2
+    assert 150 * Bounds(floors[None]).worst_case(target) == pytest.approx(expected, rel=0.01)

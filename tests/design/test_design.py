@@ -7,6 +7,7 @@ from scipy import optimize, stats
 from support import DATA, EXAMPLES, small_study, within
 
 from powerbandit import closed_form, load_study, simulate
+from powerbandit.design.bounds import Bounds
 from powerbandit.design.schedule import least_regret
 from powerbandit.planning.prepared import prepare
 
@@ -177,6 +178,25 @@ def test_a_schedule_is_as_good_as_a_general_optimiser():
     assert found.worst_case(target) == pytest.approx(each)
     assert rates @ found.floors[:, 1] == pytest.approx(general.fun, rel=1e-3)
     assert general.fun < rates.sum() * prepared.closed_form_bounds().pi_min
+
+
+def test_a_schedule_for_two_tests_keeps_its_periods_and_its_floor():
+    """One test is of the first week's effect and one of the last's, so the week between is left on the floor."""
+    effect = {"moderators": "0 + I(1 * (day < 7)) + I(1 * (day >= 14))", "coefficients": [0.5, 0.4]}
+    study = constant_effect(trial={"participants": 60, "days": 21})
+    tests = {
+        name: {"terms": [term]}
+        for name, term in zip("ab", prepare(load_study(study, {"effect": effect})).model.effect.names, strict=True)
+    }
+    prepared = prepare(load_study(study, {"effect": effect, "secondary": tests}))
+    demands = [(prepared.targets[name], C1 / 60) for name in "ab"]
+    pi_min = least_regret(demands, np.linspace(1, 2, 21), 7, 0.03).floors[:, 1]
+    assert pi_min == pytest.approx(np.repeat([theorem_2(C1 / 105), 0.03, theorem_2(C1 / 67.2)], 7), rel=5e-3)
+
+
+def test_bounds_are_rounded_inward():
+    rounded = Bounds.between(0.1231, 0.8769).rounded()
+    assert (rounded.pi_min, rounded.pi_max) == (0.124, 0.876)
 
 
 PERSONAL = {"distribution": "normal", "per": "participant"}

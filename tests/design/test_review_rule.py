@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from powerbandit.design.replan import Replanning, ladder
+from powerbandit.design.replan import Replanning, Trend, ladder
 
 DECISIONS, PEOPLE = 20, 50
 FLOORS = np.arange(10, 51) / 100
@@ -221,3 +221,14 @@ def test_a_review_is_the_plain_one(seed, rule, relative, delay):
     review = reviewed(rule, outcome, reached=reached, delay=delay, floor=floor, made=made, left=left, x=x)
     expected = plain_review(rule, outcome, x, floor, reached, made, left, delay)
     assert (review.floors[0, 1], review.noncentrality[0, 0]) == pytest.approx(expected, rel=1e-5)
+
+
+def test_decisions_in_a_pause_say_nothing_about_attendance():
+    nothing, floors = np.zeros(DECISIONS), np.full((2, DECISIONS), 0.2)
+    assert not TRENDING.sums(np.arange(DECISIONS), nothing, nothing, nothing[None], nothing, floors).any()
+
+
+def test_a_trend_is_followed_for_a_factor_of_three_at_most():
+    one = np.ones(1)
+    steep = Trend(level=2 * one, level_se=one, centre=0.5 * one, slope=10 * one, slope_se=one)
+    assert steep.at(np.array([0, 0.55, 1]))[0] == pytest.approx([2 / 3, 2 * np.exp(0.5), 6])

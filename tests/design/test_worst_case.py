@@ -221,3 +221,17 @@ def test_the_steered_walk_foretells_the_simulated_oracle():
     prepared, bounds = prepare(study), Bounds.of(0.25)
     job = prepared.job(bounds, prepared.randomizer(Oracle(), "clip"), 0, priced=False)
     assert within(run_chunk(job, 0, 600).rejections["primary"] / 600, steered_powers(prepared, bounds)["primary"], 600)
+
+
+def test_under_a_cooldown_the_noisier_bound_has_the_decisions_of_its_own_rate():
+    """It treats where x is 1. A treatment holds back the next decision, so 1 / (1 + rate) of them are randomized."""
+    prepared = prepare(load_study(TWO_CONTEXTS, {"trial.cooldown": 1, "context.x.p": 0.7}))
+    means, shares, probs = np.array([[0.05, 0.11], [0.89, 0.95]]), np.array([0.3, 0.7]), np.array([0.05, 0.95])
+    variance = shares @ (means * (1 - means) / np.column_stack([1 - probs, probs])).sum(axis=1)
+    got = prepared.solver.worst_cases(Bounds.of(0.05))["primary"].noncentrality
+    assert got == pytest.approx(60 / (1 + shares @ probs) * 0.06**2 / variance, rel=0.025)
+
+
+def test_under_a_cooldown_the_most_power_is_below_even_odds():
+    """π(1 − π) / (1 + 3π) is greatest at 1/3."""
+    assert prepare(load_study(PLAIN, {"trial.cooldown": 3})).solver.narrowest.pi_min == pytest.approx(1 / 3, abs=0.02)
