@@ -56,6 +56,14 @@ def test_probabilities_by_day_and_moderator(tmp_path):
     assert (page.count("<img"), "What it learned" in page, "<b>work" in page) == (3, True, False)
 
 
+def test_a_moderator_that_is_mostly_zero_or_sometimes_blank():
+    steps = np.where(LOG.x > 1.2, 1e4 * LOG.x, 0.0)
+    log = LOG.assign(steps=steps, home=np.where(LOG.index % 7, LOG.place == "home", np.nan))
+    table, rows = analyze(log, moderators="steps + home").learned.by_moderator, log[log.available]
+    assert table.value.tolist() == ["0", "1", "0", f"0 to {rows.steps.max():.0f}"]
+    assert table.decisions.tolist() == [*rows.groupby("home").size(), *rows.groupby(rows.steps > 0).size()]
+
+
 def test_bounds_are_claimed_only_if_they_are_known():
     wide = analyze(LOG, study=protocol_for(STUDY, 0.1)).learned
     assert (wide.bounds, wide.over_time.pi_max[0], wide.over_time.at_max.max()) == ("the protocol's", 0.9, 0)

@@ -60,7 +60,7 @@ def fit(sample: Sample, name: str, variance: str | Variance, numerator: Any = 0.
     weights, of_weights = row_weights(sample)
     outcome, counts = sample.outcome - shift, sample.cluster_counts
     rows = Rows(b, z, sample.action, sample.prob, outcome, counts, numerator, weights=weights)
-    _check_design(sample, estimator, rows, names, effect_names, variance)
+    rows = _with_checked_design(sample, estimator, rows, names, effect_names, variance)
 
     if (estimate := estimator.fit(rows, variance)) is None:
         raise InputError(
@@ -87,16 +87,17 @@ def uncentred(effects: Floats, covariance: Floats, means: Floats) -> tuple[Float
     return restore @ effects, restore @ covariance @ restore.T
 
 
-def _check_design(
+def _with_checked_design(
     sample: Sample, estimator: Estimator, rows: Rows, controls: list[str], effects: list[str], variance: Variance
-) -> None:
+) -> Rows:
     assert estimator.design is not None
-    named = rows.controls[: len(controls)]  # without the marker of missing lags, which may be empty
-    stack, weights = estimator.design(replace(rows, controls=named))
-    x = stack[:-1]
+    stack, weights = estimator.design(rows)
+    marker = range(len(controls), len(rows.controls))  # that of missing lags, which may be empty
+    x = np.delete(stack[:-1], marker, axis=0) if marker else stack[:-1]
     gram = identify.check_terms(x, weights, controls + effects)
     if not variance.by_decision:
         identify.check_leverage(sample, x, weights, gram, controls + effects)
+    return replace(rows, design=(stack, weights)) if estimator.scale.additive else rows
 
 
 def _with_moderators(

@@ -11,10 +11,10 @@ import pandas as pd
 
 from powerbandit.analysis.events import PREFIX, column_in
 from powerbandit.analysis.source import Source
-from powerbandit.arrays import Flags, Floats, Ints
+from powerbandit.arrays import Array, Floats, Ints
 from powerbandit.data import cells
 from powerbandit.data.arms import MOST_TREATMENTS
-from powerbandit.data.categorical import Categorical, level_name
+from powerbandit.data.categorical import Categorical
 from powerbandit.data.log import Log
 from powerbandit.errors import InputError
 from powerbandit.study.spec import bound_columns
@@ -22,6 +22,8 @@ from powerbandit.study.spec import bound_columns
 TIME_GROUPS, MOST_LEVELS, BANDS = 60, 12, 5
 """Time has up to the first number of groups. A moderator with more values than the second has the third."""
 MOST_MODERATORS = 6
+MOST_SORTED = 20_000
+"""In a longer log, bands are cut at the quantiles of so many of its rows."""
 BINS = 500
 """A quantile is the mean of its bin of probabilities, so it is right to within one over this."""
 ON_BOUND = 1e-5
@@ -79,16 +81,19 @@ class _Arm(NamedTuple):
 
     name: str
     prob: Floats
-    bin: Ints
+    bin: Array
     pi_min: Floats
     pi_max: Floats
-    place: Ints
+    place: Array
     """1 on the lower bound, 2 on the upper, 3 on both, and otherwise 0."""
 
 
 def probabilities_vary(log: Log) -> bool:
-    probs = np.atleast_2d(log.prob)
-    return bool((log.available & (abs(probs - probs[:, [np.argmax(log.available)]]) > 1e-9)).any())
+    low, high = (
+        np.min(log.prob, -1, where=log.available, initial=1),
+        np.max(log.prob, -1, where=log.available, initial=0),
+    )
+    return bool(np.any(high - low > 1e-9))
 
 
 def what_was_learned(source: Source, moderators: Iterable[str], floors: Floats | None) -> Learned | None:
@@ -99,13 +104,13 @@ def what_was_learned(source: Source, moderators: Iterable[str], floors: Floats |
     log = source.log
     if not probabilities_vary(log):
         return None
-    rows = np.flatnonzero(log.available)
-    probs = np.array([1 - log.prob[rows], log.prob[rows]]) if log.arms == 2 else log.prob[:, rows]
+    rows: Any = slice(None) if log.available.all() else np.flatnonzero(log.available)
+    probs = np.atleast_2d(log.prob)[1 - log.arms :, rows]
     bounds, least, most = _bounds(source, rows, probs, floors)
     arms = []
-    for name, prob, low, high in list(zip(log.arm_names, probs, least, most, strict=True))[1:]:
-        place = (prob < low + ON_BOUND) + 2 * (prob > high - ON_BOUND)
-        arms.append(_Arm(name, prob, (prob * BINS).astype(np.int64), low, high, place))
+    for name, prob, low, high in zip(log.arm_names[1:], probs, least, most, strict=True):
+        place = (prob < low + ON_BOUND) + np.int8(2) * (prob > high - ON_BOUND)
+        arms.append(_Arm(name, prob, (prob * BINS).astype(np.int16), low, high, place))
     time_name, time = source.clock()
     groups, times = time_groups(time[rows], TIME_GROUPS)
     over_time = _summary(arms, groups, "time", times)
@@ -122,16 +127,19 @@ def time_groups(time: Floats, count: int) -> tuple[Ints, Floats]:
     """Each row's group among about `count` of equal length, and each group's mean time. The last is for no time."""
     low = np.fmin.reduce(time, initial=np.inf, dtype=float)
     span = np.fmax.reduce(time, initial=low, dtype=float) - low
-    groups = np.nan_to_num((time - low) * (count / span if span > 0 else 0), nan=count + 1).astype(np.int64)
+    places = time - low
+    places *= count / span if span > 0 else 0
+    places[np.isnan(places)] = count + 1
+    groups = places.astype(np.int64)
     with np.errstate(invalid="ignore"):
         return groups, np.bincount(groups, time, count + 2)[:-1] / np.bincount(groups, minlength=count + 2)[:-1]
 
 
 def _bounds(source: Source, rows: Ints, probs: Floats, floors: Floats | None) -> tuple[str, Floats, Floats]:
-    """The first bounds that hold the probabilities: whose they are, and each arm's least and most."""
+    """The first bounds that hold the probabilities: whose they are, and each treatment's least and most."""
     for whose, least in _candidate_floors(source, rows, floors):
-        if (probs > least - ON_BOUND).all():
-            return whose, least, 1 - least.sum(axis=0) + least
+        if (probs > least[1:] - ON_BOUND).all() and (probs.sum(axis=0) < 1 - least[0] + ON_BOUND).all():
+            return whose, least[1:], 1 - least.sum(axis=0) + least[1:]
     return EXTREMES, probs.min(axis=1, keepdims=True), probs.max(axis=1, keepdims=True)
 
 
@@ -163,20 +171,32 @@ def _groups(values: Floats | Categorical) -> tuple[Ints, list[str]]:
     """Each row's group, and the groups' names. Rows with no value are in a further group."""
     if isinstance(values, Categorical):
         return np.where(values.codes < 0, len(values.levels), values.codes).astype(np.int64), list(values.levels)
-    known: Flags = np.isfinite(values)
-    if len(distinct := np.sort(pd.unique(values[known]))) <= MOST_LEVELS:
-        groups, labels = np.searchsorted(distinct, values), [level_name(float(f"{each:.6g}")) for each in distinct]
+    known = np.isfinite(values)
+    seen = values if known.all() else values[known]
+    some = seen if len(seen) <= MOST_SORTED else np.random.default_rng(0).choice(seen, MOST_SORTED)
+    if len(np.unique(some)) <= MOST_LEVELS and len(distinct := np.sort(pd.unique(seen))) <= MOST_LEVELS:
+        cuts, labels = distinct[:-1], [_number(each, 6) for each in distinct]
     else:
-        edges = np.unique(np.quantile(values[known], np.linspace(0, 1, BANDS + 1), method="lower"))
-        groups = np.searchsorted(edges[1:-1], values)
-        labels = [f"{low:.3g} to {high:.3g}" for low, high in pairwise(edges)]
-    return np.where(known, groups, len(labels)), labels
+        cuts = np.unique(np.quantile(some, np.arange(1, BANDS) / BANDS, method="lower"))
+        cuts = cuts[cuts < seen.max()]
+        ends = pairwise([seen.min(), *cuts, seen.max()])
+        labels = [" to ".join(_number(end, 3) for end in sorted({*pair})) for pair in ends]
+    groups = np.zeros(len(values), dtype=np.int8)
+    for cut in cuts:
+        groups += values > cut
+    groups[~known] = len(labels)
+    return groups.astype(np.int64), labels
+
+
+def _number(value: float, digits: int) -> str:
+    return f"{value:.0f}" if abs(value) >= 10 ** (digits - 1) else f"{value:.{digits}g}"
 
 
 def _summary(arms: list[_Arm], groups: Ints, column: str, labels: Any) -> pd.DataFrame:
     size, tables = len(labels) + 1, []
     for arm in arms:
-        cell = groups * (BINS + 1) + arm.bin
+        cell = groups * (BINS + 1)
+        cell += arm.bin
         counts, totals = (np.bincount(cell, each, size * (BINS + 1)).reshape(size, -1) for each in (None, arm.prob))
         places = np.bincount(4 * groups + arm.place, minlength=4 * size).reshape(size, 4)
         used = np.flatnonzero(counts[:-1].any(axis=1))

@@ -41,7 +41,7 @@ def steering_cautions(log: Log, study: Study | None, moderators: str) -> list[st
         )
     personal = study is not None and bool(study.effect.between_sd)
     has_rules = study is not None and bool(study.trial.cooldown or study.trial.max_per_day)
-    if (personal and has_rules) or (_favoured_are_scarce(log) and (has_rules or _treatment_costs_availability(log))):
+    if (personal and has_rules) or ((has_rules or _treatment_costs_availability(log)) and _favoured_are_scarce(log)):
         cautions.append(
             "Treatment makes a participant unavailable for a while, so those whom the learner treats most give the "
             "fewest decisions. If effects differ between participants, the estimate leans towards those who gain "
@@ -73,8 +73,10 @@ def _favoured_are_scarce(log: Log) -> bool:
 
 def _treatment_costs_availability(log: Log) -> bool:
     """Whether the decision after a treatment was less often available than chance allows."""
+    if log.time is None or log.available.all():
+        return False
     rows = np.flatnonzero(log.available[:-1] & log.draws[:-1] & (log.first[1:] == log.first[:-1]))
-    if log.time is None or not len(rows):
+    if not len(rows):
         return False
     treated, prob = log.action[rows] > 0, (log.prob if log.arms == 2 else 1 - log.prob[0])[rows]
     following = log.available[rows + 1] - log.available[rows + 1].mean()

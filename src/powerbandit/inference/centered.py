@@ -33,7 +33,7 @@ def _design(rows: Rows) -> tuple[Floats, Floats]:
 
 
 def _fit(rows: Rows, variance: Variance) -> Estimate:
-    return fit_rows(*_design(rows), rows.counts, len(rows.controls), variance)
+    return fit_rows(*(rows.design or _design(rows)), rows.counts, len(rows.controls), variance)
 
 
 CENTERED = Estimator(

@@ -33,6 +33,8 @@ class Rows:
     """For a distal outcome, a scikit-learn estimator to use in place of least squares."""
     classifier: Any = None
     """With a mediator, a scikit-learn classifier to use in place of logistic regression."""
+    design: tuple[Floats, Floats] | None = None
+    """The estimator's `design` of these rows, if it has been worked out already."""
 
     @property
     def arms(self) -> int:
@@ -68,7 +70,9 @@ def by_treatment(factors: Floats, moderators: Floats) -> Floats:
 def chance_of(action: Floats, prob: Floats | float) -> Floats:
     """The probability of the arm given, from probabilities in the form of `Rows.prob`."""
     if np.ndim(prob) < 2:
-        return np.asarray(abs(1 - action - prob))
+        chance = 1.0 - action
+        chance -= prob
+        return np.abs(chance, out=chance)
     return np.take_along_axis(np.asarray(prob), action.astype(np.intp)[None], axis=0)[0]
 
 

@@ -7,6 +7,9 @@ import numpy as np
 
 from powerbandit.arrays import Array, ArrayLike, Floats, Ints
 
+ROWS_AT_ONCE = 32_768
+"""So many stay in the cache, and their products need no fresh memory."""
+
 
 def empty_sums(k: int, size: int) -> Floats:
     return np.zeros((k * (k + 3) // 2, size))
@@ -30,8 +33,16 @@ def added(sums: Array, rows: Array, weights: ArrayLike) -> Array:
 
 def sums_by_participant(rows: Floats, weights: Floats, counts: Ints) -> Floats:
     """For one trial, whose rows are sorted by participant. Each has `counts` rows, and at least one."""
-    k, starts = len(rows) - 1, np.cumsum(counts) - counts
-    parts = []
+    ends, sums = np.cumsum(counts), []
+    starts, weights = ends - counts, np.broadcast_to(weights, rows.shape[1])
+    for people in np.split(np.arange(len(counts)), np.flatnonzero(np.diff(starts // ROWS_AT_ONCE)) + 1):
+        block = slice(starts[people[0]], ends[people[-1]])
+        sums.append(_sums_from(rows[:, block], weights[block], starts[people] - block.start))
+    return np.concatenate(sums, axis=1)
+
+
+def _sums_from(rows: Floats, weights: Floats, starts: Ints) -> Floats:
+    k, parts = len(rows) - 1, []
     for i, row in enumerate(rows):
         weighted = weights * row
         parts += [np.add.reduceat(weighted * other, starts) for other in rows[: min(i + 1, k)]]

@@ -82,12 +82,12 @@ class Variance:
         return float(special.chndtr(special.chdtri(p, alpha), p, noncentrality))
 
     def cautions(self, participants: int, personal_effects: bool = False) -> list[str]:
-        found = []
+        cautions = []
         if self.by_decision and personal_effects:
-            found.append(f"The {self.name} test rejects too often when effects differ between participants.")
+            cautions.append(f"The {self.name} test rejects too often when effects differ between participants.")
         if participants < self.least_participants:
-            found.append(f"With {participants} participants the {self.name} test rejects too often.")
-        return [f"{each} Prefer cluster." for each in found]
+            cautions.append(f"With {participants} participants the {self.name} test rejects too often.")
+        return [f"{each} Prefer cluster." for each in cautions]
 
 
 VARIANCES = {
@@ -96,13 +96,14 @@ VARIANCES = {
         Variance(
             "cluster",
             _cluster,
-            "a sandwich variance clustered by participant, with the Mancl–DeRouen correction, in an F test",
+            "a sandwich variance clustered by participant, with the Mancl–DeRouen correction and small-sample degrees "
+            "of freedom",
             small_sample=True,
         ),
         Variance(
             "martingale",
             _martingale,
-            "a sandwich variance summed over single decisions, in a chi-squared test",
+            "a sandwich variance summed over single decisions, in a large-sample test",
             by_decision=True,
             assumption="The martingale test needs the effect model to hold given the whole history. It rejects too "
             "often if effects differ between participants.",
@@ -110,7 +111,7 @@ VARIANCES = {
         Variance(
             "asymptotic",
             _asymptotic,
-            "an uncorrected sandwich variance clustered by participant, in a chi-squared test",
+            "an uncorrected sandwich variance clustered by participant, in a large-sample test",
             least_participants=100,
         ),
     )

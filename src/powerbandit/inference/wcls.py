@@ -28,7 +28,7 @@ def weighted_design(rows: Rows) -> tuple[Floats, Floats]:
 
 
 def _fit(rows: Rows, variance: Variance) -> Estimate:
-    return fit_rows(*weighted_design(rows), rows.counts, len(rows.controls), variance)
+    return fit_rows(*(rows.design or weighted_design(rows)), rows.counts, len(rows.controls), variance)
 
 
 WCLS = Estimator(
