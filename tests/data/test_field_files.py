@@ -267,6 +267,11 @@ def test_arms_are_refused_with_the_cause(options, words):
     assert words in refusal(ARMS, controls="1", **options)
 
 
+def test_an_arm_in_two_spellings():
+    typed = LOG.action.map({0: "none", 1: "walk"}).mask(LOG.index == 1, "Walk.")
+    assert "If they are one arm, correct 1 row (row 2)" in refusal(LOG.assign(action=typed), untreated="none")
+
+
 @pytest.mark.parametrize(
     ("line", "words"),
     [

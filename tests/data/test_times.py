@@ -140,6 +140,20 @@ def test_a_date_is_not_moved_by_a_zone():
             assert (opened.variable("day").tolist(), opened.variable("weekday").tolist()) == ([0, 2], [6, 1])
 
 
+def test_midnight_in_utc_is_an_instant_unless_it_is_the_day():
+    midnights = ["2026-01-06T00:00Z", "2026-01-07T00:00Z"]
+    assert source(midnights, timezone="America/New_York").variable("weekday").tolist() == [1, 2]
+    assert source({"date": midnights, "clock": ["9:00"] * 2}, timezone="-05:00").variable("weekday").tolist() == [2, 3]
+
+
+@pytest.mark.parametrize(("ahead", "warns"), [(0, False), (5, True), (14, True)])
+def test_times_in_a_servers_zone(ahead, warns):
+    hours = (24 * np.arange(30)[:, None] + [8, 12, 17, 21]).ravel() + ahead
+    opened = source(pd.Timestamp("2026-01-05") + pd.to_timedelta(hours, "h"))
+    opened.variable("day")
+    assert any("a server's zone" in each for each in opened.warnings) == warns
+
+
 def test_a_zone_may_be_an_offset():
     for zone, hour in (("+10:00", 23), ("UTC-3:30", 9), ("Etc/GMT+5", 8), ("utc", 13), ("europe/paris", 14)):
         opened = source(["2026-01-05T13:00Z", "2026-01-06T13:00Z"], timezone=zone)

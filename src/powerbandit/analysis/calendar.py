@@ -12,6 +12,7 @@ from powerbandit.data.stamps import DAY, HOUR
 from powerbandit.errors import InputError
 
 LATE_START = 1_000
+NIGHT_HOURS = 5
 SLACK_DAYS = 0.15
 """For clocks that change, and for travel."""
 
@@ -33,7 +34,7 @@ class Calendar:
         log = self._log
         if "day" not in log.names or self.day_is_the_time or not holds_dates(log.table, log.names["day"]):
             return None
-        return dates(log.table, log.names["day"], self._timezone)[log.order]
+        return dates(log.table, log.names["day"], self._timezone, of_days=True)[log.order]
 
     @property
     def has_days(self) -> bool:
@@ -46,7 +47,7 @@ class Calendar:
         """Calendar days since each participant's first row, by the time column."""
         log = self._log
         assert log.elapsed_days is not None and log.times is not None
-        self._note_utc(log.times.dates, log.names["time"])
+        self._check_zone(log.times.dates, log.names["time"])
         return log.elapsed_days
 
     def days(self, checked: bool = True) -> Floats:
@@ -55,7 +56,7 @@ class Calendar:
         if "day" not in log.names or self.day_is_the_time:
             return self.elapsed_days() if checked or log.elapsed_days is None else log.elapsed_days
         if checked:
-            self._note_utc(self._day_dates, log.names["day"])
+            self._check_zone(self._day_dates, log.names["day"])
             self.check_start(log.names["day"], self._logged_days)
             self._check_against_times(self._logged_days)
         return self._logged_days
@@ -71,7 +72,7 @@ class Calendar:
         times = self._log.times
         if times is None or times.clock is None:
             return None
-        self._note_utc(times.dates, self._log.names["time"])
+        self._check_zone(times.dates, self._log.names["time"])
         return np.floor(times.clock / HOUR)
 
     def weekdays(self) -> Floats | None:
@@ -80,7 +81,7 @@ class Calendar:
         of_time = log.times and log.times.dates
         if (dated := of_time or self._day_dates) is None:
             return None
-        self._note_utc(dated, log.names["time" if of_time else "day"])
+        self._check_zone(dated, log.names["time" if of_time else "day"])
         return (dated.day + 3) % 7 + 1
 
     def refuse_absent(self, name: str) -> None:
@@ -102,12 +103,24 @@ class Calendar:
                 f"the study, {remedy}, or count it from each participant's entry."
             )
 
-    def _note_utc(self, dated: Dates | None, name: str) -> None:
-        if dated is not None and dated.in_utc:
+    def _check_zone(self, dated: Dates | None, name: str) -> None:
+        if dated is None or dated.placed or not dated.has_clock:
+            return
+        if dated.in_utc:
             self._log.table.note(
                 f"The times in '{name}' are in UTC, so days and hours were counted in UTC, which may split a "
                 "participant's day. Give their zone, or a column of zones, with --timezone. If UTC is right, give "
                 "--timezone UTC."
+            )
+            return
+        local = dated.local[:: 1 + len(dated.local) // 100_000]
+        hours = np.bincount((local[~np.isnan(local)] % DAY // HOUR).astype(np.intp), minlength=24)
+        from_hour = np.sum([np.roll(hours, -later) for later in range(NIGHT_HOURS)], axis=0) / hours.sum()
+        if from_hour[0] > 0.1 and hours.sum() >= 50 and from_hour[6:19].min() < from_hour[0] / 5:
+            self._log.table.note(
+                f"{from_hour[0]:.0%} of the times in '{name}' are between midnight and {NIGHT_HOURS} am, while the "
+                "daytime has a lull. If they are in a server's zone, days and hours are not the participants'. Give "
+                "their zone with --timezone, and an offset or Z with each time."
             )
 
     def _check_against_times(self, days: Floats) -> None:

@@ -1,5 +1,7 @@
 """The arms of a log: which one each row got, by number or by name, and where each one's probability is."""
 
+import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -96,6 +98,8 @@ def read_arms(
     given = [column.levels[code] for code in np.flatnonzero(np.bincount(column.codes[available] + 1)[1:])]
     control = _control(table, name, given, planned or named) if untreated is None else untreated
     blank_is_control = control.lower() in cells.MISSING_TEXT
+    if not given:
+        raise InputError(f"The action '{name}' is blank in every available row. Name the column with --action.")
     if control not in given and not blank_is_control:
         raise InputError(f"No available row has the action '{control}', in '{name}'. {suggest(control, given)}")
     if control in named:
@@ -107,6 +111,7 @@ def read_arms(
     elif not named and probabilities and len(probabilities) != len(planned):
         treatments = []
     if not treatments:
+        _refuse_slips(table, name, column, given)
         raise InputError(
             f"'{name}' has the treatments {', '.join(others[:8]) or 'none'}. Give each one's probability, as in --prob "
             f"{(others or ['NAME'])[0]}=0.3. To pool them, give --action '{name} != \"{control}\"' and no --untreated."
@@ -124,6 +129,19 @@ def read_arms(
         tuple(probabilities or default_probabilities(table, treatments if planned else ())),
         np.nan_to_num(action) if blank_is_control else action,
     )
+
+
+def _refuse_slips(table: Table, name: str, column: Categorical, given: list[str]) -> None:
+    """Two levels that differ only in case or punctuation are one arm, typed in two ways."""
+    spellings = dict[str, str]()
+    for level in given:
+        plain = re.sub(r"\W", "", unicodedata.normalize("NFKC", level).casefold())
+        if (other := spellings.setdefault(plain, level)) != level:
+            rows = min((table.rows[column.codes == column.levels.index(each)] for each in (other, level)), key=len)
+            raise InputError(
+                f"The action '{name}' has both '{other}' and '{level}'. If they are one arm, correct {listed(rows)}. "
+                "Otherwise give each treatment's probability as --prob NAME=VALUE."
+            )
 
 
 def _numbers(table: Table, name: str, treatments: Sequence[str]) -> Floats | None:

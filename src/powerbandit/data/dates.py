@@ -33,6 +33,8 @@ class Dates:
     """Whether that clock is UTC only because no zone was given."""
     unsure: Flags | None = None
     """The times that their zone's clocks show twice."""
+    placed: bool = False
+    """Whether the clock is that of a zone which the user gave."""
 
     def __getitem__(self, rows: Any) -> "Dates":
         unsure = None if self.unsure is None else self.unsure[rows]
@@ -73,17 +75,21 @@ def clock_times(table: Table, name: str) -> Floats:
     return _clock_stamps(table, name).clock
 
 
-def dates(table: Table, name: str, timezone: str | None = None, clock: str | None = None) -> Dates:
-    """The times in a column, or in it and a column of `clock` times. `timezone` is a zone or a column of them."""
+def dates(table: Table, name: str, timezone: str | None, clock: str | None = None, *, of_days: bool = False) -> Dates:
+    """The times in a column, or in it and a column of `clock` times. `timezone` is a zone or a column of them.
+
+    A date is often stored as midnight in UTC. No zone moves that, in a column that is known to be `of_days`.
+    """
     stamps = _stamps(table, name, timezone is not None)
     _refuse(table, name, stamps.unreadable | (np.isnan(stamps.day) & ~np.isnan(stamps.clock)))
     if clock is not None:
-        stamps = replace(_clock_stamps(table, clock), day=dates(table, name, timezone).day)
+        stamps = replace(_clock_stamps(table, clock), day=dates(table, name, timezone, of_days=True).day)
     timed = ~np.isnan(stamps.clock)
     wall = DAY * stamps.day + np.where(timed, stamps.clock, 0)
-    if not np.any(stamps.clock > 0) and (timezone is None or not np.any(abs(stamps.offset) > 0)):
-        return Dates(wall, wall, has_clock=False)  # midnight, in UTC or in no zone, is how a date is stored
     offset, unsure = _offsets(stamps, wall)
+    unmoved = timezone is None or np.isnan(offset).all() or (of_days and not np.any(abs(offset) > 0))
+    if unmoved and not np.any(stamps.clock > 0):
+        return Dates(wall, wall, has_clock=False)
     if timezone is None:
         for code, zone in enumerate(stamps.zones):
             offset[np.isnan(offset) & (stamps.zone == code)] = zones.likely_offset(zone)
@@ -107,7 +113,7 @@ def dates(table: Table, name: str, timezone: str | None = None, clock: str | Non
             f"The times in '{clock or name}' name no zone in {listed(table.rows[plain & timed])}, so they were taken "
             "as local already, and --timezone did not move them. If they are in UTC, end each with Z."
         )
-    return Dates(wall - offset, local, True, unsure=unsure)
+    return Dates(wall - offset, local, True, unsure=unsure, placed=not plain.any())
 
 
 def _seems_utc(stamps: Stamps, offset: Floats) -> bool:

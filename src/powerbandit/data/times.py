@@ -48,7 +48,11 @@ def read_times(table: Table, name: str, within_day: str | None, timezone: str | 
     dated = timezone is not None or not cells.is_numeric(table, name) or holds_dates(table, name)
     clocked = within_day is not None and holds_clock_times(table, within_day)
     clock = _filled(table, within_day, clock_times(table, within_day)) if within_day and clocked else None
-    calendar = dates(table, name, timezone, within_day if clocked else None) if dated else None
+    calendar = None
+    if dated:
+        calendar = dates(
+            table, name, timezone, within_day if clocked else None, of_days=bool(within_day and not clocked)
+        )
     day = _filled(table, name, cells.numbers(table, name) if calendar is None else calendar.day)
     if calendar is not None and (within_day is None or clocked):
         return Times(calendar.instant, calendar, calendar.local - DAY * day if calendar.has_clock else None, day)
