@@ -11,6 +11,7 @@ from _common import MOBILE, ROOT, STUDIES
 
 import powerbandit
 from powerbandit import load_study, plan, simulate
+from powerbandit.rehearsal import rehearse
 
 NEW, POOLED = "hierarchical_thompson", "pooled_thompson"
 WORLDS = ROOT / "benchmarks" / "worlds"
@@ -67,7 +68,7 @@ def designs(seed):
 
 
 def speed(seed):
-    """The least processor time of `simulate` in three turns, for about ten million decisions."""
+    """The least processor time of `simulate` in two turns, for about ten million decisions."""
     for path in [*DESIGNS, *sorted(WORLDS.glob("*.toml"))]:
         studies = [read(path, name) for name in (POOLED, NEW)]
         trial = studies[0].trial
@@ -76,7 +77,7 @@ def speed(seed):
         def run(study, options=options):
             return processor_time(lambda: simulate(study, pi_min=0.15, seed=seed, **options))
 
-        pooled, new = np.min([[run(study) for study in studies] for _ in range(3)], axis=0)
+        pooled, new = np.min([[run(study) for study in studies] for _ in range(2)], axis=0)
         print(f"{path.stem:20} {new / pooled:.2f} x the time of {POOLED}", flush=True)
 
 
@@ -135,7 +136,7 @@ def level(seed):
 def rehearsals(seed):
     for path in (ROOT / "examples" / "brushing.toml", WORLDS / "further" / "two_a_day.toml"):
         protocol = plan(read(path), trials=200, seed=seed, jobs=1).protocol
-        print(path.stem, powerbandit.rehearse(protocol, seed=seed).headline(), flush=True)
+        print(path.stem, rehearse(protocol, seed=seed).headline(), flush=True)
 
 
 def exact_plans(seed):
