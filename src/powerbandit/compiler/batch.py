@@ -67,6 +67,12 @@ def per_participant(values: Any, size: int) -> Any:
     return values if isinstance(values, Symbol) else np.repeat(values, size // values.shape[-1], axis=-1)
 
 
+def between(x: ArrayLike, low: float, high: float) -> ArrayLike:
+    """1 where low ≤ x ≤ high, and else 0."""
+    inside: ArrayLike = operation("between", lambda x, low, high: 1.0 * ((low <= x) & (x <= high)), x, low, high)
+    return inside
+
+
 def normal_cdf(x: Any) -> Any:
     """Φ(x). It is exactly 0 or 1 where it would be within 1e-16 of them."""
     return operation("normal_cdf", lambda x: special.ndtr(x) * (x >= -NORMAL_EDGE), x)

@@ -1,13 +1,15 @@
-"""The kernel's operations. An instruction is (operation, level, target, operands…, guard).
+"""The kernel's operations. An instruction is (operation, level, target, operands…, guard, windowed).
 
 The elementwise ones are named as NumPy names them, and round as it does; exp and log to within a unit in the last
-place or two. An instruction with a guard is skipped while the number at that position is 0.
+place or two. An instruction with a guard is skipped while the number at that position is 0. One that is
+windowed works only on the participants who take part at the step; its bits say which of its positions are their rows.
 """
 
 from enum import IntEnum, auto
 
 OPERANDS = 4
 GUARD = 3 + OPERANDS
+WINDOWED = GUARD + 1
 VECTOR = 32
 """A row of participants is worked on in whole multiples of this many, so that no loop has a slow remainder."""
 
@@ -28,6 +30,7 @@ class Operation(IntEnum):
     less_equal = auto()
     equal = auto()
     not_equal = auto()
+    between = auto()
     where = auto()
     absolute = auto()
     sqrt = auto()
@@ -38,6 +41,7 @@ class Operation(IntEnum):
     spread_step = auto()
     spread_trial = auto()
     sum = auto()
+    sum_product = auto()
     lookup = auto()
     uniform = auto()
     normal = auto()

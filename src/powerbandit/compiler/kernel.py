@@ -3,6 +3,9 @@
 A group's rows stay in the core's own cache, and each instruction is a loop over a row, which the processor vectorises.
 Positions are unsigned, as Numba vectorises only a loop whose index cannot be negative. Arithmetic is strict IEEE, so a
 participant's numbers do not depend on their place in the batch.
+
+A group of whole trials is *interleaved*: every trial's first participant, then every trial's second. Those who have
+entered and not yet finished are then one stretch of each row, the step's *window*.
 """
 
 from typing import Any
@@ -16,7 +19,7 @@ from powerbandit.compiler import elementary, hashing
 from powerbandit.compiler.batch import LARGEST_COUNT
 from powerbandit.compiler.graph import Level
 from powerbandit.compiler.hashing import EDGES, GOLDEN, HEIGHTS, TAIL
-from powerbandit.compiler.instructions import GUARD, VECTOR, Operation
+from powerbandit.compiler.instructions import GUARD, VECTOR, WINDOWED, Operation
 
 _helper: Any = numba.extending.register_jitable(error_model="numpy")
 _helper(hashing.mix), _helper(hashing.fraction)
@@ -30,29 +33,46 @@ def run(
     keys: Any,
     tape: Floats,
     source: Floats,
+    windows: Ints,
     first: int,
     stop: int,
     stride: int,
     group: int,
     participants: int,
 ) -> None:
-    """Run the steps from `first` to `stop`. `f` is the frame. `state` and `tape` have a column for each participant."""
+    """Run the steps from `first` to `stop`. `f` is the frame. `state` and `tape` have a column for each participant.
+
+    `windows`, unless it is empty, gives each step's first participant of a trial and the one after its last.
+    """
     scratch, places = np.empty(2 * stride), np.empty(stride, np.uint32)
+    columns, group_keys = np.empty(stride, np.uint32), np.empty(stride, np.uint64)
     for start in range(0, len(keys), group):
         count = min(group, len(keys) - start)
-        own, origin = uint64(count), uint64(start)
         wide, trials = uint64((count + VECTOR - 1) // VECTOR * VECTOR), uint64(count // max(participants, 1))
+        mixed = participants > 0 and trials > 1
+        _find_columns(columns, start, count, participants)
+        for i in range(count):
+            group_keys[i] = keys[columns[i]]
         for row in range(len(state)):
-            _move(f, row * stride, state[row], start, count)
+            _read(f, uint64(row * stride), state[row], columns[:count], mixed)
         for step in range(first, stop):
+            low, high = uint64(0), uint64(count)
+            if len(windows):
+                low, high = uint64(windows[step, 0]) * trials, uint64(windows[step, 1]) * trials
+            window = (wide if high == uint64(count) else high) - low
             following = 0
             while following < len(code):
                 at, following = following, following + 1
                 if code[at, GUARD] >= 0 and step > first and f[code[at, GUARD]] == 0.0:
                     continue
-                operation, level = code[at, 0], code[at, 1]
+                operation, level, rows = code[at, 0], code[at, 1], code[at, WINDOWED]
                 n = wide if level == Level.PARTICIPANT else trials if level == Level.TRIAL else uint64(1)
                 t, a, b, c = uint64(code[at, 2]), uint64(code[at, 3]), uint64(code[at, 4]), uint64(code[at, 5])
+                origin, members = uint64(0), uint64(count)
+                if rows:
+                    n, origin, members = window, low, high - low
+                    t, a = t + low, a + (low if rows & 2 else uint64(0))
+                    b, c = b + (low if rows & 4 else uint64(0)), c + (low if rows & 8 else uint64(0))
                 if operation == Operation.add:
                     for i in range(n):
                         f[t + i] = f[a + i] + f[b + i]
@@ -100,6 +120,9 @@ def run(
                 elif operation == Operation.not_equal:
                     for i in range(n):
                         f[t + i] = 1.0 if f[a + i] != f[b + i] else 0.0
+                elif operation == Operation.between:
+                    for i in range(n):
+                        f[t + i] = 1.0 if (f[b + i] <= f[a + i]) & (f[a + i] <= f[c + i]) else 0.0
                 elif operation == Operation.where:
                     for i in range(n):
                         x, y = f[b + i], f[c + i]
@@ -122,7 +145,7 @@ def run(
                         f[t + i] = f[a + i]
                 elif operation == Operation.hold:
                     if (chosen := b if f[a] != 0.0 else c) != t:
-                        _move(f, code[at, 2], f, np.int64(chosen), np.int64(n))
+                        _move(f, t, f, chosen, n)
                 elif operation == Operation.step:
                     f[t] = step
                 elif operation == Operation.spread_step:
@@ -130,40 +153,37 @@ def run(
                     for i in range(n):
                         f[t + i] = x
                 elif operation == Operation.spread_trial:
-                    for trial in range(trials):
-                        x, place = f[a + trial], t + trial * uint64(participants)
-                        for i in range(uint64(participants)):
-                            f[place + i] = x
+                    _spread(f, t, a, trials, uint64(count))
                 elif operation == Operation.sum:
-                    _sums(f, t, a, trials, uint64(participants))
+                    _sums(f, t, a, trials, uint64(participants), scratch)
+                elif operation == Operation.sum_product:
+                    _sums_of_products(f, t, a, b, trials, uint64(participants), scratch)
                 elif operation == Operation.lookup:
                     _take(f, t, a, n, tables[b : b + c], places)
                 elif operation == Operation.uniform:
                     shift = a + uint64(step) * GOLDEN
-                    for i in range(own):
-                        f[t + i] = hashing.fraction(hashing.mix(keys[origin + i] + shift))
+                    for i in range(members):
+                        f[t + i] = hashing.fraction(hashing.mix(group_keys[origin + i] + shift))
                 elif operation == Operation.normal:
-                    _normals(f, t, keys, origin, own, a + uint64(step) * GOLDEN, scratch.view(np.uint64))
+                    _normals(f, t, group_keys, origin, members, a + uint64(step) * GOLDEN, scratch.view(np.uint64))
                 elif operation == Operation.normal_cdf:
                     elementary.normal_cdf(f, t, a, n, scratch)
                 elif operation == Operation.count_quantile:
-                    _count_quantile(f, t, a, b, c, uint64(code[at, 6]), min(n, own), scratch)
+                    _count_quantile(f, t, a, b, c, uint64(code[at, 6]) + origin, min(n, members), scratch)
                 elif operation == Operation.delay:
-                    held = tape[code[at, 4] + step % code[at, 5]]
-                    _move(f, code[at, 2], held, start, count)
-                    _move(held, start, f, code[at, 3], count)
+                    held, place = tape[code[at, 4] + step % code[at, 5]], uint64(start) + origin
+                    _move(f, t, held, place, members)
+                    _move(held, place, f, a, members)
                 elif operation == Operation.load:
-                    _move(f, code[at, 2], tape[int(f[a]) + code[at, 4]], start, count)
+                    _read(f, t, tape[int(f[a]) + code[at, 4]], columns[origin : origin + members], mixed)
                 elif operation == Operation.store:
-                    _move(tape[int(f[b]) + code[at, 5]], start, f, code[at, 3], count)
+                    _write(tape[int(f[b]) + code[at, 5]], columns[origin : origin + members], f, a, mixed)
                 elif operation == Operation.accumulate:
-                    held = tape[int(f[b]) + code[at, 5]]
-                    for i in range(own):
-                        held[origin + i] += f[a + i]
+                    _add(tape[int(f[b]) + code[at, 5]], columns[origin : origin + members], f, a, mixed)
                 elif operation == Operation.skip:
                     following = following if f[a] != 0.0 else code[at, 4]
                 elif operation == Operation.gather:
-                    _take(f, t, a, own, source[int(f[b]) + code[at, 5]], places)
+                    _take(f, t, a, members, source[int(f[b]) + code[at, 5]], places)
                 elif operation == Operation.exp:
                     elementary.exp(f, t, a, n)
                 elif operation == Operation.log or operation == Operation.log1p:
@@ -172,13 +192,52 @@ def run(
                     for i in range(n):
                         f[t + i] = _rare(operation, f[a + i], f[b + i] if operation >= Operation.power else 0.0)
         for row in range(len(state)):
-            _move(state[row], start, f, row * stride, count)
+            _write(state[row], columns[:count], f, uint64(row * stride), mixed)
 
 
 @_helper
-def _move(target: Floats, to: int, source: Floats, origin: int, count: int) -> None:
-    for i in range(uint64(count)):
-        target[uint64(to) + i] = source[uint64(origin) + i]
+def _find_columns(columns: Any, start: int, count: int, participants: int) -> None:
+    """Each member's column in the batch."""
+    trials = count // participants if participants else 1
+    for person in range(count // trials):
+        for trial in range(trials):
+            columns[person * trials + trial] = start + trial * participants + person
+
+
+@_helper
+def _move(target: Floats, to: Any, source: Floats, origin: Any, count: Any) -> None:
+    for i in range(count):
+        target[to + i] = source[origin + i]
+
+
+@_helper
+def _read(f: Floats, t: Any, row: Floats, columns: Any, mixed: bool) -> None:
+    """Unless the columns are `mixed` they are consecutive, which is quicker."""
+    if mixed:
+        for i in range(uint64(len(columns))):
+            f[t + i] = row[columns[i]]
+    elif len(columns):
+        _move(f, t, row, uint64(columns[0]), uint64(len(columns)))
+
+
+@_helper
+def _write(row: Floats, columns: Any, f: Floats, a: Any, mixed: bool) -> None:
+    if mixed:
+        for i in range(uint64(len(columns))):
+            row[columns[i]] = f[a + i]
+    elif len(columns):
+        _move(row, uint64(columns[0]), f, a, uint64(len(columns)))
+
+
+@_helper
+def _add(row: Floats, columns: Any, f: Floats, a: Any, mixed: bool) -> None:
+    if mixed:
+        for i in range(uint64(len(columns))):
+            row[columns[i]] += f[a + i]
+    elif len(columns):
+        start = uint64(columns[0])
+        for i in range(uint64(len(columns))):
+            row[start + i] += f[a + i]
 
 
 @_helper
@@ -218,16 +277,44 @@ def _rare(operation: int, x: float, y: float) -> Any:
 
 
 @_helper
-def _sums(f: Floats, t: Any, a: Any, trials: Any, participants: Any) -> None:
-    """Four running totals keep the adder busy."""
-    one, two, three, four = uint64(1), uint64(2), uint64(3), uint64(4)
-    for trial in range(trials):
-        at, w, x, y, z = a + trial * participants, 0.0, 0.0, 0.0, 0.0
-        for _ in range(participants // four):
-            w, x, y, z, at = w + f[at], x + f[at + one], y + f[at + two], z + f[at + three], at + four
-        for i in range(participants % four):
-            w += f[at + i]
-        f[t + trial] = (w + x) + (y + z)
+def _spread(f: Floats, t: Any, a: Any, trials: Any, count: Any) -> None:
+    """Each trial's value for each of its participants. Each round doubles those who have it."""
+    _move(f, t, f, a, trials)
+    done = trials
+    while done < count:
+        _move(f, t + done, f, t, min(done, count - done))
+        done += done
+
+
+@_helper
+def _sums(f: Floats, t: Any, a: Any, trials: Any, participants: Any, scratch: Floats) -> None:
+    """Each round adds the later half of the participants to the earlier."""
+    pairs, kept = participants // uint64(2) * trials, (participants - participants // uint64(2)) * trials
+    for i in range(pairs):
+        scratch[i] = f[a + i] + f[a + kept + i]
+    _move(scratch, pairs, f, a + pairs, kept - pairs)
+    _fold(f, t, trials, participants - participants // uint64(2), scratch)
+
+
+@_helper
+def _sums_of_products(f: Floats, t: Any, a: Any, b: Any, trials: Any, participants: Any, scratch: Floats) -> None:
+    """It rounds as `_sums` of the products does."""
+    pairs, kept = participants // uint64(2) * trials, (participants - participants // uint64(2)) * trials
+    for i in range(pairs):
+        scratch[i] = f[a + i] * f[b + i] + f[a + kept + i] * f[b + kept + i]
+    for i in range(pairs, kept):
+        scratch[i] = f[a + i] * f[b + i]
+    _fold(f, t, trials, participants - participants // uint64(2), scratch)
+
+
+@_helper
+def _fold(f: Floats, t: Any, trials: Any, parts: Any, scratch: Floats) -> None:
+    while parts > 1:
+        pairs = parts // uint64(2)
+        parts -= pairs
+        for i in range(pairs * trials):
+            scratch[i] += scratch[parts * trials + i]
+    _move(f, t, scratch, uint64(0), trials)
 
 
 @_helper

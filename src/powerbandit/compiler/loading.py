@@ -10,7 +10,9 @@ from pathlib import Path
 from typing import Any
 
 _LOADING = threading.Lock()
-_SIGNATURE = "void(i8[:, ::1], f8[::1], f8[::1], f8[:, ::1], u8[::1], f8[:, ::1], f8[:, ::1], i8, i8, i8, i8, i8)"
+_SIGNATURE = (
+    "void(i8[:, ::1], f8[::1], f8[::1], f8[:, ::1], u8[::1], f8[:, ::1], f8[:, ::1], i8[:, ::1], i8, i8, i8, i8, i8)"
+)
 
 
 def can_compile() -> bool:

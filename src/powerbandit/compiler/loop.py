@@ -1,23 +1,27 @@
 """A step function over a batch, traced once and then run for many steps by the kernel."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
 
-from powerbandit.arrays import Floats
+from powerbandit.arrays import Floats, Ints
 from powerbandit.compiler.graph import Graph, Level, Node, UntraceableError
 from powerbandit.compiler.instructions import padded
 from powerbandit.compiler.loading import compiled_kernel
-from powerbandit.compiler.program import assemble
+from powerbandit.compiler.program import Program, assemble
 from powerbandit.compiler.symbols import Symbol
 from powerbandit.compiler.trees import leaves, mapped, tracing
 
 GROUP = 320
 """Participants who go through the steps together: enough to pay for an instruction, few enough for the cache."""
-_NO_SOURCE = np.empty((0, 0))
+WINDOW_STEP = 8
+"""A window begins and ends at a multiple of this many participants, so that its loops have little remainder."""
+Callback = Callable[[int, Floats], Floats]
+"""From the step and the rows that a `Tracer.call` gives, to the rows that it returns."""
+_NO_SOURCE, _NO_WINDOWS = np.empty((0, 0)), np.empty((0, 2), dtype=np.int64)
 
 
 class Tracer:
@@ -31,6 +35,7 @@ class Tracer:
         self.graph = Graph()
         self.step = Symbol.source(self.graph, "step", Level.STEP)
         self.tape_rows = 0
+        self.calls = 0
 
     def draw(self, kind: str, key: np.uint64) -> Symbol:
         """`hashing.uniforms` or `hashing.normals`, by `kind`, of each participant's key + `key` + step × GOLDEN."""
@@ -81,6 +86,12 @@ class Tracer:
         inputs = self._number(column), self._number(address)
         return Symbol(self.graph, np.reshape([self._memory("gather", inputs, at) for at in range(rows)], (rows, 1)))
 
+    def call(self, given: Any, rows: int) -> Symbol:
+        """Pause for a function of `Loop.start`'s, which gets the rows `given` and returns this many."""
+        inputs, self.calls = tuple(Symbol.of(self.graph, given).numbers.ravel().tolist()), self.calls + 1
+        self._memory("call", inputs, self.calls - 1)
+        return Symbol(self.graph, np.reshape([self._memory("returned", (), at) for at in range(rows)], (rows, 1)))
+
     def _number(self, value: Any) -> int:
         return int(Symbol.of(self.graph, value).numbers.item())
 
@@ -91,10 +102,14 @@ class Tracer:
 class Loop:
     """`step(state, tracer)` rebinds the leaves of `state`, a tree whose arrays have the batch as their last axis.
 
-    `example` is such a state, for a batch of any size. `participants` is the size of one trial.
+    `example` is such a state, for a batch of any size. `participants` is the size of one trial. `windows` gives, for
+    each step, the first participant of a trial who takes part and the one after the last. The step may be skipped for
+    the others, so it must change nothing of theirs that matters. Their rows of the tape stay 0.
     """
 
-    def __init__(self, step: Callable[[Any, Tracer], None], example: Any, participants: int) -> None:
+    def __init__(
+        self, step: Callable[[Any, Tracer], None], example: Any, participants: int, windows: Ints | None = None
+    ) -> None:
         tracer, rows = Tracer(), itertools.count()
         graph = tracer.graph
 
@@ -113,33 +128,76 @@ class Loop:
             step(state, tracer)
         with tracing(state):
             mapped(result, example, state)
-        participants *= any(node.level == Level.TRIAL for node in graph.nodes)
+        self._graph, self._results, self.tape_rows, self.windows = graph, results, tracer.tape_rows, _NO_WINDOWS
+        self._calls_python, self._whole_batch = bool(tracer.calls), dict[int, Program]()
+        if windows is not None and not tracer.calls:
+            rounded = windows[:, 0] // WINDOW_STEP, -(-windows[:, 1] // WINDOW_STEP)
+            self.windows = np.minimum(WINDOW_STEP * np.column_stack(rounded), participants).astype(np.int64)
+        elif not any(node.level == Level.TRIAL for node in graph.nodes):
+            participants = 0
         self.program = assemble(graph, results, _whole_trials(participants) if participants else GROUP, participants)
-        self.tape_rows = tracer.tape_rows
 
-    def start(self, state: Any, keys: Any, source: Floats = _NO_SOURCE) -> "Running":
-        return Running(self, state, keys, source)
+    def start(self, state: Any, keys: Any, source: Floats = _NO_SOURCE, calls: Sequence[Callback] = ()) -> "Running":
+        """`calls` has a function for each `Tracer.call`, in their order."""
+        if not self._calls_python:
+            return Running(self, self.program, state, keys, source)
+        if (group := -(-len(keys) // GROUP) * GROUP) not in self._whole_batch:
+            self._whole_batch[group] = assemble(self._graph, self._results, group, 0)
+        return Pausing(self, self._whole_batch[group], state, keys, source, calls)
 
 
 class Running:
     """A batch on its way. The leaves of `state` are views: they follow the steps, and may be written between them."""
 
-    def __init__(self, loop: Loop, state: Any, keys: Any, source: Floats) -> None:
-        self._program, self._keys, self._source, size = loop.program, keys, source, len(keys)
+    def __init__(self, loop: Loop, program: Program, state: Any, keys: Any, source: Floats) -> None:
+        self._program, self._keys, self._source, size = program, keys, source, len(keys)
+        room = np.empty(len(program.frame) + 8)
+        self._frame = room[-room.ctypes.data % 64 // 8 :][: len(room) - 8]  # rows begin on a line of the cache
+        self._frame[:] = program.frame
         arrays = [leaf.reshape(-1, size) for leaf in leaves(state)]
-        self._numbers = np.concatenate([np.empty((0, size)), *arrays])
+        self._numbers = self._room_for_state(sum(map(len, arrays)))
+        np.concatenate([np.empty((0, size)), *arrays], out=self._numbers)
         parts = iter(np.split(self._numbers, np.cumsum([len(each) for each in arrays])))
         self.state = mapped(lambda leaf: next(parts).reshape(leaf.shape), state)
         self.tape = np.zeros((loop.tape_rows, size))
-        room = np.empty(len(loop.program.frame) + 8)
-        self._frame = room[-room.ctypes.data % 64 // 8 :][: len(room) - 8]  # rows begin on a line of the cache
-        self._frame[:] = loop.program.frame
+        self._windows, self._kernel = loop.windows, compiled_kernel()
+
+    def _room_for_state(self, rows: int) -> Floats:
+        return np.empty((rows, len(self._keys)))
 
     def advance(self, first: int, stop: int) -> None:
         """Run the steps from `first` up to `stop`, without the GIL."""
+        self._run(self._program.code, self._numbers, first, stop)
+
+    def _run(self, code: Ints, state: Floats, first: int, stop: int) -> None:
         program = self._program
-        arrays = program.code, self._frame, program.tables, self._numbers, self._keys, self.tape, self._source
-        compiled_kernel()(*arrays, first, stop, program.stride, program.group, program.participants)
+        arrays = code, self._frame, program.tables, state, self._keys, self.tape, self._source, self._windows
+        self._kernel(*arrays, first, stop, program.stride, program.group, program.participants)
+
+
+class Pausing(Running):
+    """A program that calls Python within each step. The whole batch is one group, whose state stays in the frame."""
+
+    def __init__(
+        self, loop: Loop, program: Program, state: Any, keys: Any, source: Floats, calls: Sequence[Callback]
+    ) -> None:
+        super().__init__(loop, program, state, keys, source)
+        self._functions, self._parts = calls, np.split(program.code, [call.before for call in program.calls])
+
+    def _room_for_state(self, rows: int) -> Floats:
+        stride = self._program.stride
+        return self._frame[: rows * stride].reshape(rows, stride)[:, : len(self._keys)]
+
+    def advance(self, first: int, stop: int) -> None:
+        frame, size = self._frame, len(self._keys)
+        for step in range(first, stop):
+            for code, call in zip(self._parts, self._program.calls, strict=False):
+                self._run(code, _NO_SOURCE, step, step + 1)
+                given = np.array([frame[place : place + size] for place in call.given])
+                returned = self._functions[call.function](step, given)
+                for number, place in call.returned.items():
+                    frame[place : place + size] = returned[number]
+            self._run(self._parts[-1], _NO_SOURCE, step, step + 1)
 
 
 def _whole_trials(participants: int) -> int:

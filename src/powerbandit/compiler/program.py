@@ -1,19 +1,21 @@
 """From a graph to instructions: drop what is unused, fuse products into sums, and give each value a row."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from powerbandit.arrays import Floats, Ints
 from powerbandit.compiler.graph import Graph, Level, Node, UntraceableError
-from powerbandit.compiler.instructions import CODES, GUARD, padded
+from powerbandit.compiler.instructions import CODES, GUARD, WINDOWED, padded
 
 _IN_PLACE = {"add": "add_to", "add_product": "add_product_to", "subtract_product": "subtract_product_from"}
 """Operations that may write over their first input. No other may, as the kernel's loop would not then vectorise."""
-_MEMORY = ("delay", "load", "store", "accumulate", "gather")
+_MEMORY = ("delay", "load", "store", "accumulate", "gather", "call")
 _INPUT_LEVELS = {
     "sum": (Level.PARTICIPANT,),
+    "sum_product": (Level.PARTICIPANT, Level.PARTICIPANT),
     "hold": (Level.STEP, Level.PARTICIPANT, Level.PARTICIPANT),
     "delay": (Level.PARTICIPANT,),
     "load": (Level.STEP,),
@@ -22,8 +24,19 @@ _INPUT_LEVELS = {
     "gather": (Level.PARTICIPANT, Level.STEP),
 }
 """The inputs of any other operation are at its own level."""
-_EFFECTS = ("store", "accumulate", "skip", "resume")
+_EFFECTS = ("store", "accumulate", "skip", "resume", "call")
 """Operations that are kept though nothing uses their value."""
+
+
+class Call(NamedTuple):
+    """A pause in a step, at which Python is given some rows of the frame, and may fill others."""
+
+    before: int
+    """The instruction that follows it."""
+    function: int
+    given: list[int]
+    returned: dict[int, int]
+    """The position of each returned row that the program uses, by its number."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +50,8 @@ class Program:
     stride: int
     group: int
     participants: int
-    """In one trial, if the program sums over trials, and else 0."""
+    """In one trial, if a group must hold whole trials, and else 0."""
+    calls: list[Call]
 
     def __str__(self) -> str:
         names = list(CODES)
@@ -47,19 +61,24 @@ class Program:
 def assemble(graph: Graph, results: list[int], group: int, participants: int) -> Program:
     """`results[i]` is the node that the state's row i holds after the step."""
     nodes, results = _levelled(graph, _fused(graph, results), results)
+    guards = _guards(nodes)
     stride = padded(group) + 8  # rows that are a power of two apart would share the cache's sets
     widths = {Level.STEP: 1, Level.TRIAL: -(-group // max(participants, 1) // 8) * 8, Level.PARTICIPANT: stride}
     used = sorted({node.fixed[0] for node in nodes if node.operation == "lookup"})
     starts = dict(zip(used, np.cumsum([0, *(len(graph.tables[number]) for number in used)]).tolist(), strict=False))
-    guards = _guards(nodes)
+    everyones = _for_everyone(nodes, guards)
     places, size = _places(nodes, results, widths, guards)
-    frame, code, open_blocks = np.zeros(size), list[list[int]](), list[int]()
+    frame, code, open_blocks, calls = np.zeros(size), list[list[int]](), list[int](), list[Call]()
     for number, node in enumerate(nodes):
         operation, operands, fixed = node.operation, [places[each] for each in node.inputs], node.fixed
         if operation == "constant":
             frame[places[number] :][: widths[node.level]] = fixed[0]
         elif operation == "resume":
             code[open_blocks.pop()][4] = len(code)  # where the skip goes on
+        elif operation == "call":
+            calls.append(Call(len(code), fixed[0], operands, {}))
+        elif operation == "returned":
+            calls[-1].returned[fixed[0]] = places[number]
         elif operation != "state":
             open_blocks += [len(code)] * (operation == "skip")
             if operation in _IN_PLACE and operands[0] == places[number]:
@@ -69,15 +88,39 @@ def assemble(graph: Graph, results: list[int], group: int, participants: int) ->
             if operation == "lookup":
                 fixed = starts[fixed[0]], len(graph.tables[fixed[0]])
             guard = places[guards[number]] if number in guards and operation != "hold" else -1
-            code.append(_instruction(operation, node.level, places[number], *operands, *fixed, guard=guard))
-    moves = [(row * stride, places[number]) for row, number in enumerate(results) if places[number] != row * stride]
-    code += [_instruction("copy", Level.PARTICIPANT, *move) for move in moves]
+            rows = 0 if number in everyones else _rows_among(node, nodes)
+            code.append(_instruction(operation, node.level, places[number], *operands, *fixed, guard=guard, rows=rows))
+    for row, number in enumerate(results):
+        if places[number] != row * stride:
+            rows = 0 if number in everyones else 0b11
+            code.append(_instruction("copy", Level.PARTICIPANT, row * stride, places[number], rows=rows))
     tables = np.concatenate([np.zeros(0), *(graph.tables[number] for number in used)])
-    return Program(np.array(code, dtype=np.int64).reshape(-1, GUARD + 1), frame, tables, stride, group, participants)
+    return Program(
+        np.array(code, dtype=np.int64).reshape(-1, WINDOWED + 1), frame, tables, stride, group, participants, calls
+    )
 
 
-def _instruction(operation: str, *numbers: int, guard: int = -1) -> list[int]:
-    return [CODES[operation], *numbers, *[0] * (GUARD - 1 - len(numbers)), guard]
+def _instruction(operation: str, *numbers: int, guard: int = -1, rows: int = 0) -> list[int]:
+    return [CODES[operation], *numbers, *[0] * (GUARD - 1 - len(numbers)), guard, rows]
+
+
+def _rows_among(node: Node, nodes: list[Node]) -> int:
+    """A bit for the target, and then one for each input: whether it is a row of participants."""
+    return sum(
+        1 << at for at, each in enumerate([node, *(nodes[i] for i in node.inputs)]) if each.level == Level.PARTICIPANT
+    )
+
+
+def _for_everyone(nodes: list[Node], guards: dict[int, int]) -> set[int]:
+    """The nodes that no window can narrow: those shared within a trial or between steps, and all that they read."""
+    everyones = {
+        at for at, node in enumerate(nodes) if node.level < Level.PARTICIPANT or node.operation == "spread_trial"
+    }
+    everyones |= guards.keys()
+    for number in reversed(range(len(nodes))):
+        if number in everyones:
+            everyones.update(nodes[number].inputs)
+    return {number for number in everyones if nodes[number].operation not in ("state", "constant")}
 
 
 def _guards(nodes: list[Node]) -> dict[int, int]:
@@ -93,19 +136,33 @@ def _guards(nodes: list[Node]) -> dict[int, int]:
 
 
 def _fused(graph: Graph, results: list[int]) -> dict[int, Node]:
-    """The nodes that matter, with a ± b × c as one operation where nothing else needs the product."""
+    """The nodes that matter, with a ± b × c and Σ b × c each as one operation where only such need the product."""
     uses = Counter([*results, *(at for at, node in enumerate(graph.nodes) if node.operation in _EFFECTS)])
     for number in reversed(range(len(graph.nodes))):
         if uses[number]:
             uses.update(graph.nodes[number].inputs)
     nodes = {number: node for number, node in enumerate(graph.nodes) if uses[number]}
-    for number, node in list(nodes.items()):
-        orders = {"add": [node.inputs, node.inputs[::-1]], "subtract": [node.inputs]}.get(node.operation, [])
-        for base, product in orders:
-            if (own := nodes[product]).operation == "multiply" and uses[product] == 1 and own.level == node.level:
-                nodes[number] = Node(f"{node.operation}_product", (base, *nodes.pop(product).inputs), node.level)
-                break
+    fusions: dict[int, dict[int, Node]] = defaultdict(dict)
+    for number, node in nodes.items():
+        products = [each for each in _fusable(node) if nodes[each].operation == "multiply"]
+        products = [
+            each for each in products if nodes[each].level == _INPUT_LEVELS.get(node.operation, [node.level])[0]
+        ]
+        if products:
+            product = min(products, key=uses.__getitem__)
+            others = list(node.inputs)
+            others.remove(product)
+            fusions[product][number] = Node(f"{node.operation}_product", (*others, *nodes[product].inputs), node.level)
+    for product, fused in fusions.items():
+        if len(fused) == uses[product]:
+            del nodes[product]
+            nodes.update(fused)
     return nodes
+
+
+def _fusable(node: Node) -> tuple[int, ...]:
+    """The inputs that the node could take as two factors."""
+    return {"add": node.inputs[::-1], "subtract": node.inputs[1:], "sum": node.inputs}.get(node.operation, ())
 
 
 def _levelled(graph: Graph, live: dict[int, Node], results: list[int]) -> tuple[list[Node], list[int]]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from powerbandit.arrays import Array, ArrayLike, ArrayTree
-from powerbandit.simulation.engines import Learning
+from powerbandit.simulation.learners import Learning
 from powerbandit.study.expression import Values
 from powerbandit.world.environment import Situation
 
@@ -14,12 +14,12 @@ class BatchState:
     """What a job does not need is None."""
 
     world: ArrayTree
-    learning: Learning
     past: dict[str, Array]
     learners_lag: dict[str, Array]
     """`lag(outcome)` without the implausible outcomes."""
     sums: dict[str, Array]
     """By analysis, as in `inference.sums`."""
+    learning: Learning | None = None
     entry: Array | None = None
     last: Array | None = None
     """The last decision before dropping out."""

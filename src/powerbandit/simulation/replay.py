@@ -6,7 +6,6 @@ from powerbandit.arrays import Array, ArrayLike, Ints
 from powerbandit.policies.forms import as_effect, effect_rows
 from powerbandit.simulation import evidence
 from powerbandit.simulation.engines import Engine
-from powerbandit.simulation.job import Job
 from powerbandit.simulation.records import BatchState, Encounter, Happening, Response
 from powerbandit.simulation.step import Step
 from powerbandit.study.expression import Values
@@ -20,9 +19,15 @@ class Replay(Step):
     The logged outcome takes the place of a situation's baseline, and any logged preference that of its effect.
     """
 
-    def __init__(self, job: Job) -> None:
-        super().__init__(job)
-        self.past, self.traceable = self._logged_past(), job.randomizer.built_in
+    def __init__(self, original: Step) -> None:
+        super().__init__(original.job)
+        self.past, self.traceable = self._logged_past(), isinstance(self.randomizer.wrapper, str)
+        self.reviewed = original.reviewed
+
+    def review(self, state: BatchState, step: int) -> None:
+        """Reviews read no action, so they set the same bounds as in the trial itself."""
+        assert state.floors is not None and state.column is not None
+        state.floors[:] = self.reviewed[step][:, state.column.astype(np.intp)]
 
     def start_from(self, original: BatchState, columns: Ints, draws: KeyedDraws) -> BatchState:
         """`columns` gives each member's place in the batch that is replayed."""
@@ -49,7 +54,7 @@ class Replay(Step):
         return None if self.job.preference is None else logged
 
     def _respond(self, state: BatchState, engine: Engine, encounter: Encounter, action: Array) -> Response:
-        recorded = 1.0 - np.isnan(encounter.situation.baseline)
+        recorded = encounter.present * (1.0 - np.isnan(encounter.situation.baseline))
         return Response(np.where(recorded, encounter.situation.baseline, 0.0), recorded)
 
     def _account(self, state: BatchState, engine: Engine, happening: Happening) -> None:

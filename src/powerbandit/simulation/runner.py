@@ -13,7 +13,7 @@ from powerbandit.arrays import Floats
 from powerbandit.compiler.graph import UntraceableError, warn_of_plain_engine
 from powerbandit.compiler.loading import can_compile
 from powerbandit.policies.catalog import is_built_in
-from powerbandit.simulation.engines import CompiledRun, CompiledStep, PlainRun
+from powerbandit.simulation.engines import CompiledRun, CompiledStep, PlainRun, learner_seeds
 from powerbandit.simulation.evidence import Tape
 from powerbandit.simulation.job import Job, Tally
 from powerbandit.simulation.logs import assemble
@@ -22,13 +22,14 @@ from powerbandit.simulation.replay import Replay
 from powerbandit.simulation.returns import RETURN, TREATED, Returns
 from powerbandit.simulation.step import Step
 from powerbandit.simulation.verdicts import Verdicts, exact_statistics, judge
-from powerbandit.trial.review import Cohort, review
 from powerbandit.world.draws import KeyedDraws, replay_keys, trial_keys
 
 Run = PlainRun | CompiledRun
 
 REPLAY_BATCH = 10_000
 """Participants whose replays run together."""
+OWN_POLICY_BATCH = 5_000
+"""Participants for each call of a user's policy: enough to pay for the call, and few enough for the cache."""
 
 _NO_SOURCE = np.empty((0, 0))
 _TRACING = threading.Lock()
@@ -49,37 +50,42 @@ def run_chunk(
     verdicts = Verdicts({}, 0, np.zeros(0), {}, np.full(trials, np.nan))
     if job.tested:
         tape = Tape(job.model, run.recorded, step.entry, trials)
-        verdicts = judge(job, run.state, tape, partial(_replay, job, run, keys, stop))
+        verdicts = judge(job, run.state, tape, partial(_replay, Replay(step), run, keys, stop))
     logs: tuple[Any, ...] = ()
     if job.collect is not None:
-        logs = (
-            job.collect(assemble(job.model, run.recorded | _hidden(step, run, draws), step.entry, verdicts.p_value)),
-        )
+        logs = (job.collect(assemble(job.model, run.recorded | _hidden(step, draws), step.entry, verdicts.p_value)),)
     kept = verdicts.kept | {"returns": each[RETURN]}
     slow = tuple(dict.fromkeys(each for each in _compiled.get(job, {}).values() if isinstance(each, str)))
     estimand = verdicts.estimand * trials
     return Tally(Returns.of(each), verdicts.rejections, verdicts.untestable, estimand, (kept,), logs, slow)
 
 
-def _hidden(step: Step, run: Run, draws: KeyedDraws) -> dict[str, Floats]:
+def _hidden(step: Step, draws: KeyedDraws) -> dict[str, Floats]:
     """`Logs.hidden`, as if each step had recorded it."""
-    job, found, shape = step.job, dict[str, Any](), (step.steps, 1, draws.size)
+    job, hidden, shape = step.job, dict[str, Any](), (step.steps, 1, draws.size)
     if not job.randomizer.kind.tells_truth and job.uniforms is None:
-        found["draw"] = np.empty(shape)
+        hidden["draw"] = np.empty(shape)
         for now in range(step.steps):
             draws.step = now
-            found["draw"][now] = draws.uniform("action")
+            hidden["draw"][now] = draws.uniform("action")
     if not is_built_in(job.randomizer.policy):
-        found["learner_seed"] = np.broadcast_to(run.seeds, shape)
-    return found
+        hidden["learner_seed"] = np.broadcast_to(learner_seeds(draws), shape)
+    if job.replanning is not None:
+        hidden["floors"] = np.tile(job.bounds.floors.T, (step.steps, 1, draws.size))
+        for first, floors in step.reviewed.items():
+            hidden["floors"][first:] = floors
+    return hidden
 
 
-def _replay(job: Job, run: Run, keys: Any, stop: threading.Event | None, trials: Any, first: int, count: int) -> Floats:
+def _replay(
+    step: Replay, run: Run, keys: Any, stop: threading.Event | None, trials: Any, first: int, count: int
+) -> Floats:
     """`count` replays, numbered from `first`, of each of these trials. Gives (statistics, trials, count)."""
-    step, participants = Replay(job), job.model.participants
+    job, participants = step.job, step.model.participants
     log = run.recorded["replay"]
     own_keys, sources = replay_keys(keys[trials], first, count), np.repeat(trials, count)
-    together = max(1, min(getattr(job.randomizer.policy, "batch", REPLAY_BATCH), REPLAY_BATCH) // participants)
+    most = REPLAY_BATCH if job.randomizer.built_in else OWN_POLICY_BATCH
+    together = max(1, min(getattr(job.randomizer.policy, "batch", REPLAY_BATCH), most) // participants)
     parts = []
     for at in range(0, len(sources), together):
         draws = KeyedDraws(own_keys[at : at + together], step.entry)
@@ -94,18 +100,15 @@ def _replay(job: Job, run: Run, keys: Any, stop: threading.Event | None, trials:
 def _run(
     step: Step, start: Callable[[], BatchState], draws: KeyedDraws, source: Floats, stop: threading.Event | None
 ) -> Run:
-    job, compiled, state = step.job, _compile(step, start), start()
-    run = (
-        PlainRun(step, state, draws, step.steps, source)
+    job, compiled = step.job, _compile(step, start, draws.size)
+    run: Run = (
+        PlainRun(step, job, start(), draws, step.steps, source)
         if compiled is None
-        else CompiledRun(compiled, state, draws, source)
+        else CompiledRun(compiled, job, start(), draws, source)
     )
     for first, following in pairwise([0, *job.timetable.review_steps(step.steps), step.steps]):
         if first:
-            _review(step, run.state, draws.trials, first)
-        if job.replanning is not None and job.collect is not None:
-            floors = run.state.floors
-            run.recorded.setdefault("floors", np.empty((step.steps, *floors.shape)))[first:] = floors
+            step.review(run.state, first)
         for now in range(first, following, run.longest):
             if stop is not None and stop.is_set():
                 raise InterruptedError
@@ -113,28 +116,16 @@ def _run(
     return run
 
 
-def _compile(step: Step, start: Callable[[], BatchState]) -> CompiledStep | None:
-    """The job's step, traced once. None where it has a user's code, or does something that the kernel cannot."""
+def _compile(step: Step, start: Callable[[], BatchState], size: int) -> CompiledStep | None:
+    """The job's step, traced once. None with a user's world or wrapper, or anything that the kernel cannot run."""
     if not (step.traceable and can_compile()):
         return None
     with _TRACING:
         known = _compiled.setdefault(step.job, {})
         if type(step) not in known:
             try:
-                known[type(step)] = CompiledStep(step, start(), step.steps, step.model.participants)
+                known[type(step)] = CompiledStep(step, step.job, start(), size, step.entry)
             except UntraceableError as error:
                 known[type(step)] = warn_of_plain_engine("simulation", error)
         compiled = known[type(step)]
         return compiled if isinstance(compiled, CompiledStep) else None
-
-
-def _review(step: Step, state: BatchState, trials: int, now: int) -> None:
-    """Solve each trial's bounds again, before the decisions of step `now`."""
-    assert state.review is not None and state.floors is not None
-    model, shape = step.model, (trials, step.model.participants)
-    stays_for = (
-        np.full(shape, model.decisions) if state.last is None else state.last.reshape(shape).astype(np.int64) + 1
-    )
-    cohort = Cohort.on_timetable(now, step.entry, stays_for, model.decisions)
-    floors = review(step.job, state.review.reshape(-1, *shape).sum(axis=2), cohort).floors
-    state.floors[:] = np.repeat(floors.T, model.participants, axis=1)

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from powerbandit.arrays import Array, ArrayLike
-from powerbandit.compiler.batch import lookup, row, stack, sum_by_trial
+from powerbandit.arrays import Array, ArrayLike, Floats
+from powerbandit.compiler.batch import lookup, row, stack
 from powerbandit.policies.base import Decision, Feedback
 from powerbandit.policies.forms import as_effect, effect_rows, of_action
 from powerbandit.simulation import accounts, evidence
-from powerbandit.simulation.engines import Engine, Learning
+from powerbandit.simulation.engines import Engine
 from powerbandit.simulation.estimand import add_to_estimand, empty_estimand
 from powerbandit.simulation.job import Job
 from powerbandit.simulation.records import Advantages, BatchState, Encounter, Foresight, Happening, Response
@@ -22,7 +22,7 @@ from powerbandit.study.expression import Values
 from powerbandit.study.past import HABITUATION, HELD_BACK, LAG_ACTION, LAG_OUTCOME, Event, Past
 from powerbandit.study.plausible import OUTCOME
 from powerbandit.trial.decision import Choice, Presented, choose, feedback, present
-from powerbandit.trial.review import review_sums
+from powerbandit.trial.review import Cohort, review, review_sums
 from powerbandit.world.cohort import entry_steps, retention
 from powerbandit.world.draws import KeyedDraws
 from powerbandit.world.world import World, missing_by_arm
@@ -43,14 +43,16 @@ class Step:
     def __init__(self, job: Job) -> None:
         self.job, self.model, self.randomizer = job, job.model, job.randomizer
         world = job.environment
-        self.traceable = job.randomizer.built_in and isinstance(world, World)
+        self.traceable = isinstance(job.randomizer.wrapper, str) and isinstance(world, World)
         independent = not job.randomizer.pools and job.timetable.learns_at_once and job.replanning is None
         self.entry = entry_steps(job.model)
-        if independent and self.traceable:  # then all may as well start at once
+        if independent and job.randomizer.built_in and isinstance(world, World):  # then all may as well start at once
             self.entry = 0 * self.entry
         self.steps = job.model.decisions + int(self.entry.max())
         self.past = world.past if isinstance(world, World) else self._logged_past(LAG_OUTCOME, LAG_ACTION)
         self.learners_lag = Past(job.model.learner_variables & {LAG_OUTCOME} if OUTCOME in job.plausible else ())
+        self.reviewed: dict[int, Floats] = {}
+        """The floors that each review set, (arms, batch), by its step."""
 
     def _logged_past(self, *variables: str) -> Past:
         model = self.model
@@ -65,22 +67,32 @@ class Step:
         state.estimand = empty_estimand(job, size)
         if model.study.trial.dropout:
             state.last = np.searchsorted(-retention(model), -draws.uniform("dropout")) - 1.0
+        if job.replanning is not None:
+            state.review = np.zeros((job.replanning.height(model.blind_width), size))
         if job.uniforms is not None:
             state.column = np.arange(size, dtype=float)
         return state
 
     def _fresh(self, draws: KeyedDraws, sums: dict[str, Array]) -> BatchState:
         job, size = self.job, draws.size
-        learning = Learning.start(job, size)
-        state = BatchState(None, learning, self.past.start(size), self.learners_lag.start(size), sums)
+        state = BatchState(None, self.past.start(size), self.learners_lag.start(size), sums)
         if job.price is not None:
             state.price = np.full(size, job.price)
         if self.entry.any():
             state.entry = np.tile(self.entry, draws.trials).astype(float)
         if job.replanning is not None:
             state.floors = np.repeat(job.bounds.floors.T, size, axis=1)
-            state.review = np.zeros((job.replanning.height(self.model.blind_width), size))
         return state
+
+    def review(self, state: BatchState, step: int) -> None:
+        """Solve each trial's bounds again, before the decisions of this step."""
+        assert state.review is not None and state.floors is not None
+        model, shape = self.model, (state.floors.shape[1] // self.model.participants, self.model.participants)
+        stays_for = np.full(shape, model.decisions) if state.last is None else state.last.reshape(shape) + 1
+        cohort = Cohort.on_timetable(step, self.entry, stays_for.astype(np.int64), model.decisions)
+        floors = review(self.job, state.review.reshape(-1, *shape).sum(axis=2), cohort).floors
+        state.floors[:] = np.repeat(floors.T, model.participants, axis=1)
+        self.reviewed[step] = state.floors.copy()
 
     def __call__(self, state: BatchState, engine: Engine) -> None:
         job = self.job
@@ -91,16 +103,15 @@ class Step:
         foresight = self._foresight(state, engine, encounter, floors)
 
         learners_lag = self.learners_lag.variables(state.learners_lag, index, job.stand_in)
-        presented = present(job, known | learners_lag, encounter.context, floors, seed=engine.seeds)
-        presented = presented._replace(decision=self._with_pool(state, engine, presented.decision, foresight))
-        proposal = self.randomizer.propose(engine.acting(state.learning), presented.decision)
+        presented = present(job, known | learners_lag, encounter.context, floors)
+        shown, proposal = engine.propose(state, self._for_oracles(presented.decision, foresight, engine.size))
         randomized = encounter.offered * (1.0 - known[HELD_BACK])
         choice = choose(job, presented, proposal, self._uniform(state, engine, index), randomized)
 
         response = self._respond(state, engine, encounter, choice.action)
         happening = Happening(encounter, foresight, floors, randomized, choice.action, choice.assignment.prob, response)
         self._account(state, engine, happening)
-        arrival = self._arrival(happening, presented, choice, engine.size)
+        arrival = self._arrival(state, happening, presented._replace(decision=shown), choice)
         self._take_in(state, engine, happening, *engine.delayed(arrival, self.model.study.outcome.delay))
 
     def _whereabouts(self, state: BatchState, step: ArrayLike) -> tuple[ArrayLike, ArrayLike]:
@@ -144,13 +155,10 @@ class Step:
         preference = self.job.preference
         return None if preference is None else list(preference(encounter.values, encounter.situation, floors))
 
-    def _with_pool(self, state: BatchState, engine: Engine, decision: Decision, foresight: Foresight) -> Decision:
-        """What a learner that pools is also shown, and what an oracle is."""
-        randomizer, advantages, pooled = self.randomizer, foresight.advantages, None
-        if randomizer.pools:
-            pooled = sum_by_trial(randomizer.contribution(engine.acting(state.learning)).T, engine.trials).T
-        best = advantages.clipped_oracle if randomizer.kind.keeps_bounds else advantages.oracle
-        return replace(decision, pooled=pooled, advantage=as_effect(foresight.preference or best, engine.size))
+    def _for_oracles(self, decision: Decision, foresight: Foresight, size: int) -> Decision:
+        advantages = foresight.advantages
+        best = advantages.clipped_oracle if self.randomizer.kind.keeps_bounds else advantages.oracle
+        return replace(decision, advantage=as_effect([row(each, size) for each in foresight.preference or best], size))
 
     def _uniform(self, state: BatchState, engine: Engine, index: ArrayLike) -> Array:
         """The draw that settles the action."""
@@ -174,16 +182,16 @@ class Step:
             add_to_estimand(self.job, state, engine, happening)
             evidence.record_for_replays(self.job, engine, happening)
 
-    def _arrival(self, happening: Happening, presented: Presented, choice: Choice, size: int) -> Arrival:
+    def _arrival(self, state: BatchState, happening: Happening, presented: Presented, choice: Choice) -> Arrival:
         job, encounter, (outcome, recorded) = self.job, happening.encounter, happening.response
         plausible = recorded * job.outcome_is_plausible(outcome)
         told = choice.assignment.told_action, choice.assignment.told_prob
         lesson = feedback(job, presented.values, choice.action, told, outcome, choice.teaches * plausible)
-        review = None
-        if job.replanning is not None:
+        sums, size = None, len(choice.action)
+        if state.review is not None:
             counts = encounter.offered * presented.context_passes * plausible
-            review = review_sums(job, encounter.values, encounter.present, counts, outcome, happening.floors)
-        return Arrival(presented.decision, lesson, outcome, row(recorded, size), row(plausible, size), review)
+            sums = review_sums(job, encounter.values, encounter.present, counts, outcome, happening.floors)
+        return Arrival(presented.decision, lesson, outcome, row(recorded, size), row(plausible, size), sums)
 
     def _take_in(
         self, state: BatchState, engine: Engine, happening: Happening, arrival: Arrival | None, due: ArrayLike
@@ -192,7 +200,7 @@ class Step:
         event = screened = Event(happening.encounter.index, happening.action, outcome=0.0, arrived=0.0)
         if arrival is not None:
             lesson = arrival.feedback if due is True else replace(arrival.feedback, seen=arrival.feedback.seen * due)
-            engine.teach(state.learning, arrival.decision, lesson)
+            engine.teach(state, arrival.decision, lesson)
             if state.review is not None and arrival.review is not None:
                 state.review = state.review + due * arrival.review
             if LAG_OUTCOME in state.past:

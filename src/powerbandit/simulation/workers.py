@@ -14,7 +14,7 @@ import numpy as np
 from powerbandit.compiler.loading import can_compile, compiled_kernel
 from powerbandit.errors import InputError, require
 from powerbandit.simulation.job import Job, Tally
-from powerbandit.simulation.runner import run_chunk
+from powerbandit.simulation.runner import OWN_POLICY_BATCH, run_chunk
 from powerbandit.simulation.step import Step
 from powerbandit.study.model import Model
 
@@ -81,7 +81,9 @@ def chunks(job: Job, trials: int, start: int = 0) -> Iterator[tuple[int, int]]:
     numbers = _numbers_held(job.model, job.collect is not None, job.exact)
     members = min(getattr(job.randomizer.policy, "batch", BATCH), BATCH_NUMBERS // numbers)
     if Step(job).traceable:
-        members = min(BATCH, BATCH_NUMBERS // numbers, max(LEAST_BATCH, CACHED_NUMBERS // numbers))
+        members = min(
+            members, max(LEAST_BATCH, CACHED_NUMBERS // numbers) if job.randomizer.built_in else OWN_POLICY_BATCH
+        )
     if job.alone:
         members = min(members, LEAST_BATCH)
     count = -(-trials // max(1, members // job.model.participants))
@@ -102,7 +104,7 @@ class Workers:
 
     def get_ready(self, job: Job) -> None:
         """Load or compile the kernel, so that its start-up is not counted as simulation."""
-        if self.local and job.randomizer.built_in and can_compile():
+        if self.local and Step(job).traceable and can_compile():
             compiled_kernel()
 
     def run(self, job: Job, trials: int, stage: str = "Simulating", earlier: Tally | None = None) -> Tally:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from powerbandit.arrays import ArrayLike
+from powerbandit.compiler.batch import between
 from powerbandit.study.spec import Study
 
 OUTCOME = "outcome"
@@ -34,5 +35,4 @@ def context_ranges(study: Study) -> Ranges:
 
 def within(ranges: Ranges, name: str, value: ArrayLike) -> ArrayLike:
     """1 or 0."""
-    low, high = ranges.get(name, (-np.inf, np.inf))
-    return 1.0 * (value >= low if low > -np.inf else 1.0) * (value <= high if high < np.inf else 1.0)
+    return between(value, *ranges[name]) if name in ranges else 1.0

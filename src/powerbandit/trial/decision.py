@@ -72,7 +72,12 @@ def present(
     values = {**known, **model.typed(context)}
     with np.errstate(all="ignore"):
         moderators, controls = model.moderators.rows(values), model.controls.rows(values)
-        squares = sum(np.square(1.0 * term) for term in (model.cost(values), *moderators, *controls))
+        computed = [
+            rows[at]
+            for terms, rows in ((model.moderators, moderators), (model.controls, controls))
+            for at in _computed(terms)
+        ]
+        squares = sum(np.square(1.0 * term) for term in (model.cost(values), *computed))
     defined = 1.0 * (squares < LARGEST_TERM**2)
     pi_min, pi_max = Bounds.ends(floors)
     decision = Decision(
@@ -92,9 +97,9 @@ def _finite(terms: Terms, rows: list[ArrayLike], defined: ArrayLike) -> list[Arr
 
 
 @lru_cache(maxsize=64)
-def _computed(terms: Terms) -> frozenset[int]:
-    """The terms that can be undefined. A bare variable cannot, and those of time alone were checked with the study."""
-    return frozenset(
+def _computed(terms: Terms) -> tuple[int, ...]:
+    """The terms that can be undefined. A bare variable was checked on arrival, and time with the study."""
+    return tuple(
         at
         for at, column in enumerate(terms.columns)
         if column.name not in column.variables and not column.variables <= {"day", "decision"}

@@ -36,6 +36,8 @@ class Cohort(NamedTuple):
 
     def with_those_to_come(self, participants: int) -> "Cohort":
         """Filled up to the planned number with participants who have yet to enrol."""
+        if self.reached.shape[1] >= participants:
+            return self
         room = (0, 0), (0, max(0, participants - self.reached.shape[1]))
         return Cohort(np.pad(self.reached, room), np.pad(self.made, room), np.pad(self.left, room))
 
