@@ -2,6 +2,7 @@
 
 import copy
 import os
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -11,9 +12,18 @@ from scipy import special, stats
 from support import DATA, run
 
 from powerbandit.compiler import hashing
-from powerbandit.compiler.batch import count_quantile, interpolate, lookup, normal_cdf, per_participant, sum_by_trial
+from powerbandit.compiler.batch import (
+    between,
+    count_quantile,
+    interpolate,
+    lookup,
+    normal_cdf,
+    per_participant,
+    sum_by_trial,
+)
 from powerbandit.compiler.graph import UntraceableError
 from powerbandit.compiler.loop import Loop
+from powerbandit.compiler.trees import Constants
 from powerbandit.study.expression import Expression
 
 
@@ -41,11 +51,19 @@ MOVES = [
     lambda a, b, c: np.clip(a * b, -2, 2),
     lambda a, b, c: a - per_participant(sum_by_trial(b, len(b) // 5 or 1), len(b)) / 8,
     lambda a, b, c: 0 * a + 1.5,
+    lambda a, b, c: (a + b * c) * (a - b * c),
+    lambda a, b, c: per_participant(sum_by_trial(a * b, len(b) // 5 or 1), len(b)) / 8,
+    lambda a, b, c: np.where((a < b) * (b < c), np.where(a < b, c, 0.0), 0.0),
+    lambda a, b, c: np.where(a < b, np.where((a < b) * (b < c), c, 0.0), 0.0),
+    lambda a, b, c: (
+        np.where(1.0 * (a < b) == 0, b, c) + (1.0 * (a < c) == 1) + (1.0 * (b < c) > 0) + (1.0 * (a < b) < 0)
+    ),
+    lambda a, b, c: (1.0 - (a < b)) * (b < c) * (1.0 - (a < b)) * between(c, -0.5, 0.3),
 ]
 ROW = st.integers(0, 3)
 
 
-@given(st.lists(st.tuples(ROW, st.sampled_from(MOVES), ROW, ROW, ROW), min_size=1, max_size=12), st.integers(1, 150))
+@given(st.lists(st.tuples(ROW, st.sampled_from(MOVES), ROW, ROW, ROW), min_size=1, max_size=20), st.integers(1, 150))
 def test_any_program_gives_numpys_numbers(moves, trials):
     """Rows are overwritten, swapped and shared, which is where a mistake in reusing them would show."""
 
@@ -122,12 +140,89 @@ def test_held_and_delayed_values(cuts):
     np.testing.assert_array_equal(state["late"], start + 5)
 
 
-@pytest.mark.parametrize("function", [lambda x: x if x > 0 else -x, np.asarray, np.arctan, np.sort])
+@pytest.mark.parametrize(("participants", "trials"), [(21, 37), (70, 1), (3, 5)])
+def test_a_window_skips_only_those_who_take_no_part(participants, trials):
+    entry = np.linspace(0, 9, participants).round()
+    windows = np.array([[np.sum(entry + 4 <= step), np.sum(entry <= step)] for step in range(13)])
+    keys, late = np.arange(participants * trials, dtype=np.uint64), np.tile(entry, trials)
+
+    def step(state, tracer):
+        taking_part = (state["entry"] <= tracer.step) * (tracer.step < state["entry"] + 4)
+        shared = per_participant(sum_by_trial(state["total"], trials), len(keys))
+        added = taking_part * (tracer.draw("uniform", np.uint64(0)) + shared / 100)
+        tracer.store(tracer.reserve(13) + tracer.step, added[None])
+        state["total"] = state["total"] + added
+
+    state = {"entry": late, "total": np.zeros(len(keys))}
+    running = Loop(step, state, participants, windows).start(state, keys)
+    running.advance(0, 5), running.advance(5, 13)
+    total = np.zeros((trials, participants))
+    for now in range(13):
+        draws = hashing.uniforms(keys + np.uint64(now * int(hashing.GOLDEN) % 2**64)).reshape(total.shape)
+        added = ((entry <= now) & (now < entry + 4)) * (draws + total.sum(axis=1, keepdims=True) / 100)
+        np.testing.assert_allclose(running.tape[now], added.ravel(), rtol=1e-12)
+        total += added
+    np.testing.assert_allclose(running.state["total"], total.ravel(), rtol=1e-12)
+
+
+def test_a_step_can_pause_for_python():
+    def step(state, tracer):
+        low, high = tracer.call(np.stack([state["x"], 2 * state["x"]]), 2)
+        state["x"] = state["x"] + high - low
+        tracer.call(state["x"][None], 0)
+
+    seen, state = [], {"x": np.arange(333.0)}
+    calls = [lambda now, rows: rows * [[1], [now]], lambda now, rows: seen.append(rows[0])]
+    running = Loop(step, state, 1).start(state, np.arange(333, dtype=np.uint64), calls=calls)
+    running.advance(2, 4)
+    np.testing.assert_array_equal(seen, [4 * np.arange(333), 24 * np.arange(333)])
+    np.testing.assert_array_equal(running.state["x"], seen[-1])
+
+
+def written_into(x):
+    x[0] = 1.0
+
+
+RULE_BREAKERS = [lambda x: x if x > 0 else -x, np.asarray, np.arctan, np.sort, float, written_into]
+RULE_BREAKERS += [
+    lambda x: x.mean(),
+    lambda x: x[0],
+    lambda x: x.sum(axis=0),
+    lambda x: [1, 2][x],
+    lambda x: x.astype(int),
+]
+
+
+@pytest.mark.parametrize("function", RULE_BREAKERS)
 def test_what_cannot_be_traced_says_so(function):
     with pytest.raises(UntraceableError):
         elementwise(function, [1.0])
 
 
+@dataclass(frozen=True)
+class Shared(Constants):
+    table: np.ndarray
+
+
+@pytest.mark.parametrize(
+    ("extra", "change"),
+    [
+        (0, lambda state: state.update(extra=state["extra"] + 1)),
+        (0.0, lambda state: state.update(extra=state["x"])),
+        (None, lambda state: state.update(extra=state["x"])),
+        (None, lambda state: state.update(more=state["x"])),
+        ([], lambda state: state["extra"].append(1.0)),
+        (Shared(np.zeros(2)), lambda state: state["extra"].table.__iadd__(1)),
+        (np.zeros(3), lambda state: None),
+        (np.random.default_rng(0), lambda state: None),
+    ],
+)
+def test_a_state_that_would_be_frozen_is_refused(extra, change):
+    with pytest.raises(UntraceableError):
+        compiled(lambda state, tracer: change(state), {"x": np.zeros(5), "extra": extra})
+
+
+@pytest.mark.slow
 def test_a_first_run_says_that_it_compiles_and_a_damaged_cache_is_renewed(tmp_path):
     def simulate():
         done = run("simulate", DATA / "mobile.toml", "--trials", 5, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)})

@@ -1,6 +1,7 @@
 """The compiled loop against the plain one."""
 
 import os
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from support import ARMS, DATA, EXAMPLES, MESSY, logs_of, run_json, shared, smal
 
 from powerbandit import InputError, load_study, simulate
 from powerbandit.policies.acts import Acts
+from powerbandit.policies.built_in import BuiltIn
 from powerbandit.policies.catalog import POLICIES
 from powerbandit.policies.randomizer import WRAPPERS
 from powerbandit.simulation import engines, runner
@@ -100,6 +102,69 @@ def test_entry_changes_nothing_for_a_learner_that_does_not_pool():
     np.testing.assert_allclose(staggered.outcome, together.outcome, atol=1e-12)
 
 
+class Tallying:
+    """A user's policy that reads all that it is given, and keeps its state in plain Python."""
+
+    def start(self, setting, size):
+        return {"total": np.zeros(size), "updates": 0, "arms": setting.arms}
+
+    def contribution(self, state):
+        return state["total"][:, None]
+
+    def probability(self, state, decision):
+        assert (decision.index.dtype, decision.seed.shape) == (np.int64, decision.index.shape)
+        pooled = np.repeat(decision.pooled[:, 0], len(decision.index) // len(decision.pooled))
+        seen = decision.moderators.sum(axis=1) + decision.controls.sum(axis=1) + decision.context["x"] + decision.index
+        bounds = np.reshape(decision.pi_min + 2 * decision.pi_max, (len(seen), -1)).sum(axis=1)
+        gain = np.reshape(decision.advantage, (len(seen), -1)).sum(axis=1)
+        prob = np.sin(seen + bounds + gain + state["total"] + pooled / 9 + state["updates"] + decision.seed % 5) ** 2
+        return prob if state["arms"] == 2 else np.column_stack([1 - prob, 0.3 * prob, 0.7 * prob])
+
+    def update(self, state, decision, feedback):
+        assert feedback.seen.dtype == bool
+        weight = np.reshape(feedback.prob, (len(feedback.seen), -1))[:, -1]
+        state["total"] += 0.01 * feedback.seen * (feedback.outcome * weight + feedback.action + decision.index)
+        state["updates"] += 1
+
+
+@pytest.mark.parametrize("wrapper", ["clip", "drop"])
+@pytest.mark.parametrize("study", [STUDIES["messy"], STUDIES["rules"], small_study(**MESSY, **ARMS)])
+def test_both_agree_on_a_users_own_policy(monkeypatch, study, wrapper):
+    replays = 19 if wrapper == "clip" else None
+    assert_both_engines_agree(monkeypatch, study, policy=Tallying(), wrapper=wrapper, pi_min=0.2, replays=replays)
+
+
+def test_both_agree_on_weights_for_missing_outcomes(monkeypatch):
+    study = small_study(
+        trial=MESSY["trial"] | {"participants": 30},
+        outcome={"missing": "plogis(action * x - 1)", "delay": 1},
+        analysis={"missing_model": "action * x"},
+        policy={"name": "pooled_thompson"},
+    )
+    assert_both_engines_agree(monkeypatch, study, pi_min=0.2, replays=19)
+
+
+def test_a_built_in_policy_that_counts_in_an_int_falls_back_and_says_so(monkeypatch):
+    @dataclass(frozen=True)
+    class Counting(BuiltIn):
+        name = "counting"
+
+        def start(self, setting, size):
+            return {"updates": 0}
+
+        def probability(self, state, decision):
+            return np.full(len(decision.index), 0.2 + 0.01 * state["updates"])
+
+        def update(self, state, decision, feedback):
+            state["updates"] += 1
+
+    monkeypatch.setitem(POLICIES, "counting", Counting)
+    with pytest.warns(RuntimeWarning, match=r"cannot be compiled, as it changes .*updates"):
+        result = simulate(small_study(), policy=Counting(), pi_min=0.2, trials=2, collect=lambda logs: logs)
+    assert any("plain Python" in warning for warning in result.warnings)
+    np.testing.assert_allclose(result.collected[0].prob[0, 0], 0.2 + 0.01 * np.arange(20))
+
+
 def test_a_subclass_runs_its_own_methods():
     class Timid(Acts):
         def probability(self, state, decision):
@@ -114,6 +179,7 @@ def test_the_compiled_loop_refuses_a_bad_probability(policy, value):
         simulate(small_study(), policy=policy, pi_min=0.2, trials=2)
 
 
+@pytest.mark.slow
 def test_a_plan_without_the_compiler_is_the_same(tmp_path):
     arguments = ("plan", DATA / "mobile.toml", "--trials", 20, "--out", tmp_path, "--set", "trial.days=10")
     arguments += ("--set", "outcome.sd=8")

@@ -41,6 +41,7 @@ class Node(NamedTuple):
     """What is known when the graph is made: a constant's value, a table's number, a stream's key."""
 
 
+_COMPARISONS = ("less", "less_equal", "equal", "not_equal", "between")
 _COMMUTATIVE = ("add", "multiply", "minimum", "maximum", "equal", "not_equal")
 
 
@@ -50,6 +51,8 @@ class Graph:
         self.tables: list[Floats] = []
         self._known: dict[Node, int] = {}
         self._table_numbers: dict[Any, int] = {}
+        self._flags: dict[int, frozenset[int]] = {}
+        """For each node that is 1 or 0, the comparisons that it is the product of."""
 
     def add(self, node: Node, *, shared: bool = True) -> int:
         """The node's number. An equal node is reused, unless this one reads or writes memory."""
@@ -90,6 +93,8 @@ class Graph:
         """`function` is the operation in NumPy. It works out ahead what depends on no more than one table's index."""
         if (simpler := self._identity(operation, inputs)) is not None:
             return simpler
+        if (simpler := self._implied(operation, function, inputs)) is not None:
+            return simpler
         nodes = [self.nodes[each] for each in inputs]
         indices = {node.inputs for node in nodes if node.operation == "lookup"}
         if len(indices) <= 1 and all(node.operation in ("constant", "lookup") for node in nodes):
@@ -99,7 +104,45 @@ class Graph:
                     result = np.asarray(function(*values), dtype=float)
                 return self.lookup(result, indices.pop()[0]) if indices else self.constant(result)
         ordered = tuple(sorted(inputs)) if operation in _COMMUTATIVE else inputs
-        return self.add(Node(operation, ordered, max(node.level for node in nodes)))
+        number = self.add(Node(operation, ordered, max(node.level for node in nodes)))
+        if operation in _COMPARISONS or (
+            operation == "subtract" and self.value(inputs[0]) == 1 and inputs[1] in self._flags
+        ):
+            self._flags[number] = frozenset([number])
+        elif operation == "multiply" and self._flags.keys() >= set(inputs):
+            self._flags[number] = self._flags[inputs[0]] | self._flags[inputs[1]]
+        return number
+
+    def _implied(self, operation: str, function: Callable[..., Any], inputs: tuple[int, ...]) -> int | None:
+        """What follows from a value being a flag, so that code may guard against 0 twice and pay once."""
+        first, values = self.nodes[inputs[0]], [self.value(each) for each in inputs]
+        if operation == "where" and first.operation == "equal" and 0 in map(self.value, first.inputs):
+            tested = next(each for each in first.inputs if self.value(each) is None)
+            return self.apply("where", function, tested, inputs[2], inputs[1])
+        if operation == "where" and values[2] == 0 and (mask := self._mask(inputs[1])) is not None:
+            if self._entails(inputs[0], mask[0]):
+                return self.apply("where", function, inputs[0], mask[1], inputs[2])
+            return None
+        for flag, other in (inputs, inputs[::-1]) if len(inputs) == 2 else ():
+            if flag not in self._flags:
+                continue
+            if (operation, self.value(other)) in (("equal", 1), ("not_equal", 0)):
+                return flag
+            if operation == "less" and values[0] == 0:
+                return flag
+            if operation == "multiply" and self._entails(other, flag):
+                return other
+        return None
+
+    def _entails(self, flag: int, other: int) -> bool:
+        """Whether both are flags, and the second is 1 wherever the first is."""
+        return flag in self._flags and other in self._flags and self._flags[other] <= self._flags[flag]
+
+    def _mask(self, number: int) -> tuple[int, int] | None:
+        """The condition and the value, if the node is that value where the condition holds and otherwise 0."""
+        node = self.nodes[number]
+        masks = node.operation == "where" and self.value(node.inputs[2]) == 0
+        return (node.inputs[0], node.inputs[1]) if masks else None
 
     def _identity(self, operation: str, inputs: tuple[int, ...]) -> int | None:
         """An existing node that equals the result, as x does x + 0. A product with a constant 0 is taken to be 0."""

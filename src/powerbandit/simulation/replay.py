@@ -42,7 +42,7 @@ class Replay(Step):
         truths = model.arms - 1 if evidence.sees_truth(self.job) else 0
         height = evidence.FIRST_WEIGHT + len(reweighted) + len(model.supports) + truths
         logged = iter(engine.replayed(height, state.column))
-        offered, outcome = next(logged), next(logged)
+        offered, outcome = in_trial * (next(logged) > 0), next(logged)
         weights, context = ({name: next(logged) for name in names} for names in (reweighted, model.supports))
         situation = Situation(outcome, as_effect(list(logged) or [0.0] * (model.arms - 1), engine.size))
         return Encounter(index, in_trial, offered, situation, context, {**known, **model.typed(context)}, weights)
@@ -54,8 +54,9 @@ class Replay(Step):
         return None if self.job.preference is None else logged
 
     def _respond(self, state: BatchState, engine: Engine, encounter: Encounter, action: Array) -> Response:
-        recorded = encounter.present * (1.0 - np.isnan(encounter.situation.baseline))
-        return Response(np.where(recorded, encounter.situation.baseline, 0.0), recorded)
+        outcome = encounter.situation.baseline
+        recorded = encounter.present * np.equal(outcome, outcome)  # NaN where it was missing
+        return Response(np.where(recorded, outcome, 0.0), recorded)
 
     def _account(self, state: BatchState, engine: Engine, happening: Happening) -> None:
         evidence.add_to_sums(self.job, state, happening, engine.size)
