@@ -11,6 +11,7 @@ import numpy as np
 
 from powerbandit.compiler.graph import UntraceableError
 from powerbandit.compiler.symbols import Symbol
+from powerbandit.errors import InputError
 
 
 class Constants:
@@ -52,7 +53,7 @@ def tracing(state: Any) -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
             yield
-    except UntraceableError:
+    except (UntraceableError, InputError):
         raise
     except Exception as error:  # if the fault is not the symbols', the plain engine will meet it too
         raise UntraceableError(f"it does what cannot be traced ({type(error).__name__}: {error})") from error
