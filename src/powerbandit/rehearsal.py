@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 from warnings import catch_warnings
@@ -24,6 +25,7 @@ from powerbandit.planning.pilot import calibrate
 from powerbandit.policies.base import Decision, Feedback, Policy, Setting
 from powerbandit.policies.fixed import Oracle
 from powerbandit.results import Result, plain
+from powerbandit.service import clock
 from powerbandit.service.auditing.remake import TOLERANCE
 from powerbandit.service.http.server import build_server, listen
 from powerbandit.service.trial import Trial
@@ -172,13 +174,15 @@ def drive(
     """Send the trial in calendar order: each step's decisions, and then the outcomes that are due."""
     model, entry, delay, answers = protocol.model, entry_steps(protocol.model), protocol.study.outcome.delay, {}
     available = logs.available[0] if logs.held_back is None else logs.available[0] | logs.held_back[0]
+    first_date = clock.now().date()
     for step in range(steps := model.decisions + int(entry.max()) + delay):
         if progress:
             progress("Rehearsing", step, steps)
         for at in np.flatnonzero((entry <= step) & (step < entry + model.decisions)).tolist():
             number, address = int(step - entry[at]), f"/v1/participants/{ids[at]}"
             if number == 0:
-                put(address, {"entry_day": int(entry[at]) // model.study.trial.decisions_per_day})
+                entry_day = int(entry[at]) // model.study.trial.decisions_per_day
+                put(address, {"start": (first_date + timedelta(days=entry_day)).isoformat()})
             if logs.present[0, at, number]:
                 values = {name: float(column[0, at, number]) for name, column in logs.context.items()}
                 context = {

@@ -75,6 +75,9 @@ def test_format_1_carries_on_from_mid_trial(db, tmp_path):
         trial.record_outcome("c", 6, None)
         trial.reinstate("e", "By mistake.")
         fill(trial, "abcde", range(10, 12))
+        trial.schedule("b", 0, 4)
+        trial.decide("b", 2, context={"x": 0}, offline=True)
+        trial.anonymize("a", "They asked.")
         assert not trial.export().query("decision >= 10").fallback.any()
         assert (trial.audit().mismatches, trial.audit().decisions) == (0, 54)
 
@@ -106,6 +109,27 @@ def test_format_2_still_opens_whole(db, tmp_path):
         assert trial.audit().mismatches == 0
 
 
+def test_format_2_carries_on_under_its_own_rules(db, tmp_path):
+    """Its reviews left out the numbers that were skipped, and a backlog had taken its calendar four days ahead."""
+    restore(DATA / "format_2" / "reviewed.sql", db, tmp_path)
+    with Trial(protocol := DATA / "format_2" / "reviewed.json", db, resume=True) as trial:
+        before = trial.export()
+        assert (trial.audit().mismatches, trial.audit().warnings, trial.status()["day"]) == (0, (), 8)
+        trial.schedule("a", 9, 4)
+        trial.decide("a", 9, context={"x": 0.5})
+        trial.decide("a", 9, context={"x": 0.5}, offline=True)
+        fill(trial, "abcdefg", range(12, 21, 2))
+        trial.anonymize("h", "They asked.")
+        log = trial.export()
+        assert (trial.audit().mismatches, trial.status()["review"]["day"]) == (0, 10)
+    kept = ["sequence", "prob", "action", "outcome", "draw", "pi_min"]
+    assert (
+        log.sort_values("sequence")[kept][: len(before)].values.tolist()
+        == before.sort_values("sequence")[kept].values.tolist()
+    )
+    assert analyze(log, study=protocol, replays=19).rerandomization.exact
+
+
 KILLER = """
 import itertools, os, signal, sys
 import psycopg, sqlalchemy as sa, sqlalchemy.dialects.postgresql.psycopg
@@ -125,12 +149,13 @@ for last in map(int, sys.stdin):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_migration_that_is_killed_after_any_statement_loses_nothing(db, tmp_path):
     restore(GLITCHES.with_suffix(".sql"), db, tmp_path)
     before, pipes = contents(db), {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen([sys.executable, "-c", KILLER, GLITCHES, db], **pipes) as killer:
-        for last in range(1, 100):
+        for last in range(1, 200):
             print(last, file=killer.stdin, flush=True)
             if (code := int(killer.stdout.readline())) != -signal.SIGKILL:
                 break

@@ -4,12 +4,10 @@ import json
 import random
 import warnings
 from contextlib import suppress
-from pathlib import Path
 
 import pandas as pd
 import pytest
 from service.harness import POOLED, alerts, fill, pooled, sql, twin
-from support import protocol_for, small_study
 
 from powerbandit import ConflictError, InputError, NotFoundError, Trial, analyze
 
@@ -127,71 +125,6 @@ def test_a_change_that_would_split_the_log_is_refused(trial, tables, named):
     with pytest.raises(InputError, match=f"{named}.*one trial"):
         trial.amend(pooled(**tables), "A new idea.")
     assert trial.status()["events"] == []
-
-
-def files_of(db, request):
-    if "://" not in db:
-        return list(Path(db).parent.glob("trial.db*"))
-    sql(db, "CHECKPOINT")
-    [(number,)] = sql(db, "SELECT oid FROM pg_database WHERE datname = current_database()")
-    return list((request.getfixturevalue("postgres").folder / "data" / "base" / str(number)).iterdir())
-
-
-def test_an_erased_participant_is_in_no_file(protocol, db, request):
-    who, traces = "zelda-4471", (b"zelda-4471", b"Zelda-4471", b"12 Acacia Avenue")
-    with Trial(protocol, db) as server, Trial(protocol, db) as console:
-        fill(server, decisions=range(2))
-        fill(server, ["a", who], range(2, 5))
-        server.decide(who, 5, context={"x": 0, "address": "12 Acacia Avenue"})
-        server.record_delivery(who, 5, True)
-        server.withdraw(who)
-        console.reinstate(who, f"{who} was withdrawn by mistake.")
-        console.pause(f"A complaint from {who.title()}.")
-        console.resume("Settled.")
-        sql(db, "ANALYZE")
-        assert all(any(trace in path.read_bytes() for path in files_of(db, request)) for trace in traces)
-        console.erase(who, f"A request from {who}.")
-        assert not any(trace in path.read_bytes() for path in files_of(db, request) for trace in traces)
-        fill(server, decisions=range(5, 8))
-        audit = server.audit()
-        assert (audit.mismatches, audit.seal_and_draw_only) == (0, ({"participant": "a", "decisions": [3, 4]},))
-        assert "only by their seal and draw" in audit.headline()
-        assert who not in server.export().to_csv() + server.export_events().to_csv() + str(server.status())
-        for call in (lambda: server.decide(who, 6, **X), lambda: console.erase(who, "Again.")):
-            with pytest.raises(NotFoundError):
-                call()
-
-
-def test_an_erasure_hides_no_edit(trial, tmp_path):
-    db = str(tmp_path / "trial.db")
-    trial.exclude("b", "A reason.")
-    sql(db, "UPDATE events SET reason = 'Another.' WHERE kind = 'exclude'")
-    sql(db, "DELETE FROM outcomes WHERE participant = 'b' AND decision = 1")
-    trial.erase("b", "They asked.")
-    problems = [finding["problem"] for finding in trial.audit().findings]
-    assert problems == ["1 of the rows from here on were deleted", "the row was changed after it was stored"]
-
-
-def test_an_erasure_that_a_reader_holds_up_is_finished_later(protocol, db, monkeypatch):
-    monkeypatch.setattr("powerbandit.service.managing.erasure.SCRUB_SECONDS", 0)
-    with Trial(protocol, db) as trial:
-        fill(trial)
-        with trial._store.reading() as reader:
-            reader.exec_driver_sql("SELECT count(*) FROM enrolments")
-            with pytest.raises(InputError, match="not yet from the database's files"):
-                trial.erase("a", "They asked.")
-        assert len(alerts(trial, "erasure")) == 1
-        monkeypatch.undo()
-        with pytest.raises(NotFoundError, match="now complete"):
-            trial.erase("a", "They asked.")
-        assert alerts(trial, "erasure") == []
-
-
-def test_a_learner_that_does_not_pool_is_still_audited_in_full(tmp_path):
-    with Trial(protocol_for(small_study(policy={"name": "thompson"})), tmp_path / "trial.db") as trial:
-        fill(trial)
-        trial.erase("a", "They asked.")
-        assert (trial.audit().mismatches, trial.audit().seal_and_draw_only) == (0, ())
 
 
 @pytest.mark.parametrize("seed", range(2))

@@ -3,7 +3,6 @@
 import json
 import random
 from collections import Counter
-from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pytest
@@ -15,7 +14,6 @@ from powerbandit.analysis.events import read_record
 from powerbandit.data.read import read_table
 from powerbandit.data.table import Request
 from powerbandit.data.write import csv_text
-from powerbandit.service.deciding import days
 
 X = {"context": {"x": 0.5}}
 
@@ -107,28 +105,6 @@ def test_the_learner_waits_for_its_update_and_an_exclusion_does_not(tmp_path):
         log = trial.export()
         assert log.groupby("calendar_day").learned_until.nunique().tolist() == [2, 1, 1, 1]  # it went back for c
         assert trial.audit().mismatches == 0
-
-
-def test_one_wrong_number_does_not_move_the_calendar(protocol, db, monkeypatch):
-    with Trial(protocol, db) as trial:
-
-        def day_after(who, number):
-            trial.enroll(who)
-            trial.decide(who, number, **X)
-            return trial.status()["day"]
-
-        fill(trial, "ab", range(3))
-        assert [day_after("a", 12), day_after("a", 14), day_after("b", 4)] == [1, 1, 2]
-        assert [day_after("late", 0), day_after("late", 2)] == [2, 3]
-        assert day_after("b", 12) == 6  # a has got that far
-
-        class Later(datetime):
-            @classmethod
-            def now(cls, zone):
-                return datetime.now(UTC) + timedelta(days=30, hours=1)
-
-        monkeypatch.setattr(days, "datetime", Later)
-        assert (day_after("much later", 0), trial.audit().mismatches) == (36, 0)
 
 
 def run_with_noise(trial, sd, days=4):

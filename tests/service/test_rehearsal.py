@@ -27,11 +27,19 @@ def drive(protocol, live):
     return live.export()
 
 
-@pytest.mark.parametrize("wrapper", ["clip", "drop", "flip"])
+WRAPPERS = ("clip", "drop", "flip")
+LEARNERS = [(name, {}) for name in POLICIES] + [
+    (name, ARMS) for name, policy in POLICIES.items() if policy.several_arms
+]
+
+
 @pytest.mark.parametrize(
-    ("name", "tables"),
-    [(name, {}) for name in POLICIES]
-    + [(name, ARMS) for name in ("fixed", "oracle", "acts", "thompson", "pooled_thompson")],
+    ("name", "tables", "wrapper"),
+    [
+        pytest.param(name, tables, wrapper, marks=[] if wrapper == WRAPPERS[at % 3] else [pytest.mark.slow])
+        for at, (name, tables) in enumerate(LEARNERS)
+        for wrapper in WRAPPERS
+    ],
 )
 def test_every_policy_and_wrapper(tmp_path, name, tables, wrapper):
     analysis = {"controls": "lag(outcome) + lag(action)"}
@@ -44,7 +52,9 @@ def test_every_policy_and_wrapper(tmp_path, name, tables, wrapper):
         drive(protocol, live)
 
 
-@pytest.mark.parametrize(("name", "wrapper", "arms"), [("pooled_thompson", "flip", {}), ("thompson", "drop", ARMS)])
+@pytest.mark.parametrize(
+    ("name", "wrapper", "arms"), [("pooled_thompson", "flip", {}), ("hierarchical_thompson", "drop", ARMS)]
+)
 def test_every_feature_at_once(db, name, wrapper, arms):
     study = small_study(
         **arms,
@@ -72,8 +82,17 @@ SHRUNKEN = {
 }
 
 
-@pytest.mark.parametrize("name", SHRUNKEN)
-def test_a_published_design_through_http(name):
-    result = rehearsal.rehearse(protocol_for(load_study(EXAMPLES / f"{name}.toml", SHRUNKEN[name])))
+OTHERS = {"trial.participants": 16, "trial.days": 4}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(path.stem, marks=[] if path.stem in ("smoking", "messages") else [pytest.mark.slow])
+        for path in sorted(EXAMPLES.glob("*.toml"))
+    ],
+)
+def test_an_example_through_http(name):
+    result = rehearsal.rehearse(protocol_for(load_study(EXAMPLES / f"{name}.toml", SHRUNKEN.get(name, OTHERS)), 0.15))
     assert result.passed, result
     assert not [warning for warning in result.warnings if "could not be" in warning]

@@ -1,6 +1,6 @@
-"""The list of events that one phase of a history comes to. It is the same in every replay.
+"""The list of tasks that one phase of a history comes to. It is the same in every replay.
 
-An event never changes a learner's state, or a participant's past: it makes a new *version* from an old one. So a
+A task never changes a learner's state, or a participant's past: it makes a new *version* from an old one. So a
 correction, or an outcome or decision that comes out of order, goes back only to the last version that still stands.
 Once the list is known, versions take turns in as few slots of memory as will hold them.
 """
@@ -29,7 +29,7 @@ WILD = 1e3
 """Once an outcome this many sds out is corrected, the pool is summed afresh, as rounding would leave its trace."""
 
 
-class Kind(IntEnum):
+class TaskKind(IntEnum):
     decide = 0
     """Randomize `row` with `learner` and `past`."""
     decide_evenly = auto()
@@ -50,10 +50,10 @@ class Kind(IntEnum):
     """If `row` was treated, count `value` against the next decision. At 1 it is held back."""
 
 
-TEACHING = (Kind.teach, Kind.teach_and_add, Kind.teach_and_replace)
+TEACHING = (TaskKind.teach, TaskKind.teach_and_add, TaskKind.teach_and_replace)
 
 
-class Event(NamedTuple):
+class Task(NamedTuple):
     kind: Any
     row: Any = 0
     learner: Any = FRESH
@@ -65,7 +65,7 @@ class Event(NamedTuple):
 
 
 class Agenda(NamedTuple):
-    events: list[Event]
+    tasks: list[Task]
     learners: int
     """The number of slots."""
     pasts: int
@@ -110,17 +110,17 @@ class _Participant:
     """The version before each of them, as far as it has been worked out."""
 
 
-class _Writer:
+class _AgendaWriter:
     def __init__(self, history: History, phase: int) -> None:
         self.history, (self.since, self.scheme) = history, history.phases[phase]
         self.until = history.phases[phase + 1].since if phase + 1 < len(history.phases) else math.inf
         self.model, self.randomizer = self.scheme.model, self.scheme.randomizer
         self.past, self.any_order = action_past(self.model), _in_any_order(self.randomizer)
         self.who, self.number = history.decisions.participant.tolist(), history.decisions.number.tolist()
-        self.people, self.events = defaultdict[int, _Participant](_Participant), list[Event]()
+        self.people, self.tasks = defaultdict[int, _Participant](_Participant), list[Task]()
         self.versions, self.unshared, self.sum_afresh = FRESH, dict[int, _Participant](), True
 
-    def write(self) -> list[Event]:
+    def write(self) -> list[Task]:
         decisions, to_note, on_phones = self.history.decisions, self._to_note()[::-1], self.history.on_phones[::-1]
         even = np.asarray(asks_learner(self.scheme, decisions.number // self._per_day, ~decisions.fallback)) == 0
         for row in np.argsort(decisions.place, kind="stable").tolist():
@@ -138,9 +138,9 @@ class _Writer:
                 self._share()
                 self._teach(person, len(person.waiting))
             past = self._recall(person, position)
-            kind, learner = (Kind.decide_evenly, FRESH) if even[row] else (Kind.decide, person.learners[-1])
-            self.events.append(Event(kind, row, learner, past))
-        return self.events
+            kind, learner = (TaskKind.decide_evenly, FRESH) if even[row] else (TaskKind.decide, person.learners[-1])
+            self.tasks.append(Task(kind, row, learner, past))
+        return self.tasks
 
     def _enter(self, person: _Participant, row: int) -> int:
         """Put a decision among those that the server knows of, in the stead of any answer that it replaces."""
@@ -154,8 +154,8 @@ class _Writer:
         """The phone's rules are applied by counting. No learner is told, so the rest of its past does not matter."""
         if made.place > self.since:
             counted = zip(made.counted, made.weights, strict=True)
-            self.events += [Event(Kind.count, other, value=weight) for other, weight in counted]
-            self.events.append(Event(Kind.decide_evenly, made.row))
+            self.tasks += [Task(TaskKind.count, other, value=weight) for other, weight in counted]
+            self.tasks.append(Task(TaskKind.decide_evenly, made.row))
 
     @property
     def _per_day(self) -> int:
@@ -198,7 +198,7 @@ class _Writer:
         del person.lessons[standing:], person.learners[standing + 1 :]
         for lesson in sorted(again + new):
             self.versions += 1
-            self.events.append(Event(Kind.teach, lesson.row, person.learners[-1], FRESH, self.versions, lesson.value))
+            self.tasks.append(Task(TaskKind.teach, lesson.row, person.learners[-1], FRESH, self.versions, lesson.value))
             person.positions[lesson.row] = len(person.lessons)
             person.lessons.append(lesson)
             person.learners.append(self.versions)
@@ -209,7 +209,7 @@ class _Writer:
             return
         changed, self.unshared = self.unshared, {}
         if afresh := self.sum_afresh or 2 * len(changed) > len(self.people):
-            self.events.append(Event(Kind.clear))
+            self.tasks.append(Task(TaskKind.clear))
             self.sum_afresh = False
         for who, person in (self.people if afresh else changed).items():
             old = FRESH if afresh else person.pooled
@@ -222,12 +222,12 @@ class _Writer:
             self._share()
 
     def _replace(self, old: int, new: int) -> None:
-        last = self.events[-1]
-        if last.kind is Kind.teach and last.target == new and old in (FRESH, last.learner):
-            self.events[-1] = last._replace(kind=Kind.teach_and_add if old == FRESH else Kind.teach_and_replace)
+        last = self.tasks[-1]
+        if last.kind is TaskKind.teach and last.target == new and old in (FRESH, last.learner):
+            self.tasks[-1] = last._replace(kind=TaskKind.teach_and_add if old == FRESH else TaskKind.teach_and_replace)
             return
         changes = (new, 1.0), (old, -1.0)
-        self.events += [Event(Kind.add, learner=version, value=sign) for version, sign in changes if version != FRESH]
+        self.tasks += [Task(TaskKind.add, learner=version, value=sign) for version, sign in changes if version != FRESH]
 
     def _recall(self, person: _Participant, position: int) -> int:
         """The version of the past at one of the participant's decisions."""
@@ -237,7 +237,7 @@ class _Writer:
         for at in range(len(person.pasts), position + 1):
             row, self.versions = person.rows[at - 1], self.versions + 1
             elapsed = self.number[person.rows[at]] - self.number[row]
-            self.events.append(Event(Kind.remember, row, FRESH, person.pasts[-1], self.versions, elapsed))
+            self.tasks.append(Task(TaskKind.remember, row, FRESH, person.pasts[-1], self.versions, elapsed))
             person.pasts.append(self.versions)
         if self.past.has_rules and position + 1 < len(person.rows):
             self._count_around(person, person.rows[position])
@@ -247,30 +247,30 @@ class _Writer:
         """A decision that comes out of order must not put a later one's treatment against the rules."""
         weights = weights_against(self.model.study.trial, self.number[row], self.history.decisions.number[person.rows])
         counted = zip(person.rows, weights.tolist(), strict=True)
-        self.events += [Event(Kind.count, other, value=weight) for other, weight in counted if weight]
+        self.tasks += [Task(TaskKind.count, other, value=weight) for other, weight in counted if weight]
 
 
 def agenda_of(history: History, phase: int) -> Agenda:
-    events = _Writer(history, phase).write()
-    last_asked = {event.learner: at for at, event in enumerate(events) if event.kind is not Kind.add}
-    learners, pasts = _Slots(event.learner for event in events), _Slots(event.past for event in events)
-    for at, event in enumerate(events):
-        learner, past = learners.read(event.learner, at), pasts.read(event.past, at)
-        target = (learners if event.kind in TEACHING else pasts).write(event.target)
-        keep = last_asked.get(event.learner, at) > at
-        events[at] = Event(event.kind, event.row, learner, past, target, event.value, keep)
-    return Agenda(events, learners.count, pasts.count)
+    tasks = _AgendaWriter(history, phase).write()
+    last_asked = {task.learner: at for at, task in enumerate(tasks) if task.kind is not TaskKind.add}
+    learners, pasts = _Slots(task.learner for task in tasks), _Slots(task.past for task in tasks)
+    for at, task in enumerate(tasks):
+        learner, past = learners.read(task.learner, at), pasts.read(task.past, at)
+        target = (learners if task.kind in TEACHING else pasts).write(task.target)
+        keep = last_asked.get(task.learner, at) > at
+        tasks[at] = Task(task.kind, task.row, learner, past, target, task.value, keep)
+    return Agenda(tasks, learners.count, pasts.count)
 
 
 class _Slots:
-    """Gives each version a slot, from the event that makes it to the last that reads it."""
+    """Gives each version a slot, from the task that makes it to the last that reads it."""
 
     def __init__(self, versions_read: Any) -> None:
         self._last_read = {version: at for at, version in enumerate(versions_read)}
         self._slots, self._free, self.count = {FRESH: FRESH}, list[int](), 1
 
-    def read(self, version: int, event: int) -> int:
-        if version != FRESH and self._last_read[version] == event:
+    def read(self, version: int, task: int) -> int:
+        if version != FRESH and self._last_read[version] == task:
             self._free.append(self._slots[version])
         return self._slots[version]
 

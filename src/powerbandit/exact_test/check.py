@@ -23,7 +23,7 @@ from powerbandit.exact_test.history import (
     optional_column,
     read_floors,
 )
-from powerbandit.exact_test.runner import Runner
+from powerbandit.exact_test.runner import Replayer
 from powerbandit.planning.prepared import Prepared
 from powerbandit.planning.solving import limits_of
 from powerbandit.policies.base import Policy
@@ -39,7 +39,7 @@ _COLUMNS += ("offline", "unused_answer")
 
 @dataclass(frozen=True, eq=False)
 class Reproduction:
-    runner: Runner
+    runner: Replayer
     tape: Floats
     """Of the one replay that takes the logged actions."""
     bounds: str
@@ -166,7 +166,7 @@ def _note_if_undetermined(history: History, build: Callable[..., History]) -> No
 
 
 def _checked(history: History, bounds: str) -> Reproduction:
-    decisions, draws, runner = history.decisions, history.logged_draws(), Runner(history)
+    decisions, draws, runner = history.decisions, history.logged_draws(), Replayer(history)
     tape = runner.with_draws(draws[:, None])
     action, prob = (runner.records.with_unused(tape, name)[..., 0] for name in ("action", "prob"))
     logged = decisions.probs[-len(np.atleast_2d(prob)) :]  # with two arms, the tape has only the treatment's

@@ -15,7 +15,7 @@ from powerbandit.data import cells
 from powerbandit.data.log import Log, read_log
 from powerbandit.errors import InputError
 from powerbandit.exact_test import history, offline
-from powerbandit.exact_test.history import Arrival, Decisions, Exclusion, History, NotReplayableError, Phase
+from powerbandit.exact_test.history import Arrival, DecisionArrays, Exclusion, History, NotReplayableError, Phase
 from powerbandit.policies.base import Policy
 from powerbandit.study.model import Model
 from powerbandit.study.spec import probability_columns
@@ -85,7 +85,7 @@ def exported(record: TrialRecord, log: Log, phases: list[Phase], floors: Floats 
     participant, number = log.participant[of_log], times[of_log].astype(np.int64)
     arrivals = [Arrival(at, row, np.nan if hid else value, not kept) for at, row, value, hid, kept in _revisions(log)]
     seeds, draws = (history.optional_column(log, name, contexts) for name in ("learner_seed", "draw"))
-    decisions = Decisions(
+    decisions = DecisionArrays(
         participant=participant,
         number=number,
         place=place,

@@ -58,7 +58,7 @@ class OnPhone(NamedTuple):
 
 
 @dataclass(eq=False, kw_only=True)
-class Decisions:
+class DecisionArrays:
     """Arrays have an entry for each row of the log, in its order, and then for each answer that went unused."""
 
     participant: Ints
@@ -90,7 +90,7 @@ class Decisions:
 class History:
     log: Log
     phases: list[Phase]
-    decisions: Decisions
+    decisions: DecisionArrays
     arrivals: list[Arrival]
     on_phones: list[OnPhone] = field(default_factory=list)
     exclusions: list[Exclusion] = field(default_factory=list)

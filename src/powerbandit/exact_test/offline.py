@@ -14,7 +14,7 @@ import numpy as np
 
 from powerbandit.arrays import Floats, Ints
 from powerbandit.data.log import Log
-from powerbandit.exact_test.history import Decisions, NotReplayableError, OnPhone
+from powerbandit.exact_test.history import DecisionArrays, NotReplayableError, OnPhone
 from powerbandit.study.model import Model
 from powerbandit.study.spec import bound_columns, probability_columns
 from powerbandit.trial.rationing import leaves_room, weights_before
@@ -79,7 +79,7 @@ class PhoneRecord(NamedTuple):
     """Rows that were reported as unavailable where a rule applied, if there are too many of those for chance."""
 
 
-def on_phones(log: Log, model: Model, decisions: Decisions) -> PhoneRecord:
+def on_phones(log: Log, model: Model, decisions: DecisionArrays) -> PhoneRecord:
     """A phone that went against the rules is replayed as doing, at that decision, what it did."""
     rules, offline = model.study.trial, np.flatnonzero(decisions.offline)
     known_by, made, against_rules, ruled = _known_by(decisions, offline), [], [], []
@@ -107,7 +107,7 @@ def on_phones(log: Log, model: Model, decisions: Decisions) -> PhoneRecord:
     return PhoneRecord(sorted(made), against_rules, ruled if is_hidden else [])
 
 
-def _known_by(decisions: Decisions, offline: Ints) -> dict[int, float]:
+def _known_by(decisions: DecisionArrays, offline: Ints) -> dict[int, float]:
     """For each offline decision, a place by which it had happened: that of its report, or of a later decision's."""
     earliest, places = dict[int, float](), {}
     for row in reversed(offline.tolist()):

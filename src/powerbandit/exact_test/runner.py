@@ -16,15 +16,15 @@ from powerbandit.compiler.hashing import GOLDEN, uniforms
 from powerbandit.compiler.loading import can_compile
 from powerbandit.compiler.loop import Loop, Tracer
 from powerbandit.compiler.trees import leaves, mapped, tracing
-from powerbandit.exact_test.agenda import FRESH, Event, agenda_of
+from powerbandit.exact_test.agenda import FRESH, Task, agenda_of
 from powerbandit.exact_test.history import History
-from powerbandit.exact_test.step import Records, Step
+from powerbandit.exact_test.step import Performer, Records
 from powerbandit.policies.base import Decision, Feedback
 from powerbandit.trial.scheme import Scheme
 from powerbandit.world.draws import stream_key
 
 LONGEST_RUN = 20_000
-"""Events in one call of the kernel. An interruption takes effect between calls."""
+"""Tasks in one call of the kernel. An interruption takes effect between calls."""
 ACTIONS = stream_key("action")
 
 
@@ -43,7 +43,7 @@ class _Learner:
 
 
 class _Plain:
-    """The `Memory` of a run from Python. A user's state may be any object."""
+    """The `Storage` of a run from Python. A user's state may be any object."""
 
     def __init__(self, scheme: Scheme, tape: Floats) -> None:
         self._setting, self._randomizer, self._tape, self.size = scheme.setting, scheme.randomizer, tape, tape.shape[1]
@@ -71,20 +71,20 @@ class _Plain:
     def contribution(self, slot: int) -> Any:
         return self._learners[slot].contribution
 
-    def teach(self, event: Event, decision: Decision, feedback: Feedback) -> None:
-        state, old = self.state(event.learner), self._learners[event.learner]
+    def teach(self, task: Task, decision: Decision, feedback: Feedback) -> None:
+        state, old = self.state(task.learner), self._learners[task.learner]
         old.state = None
-        if event.keep and event.learner != FRESH:
+        if task.keep and task.learner != FRESH:
             with suppress(Exception):  # another library's learner may refuse in any way
                 old.state = copy.deepcopy(state)
         self._randomizer.policy.update(state, decision, feedback)
-        new = self._learners[event.target] = _Learner(state, ((decision, feedback), old.lessons))
+        new = self._learners[task.target] = _Learner(state, ((decision, feedback), old.lessons))
         if self._randomizer.pools:
             new.contribution = self._randomizer.contribution(state).T.copy()
 
 
 class _Traced:
-    """The `Memory` while one kind of event is traced. The learners' states are on the tape, from row `first`."""
+    """The `Storage` while one kind of task is traced. The learners' states are on the tape, from row `first`."""
 
     size = 1
 
@@ -105,11 +105,11 @@ class _Traced:
     def contribution(self, slot: Any) -> Any:
         return self._randomizer.contribution(self.state(slot)).T
 
-    def teach(self, event: Event, decision: Decision, feedback: Feedback) -> None:
-        state = self._states[id(event.target)] = mapped(lambda leaf: leaf, self.state(event.learner))
+    def teach(self, task: Task, decision: Decision, feedback: Feedback) -> None:
+        state = self._states[id(task.target)] = mapped(lambda leaf: leaf, self.state(task.learner))
         with tracing(state):
             self._randomizer.policy.update(state, decision, feedback)
-        self.store(self._first + event.target * self._rows, _rows_of(state))
+        self.store(self._first + task.target * self._rows, _rows_of(state))
 
 
 def _rows_of(state: Any) -> Any:
@@ -123,36 +123,36 @@ class _PhaseRun:
         randomizer = self.scheme.randomizer
         example = randomizer.policy.start(self.scheme.setting, 1)
         pool_rows = randomizer.contribution(example).shape[1] if randomizer.pools else 0
-        self.step = Step(history, phase, self.agenda, records, pool_rows)
-        self.loop, self.height = None, self.step.height
-        if randomizer.built_in and self.agenda.events and can_compile():
+        self.performer = Performer(history, phase, self.agenda, records, pool_rows)
+        self.loop, self.height = None, self.performer.height
+        if randomizer.built_in and self.agenda.tasks and can_compile():
             try:
                 self.loop, self._fresh = Loop(self._trace, {}, 1), _rows_of(example)
             except UntraceableError as error:
                 warn_of_plain_engine("re-randomization test", error)
             else:
                 self.height += self.agenda.learners * len(self._fresh)
-        self.starts = [*range(0, len(self.agenda.events), LONGEST_RUN), len(self.agenda.events)]
+        self.starts = [*range(0, len(self.agenda.tasks), LONGEST_RUN), len(self.agenda.tasks)]
 
     def _trace(self, state: Any, tracer: Tracer) -> None:
-        columns = np.array(self.agenda.events, dtype=float).T.copy()
-        for kind in sorted(self.step.kinds):
+        columns = np.array(self.agenda.tasks, dtype=float).T.copy()
+        for kind in sorted(self.performer.kinds):
             with tracer.when(lookup(columns[0] == kind, tracer.step)):
-                event = Event(*(lookup(column, tracer.step) for column in columns))
-                self.step.handler(kind)(event, _Traced(self.scheme, tracer, self.step.height))
+                task = Task(*(lookup(column, tracer.step) for column in columns))
+                self.performer.handler(kind)(task, _Traced(self.scheme, tracer, self.performer.height))
 
     def begin(self, tape: Floats) -> Any:
-        """A function that carries out the events from one number up to another."""
-        self.step.start(tape)
+        """A function that carries out the tasks from one number up to another."""
+        self.performer.start(tape)
         if self.loop is not None:
-            tape[self.step.height :][: len(self._fresh)] = self._fresh
+            tape[self.performer.height :][: len(self._fresh)] = self._fresh
             return _on_tape(self.loop, tape, np.zeros(tape.shape[1], dtype=np.uint64))
-        memory = _Plain(self.scheme, tape)
+        storage = _Plain(self.scheme, tape)
 
         def advance(first: int, stop: int) -> None:
             with np.errstate(all="ignore"):
-                for event in self.agenda.events[first:stop]:
-                    self.step.handler(event.kind)(event, memory)
+                for task in self.agenda.tasks[first:stop]:
+                    self.performer.handler(task.kind)(task, storage)
 
         return advance
 
@@ -163,7 +163,7 @@ def _on_tape(loop: Loop, tape: Floats, keys: Any) -> Any:
     return running.advance
 
 
-class Runner:
+class Replayer:
     """Threads may share one, each with a tape of its own: `height` rows, and a column for each replay."""
 
     def __init__(self, history: History) -> None:

@@ -1,6 +1,6 @@
-"""One event, for a batch of replays. A decision is made by `trial.decision`.
+"""One task, for a batch of replays. A decision is made by `trial.decision`.
 
-It is plain NumPy, which `runner` either calls for each event or traces once. All that differs between replays is on the
+It is plain NumPy, which `runner` either calls for each task or traces once. All that differs between replays is on the
 *tape*, which has a column for each.
 """
 
@@ -12,7 +12,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from powerbandit.compiler.batch import lookup, stack, whole
-from powerbandit.exact_test.agenda import Agenda, Event, Kind, action_past
+from powerbandit.exact_test.agenda import Agenda, Task, TaskKind, action_past
 from powerbandit.exact_test.history import History
 from powerbandit.policies.base import Decision, Feedback
 from powerbandit.policies.forms import arm_rows
@@ -22,7 +22,7 @@ from powerbandit.trial.decision import Presented, choose, feedback, present
 from powerbandit.trial.rationing import leaves_room
 
 
-class Memory(Protocol):
+class Storage(Protocol):
     """The tape, and the learners in their slots."""
 
     size: int
@@ -36,7 +36,7 @@ class Memory(Protocol):
     def contribution(self, slot: Any) -> Any:
         """(m, batch)."""
 
-    def teach(self, event: Event, decision: Decision, feedback: Feedback) -> None: ...
+    def teach(self, task: Task, decision: Decision, feedback: Feedback) -> None: ...
 
 
 class Records:
@@ -59,15 +59,17 @@ class Records:
     def address(self, row: Any, name: str) -> Any:
         return row * self.width + self.offsets[name]
 
-    def load(self, memory: Memory, row: Any, name: str) -> Any:
+    def load(self, storage: Storage, row: Any, name: str) -> Any:
         """As a policy takes it: one number for each member, or with several arms (batch, arms)."""
         name = name if name in self.widths else name.removeprefix("told_")
-        rows = memory.load(self.address(row, name), self.widths[name])
+        rows = storage.load(self.address(row, name), self.widths[name])
         return rows[0] if len(rows) == 1 else rows.T
 
-    def store(self, memory: Memory, row: Any, values: dict[str, Any]) -> None:
+    def store(self, storage: Storage, row: Any, values: dict[str, Any]) -> None:
         for name, width in self.widths.items():
-            memory.store(self.address(row, name), stack([values[name]] if width == 1 else values[name].T, memory.size))
+            storage.store(
+                self.address(row, name), stack([values[name]] if width == 1 else values[name].T, storage.size)
+            )
 
     def view(self, tape: Any, name: str) -> Any:
         """(rows of the log, replays), or for several arms' probabilities (arms, rows, replays)."""
@@ -79,8 +81,8 @@ class Records:
         return records[:, 0] if self.widths[name] == 1 else records[:, : self.widths[name]].transpose(1, 0, 2)
 
 
-class Step:
-    """The events of one phase. After the `Records`, the tape has a count for the rules, the pool, and the pasts."""
+class Performer:
+    """The tasks of one phase. After the `Records`, the tape has a count for the rules, the pool, and the pasts."""
 
     def __init__(self, history: History, phase: int, agenda: Agenda, records: Records, pool_rows: int) -> None:
         self.decisions, self.records, self.scheme = history.decisions, records, history.phases[phase].scheme
@@ -89,7 +91,7 @@ class Step:
         self.counted, self.pool = records.height, records.height + 1
         self.first_past = self.pool + pool_rows
         self.height = self.first_past + agenda.pasts * len(self.past.memories)
-        self.kinds = {event.kind for event in agenda.events}
+        self.kinds = {task.kind for task in agenda.tasks}
         tables = self.decisions.number, self.decisions.fallback, np.isnan(self.decisions.lag)
         self._number, self._fallback, self._no_lag = np.array(tables, dtype=float)
         self._lag = np.where(np.isnan(self.decisions.lag), self.scheme.stand_in, self.decisions.lag)
@@ -99,38 +101,38 @@ class Step:
         for at, values in enumerate(self.past.start(tape.shape[1]).values()):
             tape[self.first_past + at] = values
 
-    def handler(self, kind: Kind) -> Callable[[Event, Memory], None]:
-        method: Callable[[Event, Memory], None] = getattr(self, f"_{kind.name}")
+    def handler(self, kind: TaskKind) -> Callable[[Task, Storage], None]:
+        method: Callable[[Task, Storage], None] = getattr(self, f"_{kind.name}")
         return method
 
-    def _decide(self, event: Event, memory: Memory) -> None:
+    def _decide(self, task: Task, storage: Storage) -> None:
         def propose(decision: Decision) -> Any:
-            pooled = memory.load(self.pool, self.pool_rows).T if self.randomizer.pools else None
-            state, decision = memory.state(event.learner), replace(decision, pooled=pooled)
+            pooled = storage.load(self.pool, self.pool_rows).T if self.randomizer.pools else None
+            state, decision = storage.state(task.learner), replace(decision, pooled=pooled)
             if self.randomizer.built_in:  # one that breaks down gives NaN, which is a fallback as in a live trial
                 return self.randomizer.policy.probability(state, decision)
             return self.randomizer.propose(state, decision)
 
-        self._randomize(event, memory, propose)
+        self._randomize(task, storage, propose)
 
-    def _decide_evenly(self, event: Event, memory: Memory) -> None:
-        self._randomize(event, memory, None)
+    def _decide_evenly(self, task: Task, storage: Storage) -> None:
+        self._randomize(task, storage, None)
 
-    def _randomize(self, event: Event, memory: Memory, propose: Callable[[Decision], Any] | None) -> None:
-        row, size = event.row, memory.size
-        known = self.past.variables(self._load_past(event.past, memory), lookup(self._number, row), 0.0)
+    def _randomize(self, task: Task, storage: Storage, propose: Callable[[Decision], Any] | None) -> None:
+        row, size = task.row, storage.size
+        known = self.past.variables(self._load_past(task.past, storage), lookup(self._number, row), 0.0)
         randomized = 1.0 - known[HELD_BACK]
-        if Kind.count in self.kinds:
-            randomized = randomized * leaves_room(memory.load(self.counted, 1)[0])
-            memory.store(self.counted, np.zeros((1, size)))
+        if TaskKind.count in self.kinds:
+            randomized = randomized * leaves_room(storage.load(self.counted, 1)[0])
+            storage.store(self.counted, np.zeros((1, size)))
         presented = self._present(row, size, known)
         proposal = None if propose is None else propose(presented.decision)
         failed = 0.0 if proposal is None else np.isnan(sum(arm_rows(proposal)))
-        choice = choose(self.scheme, presented, proposal, self.records.load(memory, row, "action"), randomized, failed)
+        choice = choose(self.scheme, presented, proposal, self.records.load(storage, row, "action"), randomized, failed)
         assignment = choice.assignment
         made = {"action": choice.action, "prob": (assignment.prob.T * randomized).T, "seen": choice.teaches}
         told = {"told_action": assignment.told_action, "told_prob": assignment.told_prob}
-        self.records.store(memory, row, known | made | told)
+        self.records.store(storage, row, known | made | told)
 
     def _present(self, row: Any, size: int, past: dict[str, Any]) -> Presented:
         """A row of the log, with what this replay's own actions have left of the `past`."""
@@ -149,16 +151,14 @@ class Step:
             seed=None if decisions.seeds is None or self.randomizer.built_in else whole(spread(decisions.seeds)),
         )
 
-    def _teach(self, event: Event, memory: Memory) -> None:
+    def _teach(self, task: Task, storage: Storage) -> None:
         action, told_action, told_prob, seen, *past = (
-            self.records.load(memory, event.row, name)
+            self.records.load(storage, task.row, name)
             for name in ("action", "told_action", "told_prob", "seen", *self.records.variables)
         )
-        presented = self._present(event.row, memory.size, dict(zip(self.records.variables, past, strict=True)))
+        presented = self._present(task.row, storage.size, dict(zip(self.records.variables, past, strict=True)))
         told = told_action, self._possible(told_prob)
-        memory.teach(
-            event, presented.decision, feedback(self.scheme, presented.values, action, told, event.value, seen)
-        )
+        storage.teach(task, presented.decision, feedback(self.scheme, presented.values, action, told, task.value, seen))
 
     def _possible(self, prob: Any) -> Any:
         """A row that was held back is not seen, but a policy may still divide by its probability."""
@@ -166,30 +166,30 @@ class Step:
             return prob
         return np.where((prob if self.model.arms == 2 else prob.T.sum(axis=0)) > 0, prob.T, 1 / self.model.arms).T
 
-    def _teach_and_add(self, event: Event, memory: Memory) -> None:
-        self._teach(event, memory)
-        memory.store(self.pool, memory.contribution(event.target), add=True)
+    def _teach_and_add(self, task: Task, storage: Storage) -> None:
+        self._teach(task, storage)
+        storage.store(self.pool, storage.contribution(task.target), add=True)
 
-    def _teach_and_replace(self, event: Event, memory: Memory) -> None:
-        old = memory.contribution(event.learner)
-        self._teach(event, memory)
-        memory.store(self.pool, memory.contribution(event.target) - old, add=True)
+    def _teach_and_replace(self, task: Task, storage: Storage) -> None:
+        old = storage.contribution(task.learner)
+        self._teach(task, storage)
+        storage.store(self.pool, storage.contribution(task.target) - old, add=True)
 
-    def _add(self, event: Event, memory: Memory) -> None:
-        memory.store(self.pool, event.value * memory.contribution(event.learner), add=True)
+    def _add(self, task: Task, storage: Storage) -> None:
+        storage.store(self.pool, task.value * storage.contribution(task.learner), add=True)
 
-    def _clear(self, event: Event, memory: Memory) -> None:
-        memory.store(self.pool, np.zeros((self.pool_rows, memory.size)))
+    def _clear(self, task: Task, storage: Storage) -> None:
+        storage.store(self.pool, np.zeros((self.pool_rows, storage.size)))
 
-    def _load_past(self, slot: Any, memory: Memory) -> dict[str, Any]:
+    def _load_past(self, slot: Any, storage: Storage) -> dict[str, Any]:
         names = self.past.memories
-        return dict(zip(names, memory.load(self.first_past + slot * len(names), len(names)), strict=True))
+        return dict(zip(names, storage.load(self.first_past + slot * len(names), len(names)), strict=True))
 
-    def _remember(self, event: Event, memory: Memory) -> None:
-        number, action = lookup(self._number, event.row), self.records.load(memory, event.row, "action")
-        after = self.past.after(self._load_past(event.past, memory), past.Event(number, action, 0.0, 0.0, event.value))
-        memory.store(self.first_past + event.target * len(after), stack(after.values(), memory.size))
+    def _remember(self, task: Task, storage: Storage) -> None:
+        number, action = lookup(self._number, task.row), self.records.load(storage, task.row, "action")
+        after = self.past.after(self._load_past(task.past, storage), past.Event(number, action, 0.0, 0.0, task.value))
+        storage.store(self.first_past + task.target * len(after), stack(after.values(), storage.size))
 
-    def _count(self, event: Event, memory: Memory) -> None:
-        treated = self.records.load(memory, event.row, "action") > 0
-        memory.store(self.counted, (event.value * treated)[None], add=True)
+    def _count(self, task: Task, storage: Storage) -> None:
+        treated = self.records.load(storage, task.row, "action") > 0
+        storage.store(self.counted, (task.value * treated)[None], add=True)

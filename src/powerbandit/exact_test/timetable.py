@@ -13,7 +13,7 @@ from powerbandit.arrays import Flags, Floats, Ints
 from powerbandit.data import cells
 from powerbandit.data.log import Log
 from powerbandit.exact_test import history
-from powerbandit.exact_test.history import Arrival, Decisions, History, Phase
+from powerbandit.exact_test.history import Arrival, DecisionArrays, History, Phase
 from powerbandit.study.model import Model
 from powerbandit.study.past import LAG_OUTCOME, Past
 from powerbandit.trial.review import Cohort, LoggedDecisions, review, totals_of_log
@@ -52,7 +52,7 @@ def timetabled(source: Source, scheme: Scheme, outcome: Floats, floors: Floats |
     arrived = np.flatnonzero(~np.isnan(learned))
     arrived = arrived[np.argsort(step[arrived], kind="stable")]
     seeds = history.optional_column(log, "learner_seed", contexts)
-    decisions = Decisions(
+    decisions = DecisionArrays(
         participant=log.participant,
         number=number,
         place=1.0 * step,
@@ -81,7 +81,9 @@ def _fell_back(log: Log, model: Model) -> Any:
     return cells.text(log.table, "fallback").codes[log.order] >= 0
 
 
-def _reviewed_floors(log: Log, scheme: Scheme, trial: Decisions, entry: Ints, outcome: Floats, passes: Flags) -> Floats:
+def _reviewed_floors(
+    log: Log, scheme: Scheme, trial: DecisionArrays, entry: Ints, outcome: Floats, passes: Flags
+) -> Floats:
     """The floors that the reviews set. They read no action, so every replay has the same."""
     floors = trial.floors.copy()
     made, stays_for = np.ones(len(passes), dtype=bool), np.zeros((1, len(entry)), dtype=np.int64)
