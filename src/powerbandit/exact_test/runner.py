@@ -202,3 +202,6 @@ class Replayer:
                 if stop is not None and stop.is_set():
                     raise InterruptedError
                 advance(first, following)
+
+
+Runner = Replayer

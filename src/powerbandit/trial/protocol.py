@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,25 @@ from powerbandit.trial.scheme import Scheme
 
 FORMAT = 3
 CUSTOM = "custom"
+
+
+class FormatRules(NamedTuple):
+    """What a trial does by its protocol's format. A running trial keeps these, whatever the release."""
+
+    screens: bool = True
+    """Whether implausible values are kept from the learner. If not, the protocol holds no ranges."""
+    seeds_learners: bool = True
+    """Whether a user's learner is given a seed."""
+    first_policies: bool = False
+    """Whether built-in policies run as they did in format 1."""
+    counts_skipped: bool = True
+    """Whether a review counts a skipped decision as unavailable, and someone who is behind but in touch as present."""
+
+
+OLDER_RULES = {
+    1: FormatRules(screens=False, seeds_learners=False, first_policies=True, counts_skipped=False),
+    2: FormatRules(counts_skipped=False),
+}
 
 
 def checksum_of(document: dict[str, Any]) -> str:
@@ -59,18 +78,19 @@ class Protocol:
         self.bounds = Bounds(np.array(document["floors"], dtype=float))
         self.information_needed = float(document["information_needed"])
         self.replanning = Replanning.from_dict(document["replanning"]) if document.get("replanning") else None
-        self.screens = document["format"] > 1
-        """Whether values outside `plausible` are kept from the learner. A trial of format 1 learns from all."""
-        self.plausible = self._plausible()
+        self.rules = OLDER_RULES.get(document["format"], FormatRules())
+        self.screens = self.rules.screens
+        """Whether values outside `plausible` are kept from the learner."""
+        self.plausible = self._stated_ranges() if self.screens else self._inferred_ranges()
         self.information = np.array(document["information"], dtype=float) if "information" in document else None
         """For format 2, what a usable decision of each number is expected to add, per unit of `information_weights`."""
 
-    def _plausible(self) -> Ranges:
-        if self.screens:
-            ends = self.document["plausible"].items()
-            return {
-                name: (-np.inf if low is None else low, np.inf if high is None else high) for name, (low, high) in ends
-            }
+    def _stated_ranges(self) -> Ranges:
+        ends = self.document["plausible"].items()
+        return {name: (-np.inf if low is None else low, np.inf if high is None else high) for name, (low, high) in ends}
+
+    def _inferred_ranges(self) -> Ranges:
+        """Wide ones, for alerts alone."""
         setting, ranges = self.setting, Ranges()
         for terms, moments in (
             (self.model.controls, setting.control_moments),
@@ -104,7 +124,7 @@ class Protocol:
             bounds=self.bounds,
             plausible=self.screened,
             replanning=self.replanning,
-            counts_skipped=self.document["format"] > 2,
+            counts_skipped=self.rules.counts_skipped,
         )
 
     def randomizer(self, policy: Policy | None = None) -> Randomizer:
@@ -119,7 +139,7 @@ class Protocol:
                     f"The protocol fixes the policy {chosen['name']}. To run your own, pass it to plan first."
                 )
             built = build_policy(chosen["name"], chosen["parameters"])
-            policy = (built if self.screens else built.as_in_format_1()).for_arms(self.model.arms)
+            policy = (built.as_in_format_1() if self.rules.first_policies else built).for_arms(self.model.arms)
         elif type(policy).__qualname__ != chosen["class"] or policy is None:
             raise InputError(
                 f"The protocol was planned with your own {chosen['class']}. Give it with --policy module:name, "

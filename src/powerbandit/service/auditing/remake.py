@@ -180,7 +180,7 @@ class Remake:
                 and place < details["left_pool"]
             ):
                 return ERASED
-        return BROKE_DOWN if failed_now and row["calendar_day"] is None and self._policy is None else None
+        return BROKE_DOWN if failed_now and schema.is_of_format_1(row) and self._policy is None else None
 
 
 def _changed_the_pool(table: sa.Table, row: Row) -> bool:
@@ -206,5 +206,5 @@ def _differences(row: Row, remade: Row) -> Iterator[str]:
         yield f"the log has the breach {row['breach']}, and the audit {remade.get('breach')}"
     if not _agree([row["prob"], *logged.get("probs", [])], [remade["prob"], *workings.get("probs", [])]):
         yield f"the log has the probability {row['prob']!r}, and the audit {remade['prob']!r}"
-    elif row["calendar_day"] is not None and not _agree(logged.get("proposal", 0), workings.get("proposal", 0)):
+    elif not schema.is_of_format_1(row) and not _agree(logged.get("proposal", 0), workings.get("proposal", 0)):
         yield f"the log has the proposal {logged.get('proposal')}, and the audit {workings.get('proposal')}"

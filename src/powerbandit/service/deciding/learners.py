@@ -6,7 +6,7 @@ decisions. What is held in memory is only a cache of that, so a restart or anoth
 
 import json
 import time
-from collections import deque
+from collections import OrderedDict, deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -23,10 +23,12 @@ from powerbandit.service.deciding.state import TrialState
 from powerbandit.service.deciding.timeouts import AbandonedError, OutOfTimeError, TimeLimit
 from powerbandit.service.storage import pool
 from powerbandit.service.storage.schema import decisions, outcomes, unused
-from powerbandit.service.storage.store import Store
+from powerbandit.service.storage.store import Row, Store
 from powerbandit.study.model import Model
 from powerbandit.trial.decision import Presented, feedback, present
 from powerbandit.trial.protocol import Protocol
+
+KEPT_DECISIONS = 5_000
 
 _DECIDED = "participant", "sequence", "action", "context", "workings"
 _OUTCOME = outcomes.c.sequence.label("arrived"), *outcomes.c["decision", "value", "screened"]
@@ -67,7 +69,7 @@ class Learners:
         self.protocol, self.scheme = protocol, protocol.scheme(policy)
         self.model, self.randomizer = protocol.model, self.scheme.randomizer
         self.trial, self._limit, self._cache = trial, limit, Cache[Learner](protocol.model)
-        self._store = store
+        self._store, self._presented = store, OrderedDict[tuple[int, str, int, str], Presented]()
         self._apart = not self.scheme.timetable.learns_at_once
 
     def propose(self, connection: sa.Connection, who: str, until: int, decision: Decision, pooled: str) -> Floats:
@@ -141,11 +143,19 @@ class Learners:
                 self._update(learner.state, row, workings)
 
     def _update(self, state: Any, row: Any, workings: dict[str, Any]) -> None:
-        bounds = self.trial.at(row.sequence).bounds
-        presented = self.present(row.participant, row.decision, json.loads(row.context), workings, bounds)
+        if (presented := self._presented.get((row.sequence, row.participant, row.decision, row.context))) is None:
+            bounds = self.trial.at(row.sequence).bounds
+            presented = self.present(row.participant, row.decision, json.loads(row.context), workings, bounds)
         action, prob = (np.array([workings[name]], dtype=float) for name in ("told_action", "told_prob"))
         lesson = feedback(self.scheme, presented.values, row.action, (action, prob), row.value, 1.0)
         self.randomizer.policy.update(state, presented.decision, lesson)
+
+    def keep(self, place: int, request: Row, presented: Presented) -> None:
+        """Save presenting a decision again when its outcome comes. A user's policy might change what it is shown."""
+        if self.randomizer.built_in:
+            self._presented[place, request["participant"], request["decision"], request["context"]] = presented
+            if len(self._presented) > KEPT_DECISIONS:
+                self._presented.popitem(last=False)
 
     def present(
         self, who: str, number: int, context: dict[str, Any], lags: dict[str, Any], bounds: Bounds

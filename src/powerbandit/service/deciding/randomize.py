@@ -106,6 +106,7 @@ class Decider:
                 fallback, failed = str(error), True
         choice = choose(scheme, presented, proposal, np.array([uniform_for(self.store, request)]), failed=failed)
         workings = workings_of(choice, proposal)
+        self.learners.keep(head.sequence + 1, request, presented)
         made = {"prob": workings["probs"][1], "action": int(choice.action[0]), "fallback": fallback, "withheld": None}
         return made | flags | {"information": worth, "workings": json.dumps(lags | workings)}
 

@@ -75,7 +75,7 @@ def repeated(stored: Row, request: Row) -> Row:
     """The stored decision, if the request is the one that made it, or one that the phone gave up waiting for."""
     same = {
         "available": stored["available"] == request["available"],
-        "context": requests.same_context(stored["context"], request["context"], rounded=stored["calendar_day"] is None),
+        "context": requests.same_context(stored["context"], request["context"], rounded=schema.is_of_format_1(stored)),
         "held_back": not request["offline"] or stored["withheld"] == request["withheld"],
     }
     if differing := [name for name, agrees in same.items() if not agrees]:

@@ -4,7 +4,7 @@ import json
 from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,7 @@ class InForce:
     learned_until: int = 0
     """The place of the learner's last update. It matters only with `policy.update_days`."""
 
-    @property
+    @cached_property
     def timetable(self) -> Timetable:
         return Timetable.of(self.protocol.study)
 

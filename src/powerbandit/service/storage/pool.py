@@ -4,7 +4,6 @@ It is kept as exact fractions, so a value that is corrected, or a participant wh
 """
 
 import json
-import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -26,14 +25,16 @@ def replaced(pooled: str, old: Sequence[float], new: Sequence[float]) -> str:
     if not (size := len(new) or len(old)):
         return pooled
     terms = zip(json.loads(pooled) or [(0, 1)] * size, old or [0.0] * size, new or [0.0] * size, strict=True)
-    return json.dumps([_sum(total, (-out).as_integer_ratio(), into.as_integer_ratio()) for total, out, into in terms])
+    return json.dumps([total if out == into else _replaced(total, out, into) for total, out, into in terms])
 
 
-def _sum(*fractions: tuple[int, int]) -> tuple[int, int]:
+def _replaced(total: Sequence[int], out: float, into: float) -> tuple[int, int]:
     """In lowest terms. A float's denominator is a power of two, so the greatest is a multiple of the others."""
-    common = max(bottom for _, bottom in fractions)
-    total = sum(top * (common // bottom) for top, bottom in fractions)
-    return total // (shared := math.gcd(total, common)), common // shared
+    (top, bottom), (out_top, out_bottom), (in_top, in_bottom) = total, out.as_integer_ratio(), into.as_integer_ratio()
+    common = max(bottom, out_bottom, in_bottom)
+    top = top * (common // bottom) - out_top * (common // out_bottom) + in_top * (common // in_bottom)
+    shared = min(top & -top, common) or common  # the greatest power of two that divides both
+    return top // shared, common // shared
 
 
 def total_of(each: Iterable[Sequence[float]]) -> str:

@@ -5,6 +5,7 @@ added, or moved from `decisions` to `unused`, unless a participant is erased or 
 working totals.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 from sqlalchemy import BigInteger, Boolean, Column, Double, ForeignKeyConstraint, Index, Integer, MetaData, Table, Text
@@ -140,5 +141,11 @@ tallies = Table(
     Column("examples", Text, nullable=False),
 )
 Index("tallies_by_time", tallies.c.name, tallies.c.time)
+
+
+def is_of_format_1(decision: Mapping[Any, Any]) -> bool:
+    """Its seal keeps a row as it was written, with its context's numbers rounded and no check on its learner."""
+    return decision["calendar_day"] is None
+
 
 LOGGED = (enrolments, schedules, decisions, unused, outcomes, deliveries, events)
