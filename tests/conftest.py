@@ -28,7 +28,7 @@ def browser():
     if path is None:
         pytest.skip("needs Chromium on the PATH")
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=path)
+        browser = playwright.chromium.launch(executable_path=path, args=["--disable-gpu", "--disable-software-rasterizer"])
         yield browser
         browser.close()
 
@@ -36,5 +36,5 @@ def browser():
 @pytest.fixture
 def page(browser):
     """A page in a real Chromium, with no other test's storage."""
-    with browser.new_page(viewport={"width": 1100, "height": 900}) as page:
+    with browser.new_page(viewport={"width": 1100, "height": 900}, reduced_motion="reduce") as page:
         yield page

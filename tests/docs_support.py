@@ -93,8 +93,8 @@ class Reader(contextlib.ExitStack):
         self.environment = os.environ | {"PATH": path, "no_proxy": "*"}
         self.port, self.names = str(free_port()), {"__name__": "manual"}
         shutil.copytree(EXAMPLES, "examples")
-        for name in ("adaptive.csv", "distal.csv"):
-            shutil.copy(DATA / name, name)
+        for path in (DATA / "adaptive.csv", DATA / "distal.csv", *(DATA / "exports").glob("*.csv")):
+            shutil.copy(path, path.name)
 
     def read(self, page, only=None):
         """Each step whose output is shown, with its real output. `only` is one language, to skip the others."""

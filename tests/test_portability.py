@@ -45,7 +45,9 @@ COMMANDS = [
 HELP_ONLY = {"serve", "app", "reproduce"}
 """The first two print one plain line and then wait. The last reads no user's text."""
 SCRIPT = """
-import json, sys
+import json, sys, warnings
+
+warnings.filterwarnings("error", category=EncodingWarning, module="powerbandit")  # some libraries have their own
 import powerbandit
 from powerbandit.cli import main
 
@@ -72,12 +74,7 @@ def test_every_command_runs_on_a_console_with_a_code_page(tmp_path):
         [
             sys.executable,
             "-X",
-            "warn_default_encoding",
-            "-W",
-            "error::EncodingWarning",
-            "-c",
-            SCRIPT,
-            json.dumps(lines),
+            "warn_default_encoding", "-c", SCRIPT, json.dumps(lines)
         ],
         cwd=tmp_path,
         env=os.environ | {"PYTHONIOENCODING": "cp1252"},

@@ -31,27 +31,26 @@ def fault_beside(page, label):
 
 
 def test_from_a_pilot_to_a_protocol(app, tmp_path):
+    show(app, "Pilot")
     if HEARTSTEPS.exists():
-        log, controls, counted = HEARTSTEPS, "1 + day + jbsteps30pre.log", "6,061"
-        columns = {
+        app.get_by_label("Upload a pilot").set_input_files(HEARTSTEPS)
+        for label, column in {
             "Decision or time": "decision.index.nogap",
             "Day in the study": "study.day.nogap",
             "Outcome": "jbsteps30.log",
             "Probability of treatment": "The same at every decision",
-        }
-    else:
-        log, controls, counted, columns = DATA / "adaptive.csv", "1 + stress", "745", {"Decision or time": "day"}
-    show(app, "Pilot")
-    app.get_by_label("Upload a pilot").set_input_files(log)
-    for label, column in columns.items():
-        field(app, label).select_option(label=column)
-    if log == HEARTSTEPS:
+        }.items():
+            field(app, label).select_option(label=column)
         field(app, "That probability").fill("0.6")
-    expect(app.locator("#pilot_summary")).to_contain_text(counted)
+        expect(app.locator("#pilot_summary")).to_contain_text("6,061")
+    app.get_by_label("Upload a pilot").set_input_files(log := DATA / "adaptive.csv")
+    expect(field(app, "Participant")).to_have_value("id")
+    field(app, "Decision or time").select_option("day")
+    expect(app.locator("#pilot_summary")).to_contain_text("745")
 
     press(app, "Finish the design")
-    answers = {"Participants": "60", "Days for each": "42", "Decisions a day": "5"}
-    answers |= {"What the effect depends on": "1 + day", "What predicts the outcome": controls}
+    answers = {"Participants": "60", "Days for each": "20", "What the effect depends on": "1 + stress"}
+    answers |= {"What predicts the outcome": "1 + stress"}
     for label, text in answers.items():
         field(app, label).fill(text)
     expect(app.locator("#design_answer")).to_contain_text("Power with 60")
@@ -88,7 +87,8 @@ def test_a_log_is_analysed(app, tmp_path):
     press(app, "Analyse the log")
     report = app.frame_locator("#analysis_result iframe")
     expect(report.locator("h1")).to_contain_text(MARKUP)
-    expect(report.get_by_role("img")).to_be_visible()
+    expect(report.get_by_role("img", name="The effect over time")).to_be_visible()
+    expect(report.get_by_role("img", name="The probability of treatment over time")).to_be_visible()
     expect(app.locator("#analysis_result")).to_contain_text("Of 940 rows, 745 were available")
     assert app.locator("img[src=x]").count() == 0
 
