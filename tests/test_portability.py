@@ -71,11 +71,7 @@ def test_every_command_runs_on_a_console_with_a_code_page(tmp_path):
     (tmp_path / "研究.toml").write_text(STUDY, encoding="utf-8", newline="\r\n")
     lines = [*COMMANDS, *(f"{name} --help" for name in names)]
     done = subprocess.run(
-        [
-            sys.executable,
-            "-X",
-            "warn_default_encoding", "-c", SCRIPT, json.dumps(lines)
-        ],
+        [sys.executable, "-X", "warn_default_encoding", "-c", SCRIPT, json.dumps(lines)],
         cwd=tmp_path,
         env=os.environ | {"PYTHONIOENCODING": "cp1252"},
         capture_output=True,

@@ -104,6 +104,27 @@ def test_a_log_is_analysed(app, tmp_path):
     expect(app.locator("#analysis_result")).to_contain_text("The form has changed")
 
 
+def test_a_pilot_with_named_arms_sizes_a_contrast(app, tmp_path):
+    show(app, "Pilot")
+    app.get_by_label("Upload a pilot").set_input_files(log := DATA / "exports" / "named_arms.csv")
+    field(app, "Probability of treatment").select_option(label="One for each of several treatments")
+    field(app, "Each treatment's probability").fill("walk = 0.35\nstand = 25%")
+    app.get_by_text("Times, named arms").click()
+    field(app, "Name of no treatment").fill("none")
+    expect(app.locator("#pilot_summary")).to_contain_text("stand: (Intercept)")
+    press(app, "Give the design these arms")
+    expect(app.locator("#pilot_summary")).to_contain_text("The pilot's, for walk and stand")
+    press(app, "Finish the design")
+    field(app, "What is compared").select_option(label="A comparison that I write")
+    for label, text in {"That comparison": "stand - walk", "Participants": "90", "Days for each": "30"}.items():
+        field(app, label).fill(text)
+    expect(app.locator(".solved")).to_contain_text("Power with 90")
+    study = tomllib.loads(download(app, "Download the study file", tmp_path).read_text())
+    assert (study["analysis"]["contrast"], study["pilot"]["prob"]) == ("stand - walk", {"walk": 0.35, "stand": 0.25})
+    shutil.copy(log, tmp_path)
+    expect(app.locator(".solved")).to_contain_text(bounds_text(repeat(app, tmp_path)))
+
+
 def test_a_protocol_supplies_the_analysis(app, tmp_path):
     study = powerbandit.load_study(EXAMPLES / "three_arms.toml", {"trial.days": 10})
     (protocol := tmp_path / "protocol.json").write_text(protocol_for(study).text())

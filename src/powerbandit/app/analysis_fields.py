@@ -86,7 +86,7 @@ def flags(given: Tables) -> Iterator[tuple[str, Any]]:
         if key == "contrasts":
             for name, contrast in value.items():
                 text = contrast if isinstance(contrast, str) else ",".join(map(show, contrast))
-                yield "contrast", f"{name}={text}"
+                yield "contrast", text if name == text else f"{name}={text}"
         elif isinstance(value, dict):
             yield from ((key, f"{name}={each}") for name, each in value.items())
         else:

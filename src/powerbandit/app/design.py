@@ -124,7 +124,7 @@ def _tests(result: dict[str, Any]) -> Tag:
     rows = (
         (
             f"{test['test']} (sets the bounds)" if test["test"] == binding else test["test"],
-            percent(test["power_at_bounds"]),
+            percent(None if result["cannot_answer"] else test["power_at_bounds"]),
             percent(test["power"]),
             "–" if test["participants_needed"] is None else f"{test['participants_needed']:,.0f}",
         )

@@ -71,7 +71,9 @@ def screen() -> Tag:
         ui.output_ui("pilot_problem"),
         class_="panel",
     )
-    summary = tags.section(tags.h2("What it supplies"), ui.output_ui("pilot_summary"), class_="panel")
+    summary = tags.section(
+        tags.h2("What it supplies"), ui.output_ui("pilot_arms"), ui.output_ui("pilot_summary"), class_="panel"
+    )
     return tags.div(tags.div(upload, ui.output_ui("pilot_form", aria_live="off")), summary, class_="split")
 
 
@@ -123,6 +125,16 @@ def connect(input: Inputs, space: Workspace) -> None:
             draft = draft.changed({tuple(key.split(".")): None})
         space.form.replace(draft)
 
+    @reactive.effect
+    @reactive.event(input.use_arms)
+    def _use_arms() -> None:
+        draft = space.form.draft()
+        space.form.replace(draft.changed({("arm",): _arms(draft.tables) or None}))
+
+    @render.ui
+    def pilot_arms() -> Tag | None:
+        return _offer_arms(space.study().tables)
+
     @render.ui
     def pilot_held() -> Tag | None:
         if (name := pilot_name(space.study().tables)) is None:
@@ -163,7 +175,22 @@ def _stand_in(tables: Tables) -> dict[str, Any]:
     trial |= {
         key: lookup(tables, "trial", key) for key in ("days", "decisions_per_day") if lookup(tables, "trial", key)
     }
-    return {"trial": trial, "effect": {}, "pilot": tables["pilot"]}
+    return {"trial": trial, "effect": {}, "arm": _arms(tables), "pilot": tables["pilot"]}
+
+
+def _arms(tables: Tables) -> dict[str, Any]:
+    """A blank table for each of the pilot's treatments, if it has several."""
+    prob = lookup(tables, "pilot", "prob")
+    if not isinstance(prob, dict | list) or len(prob) < 2:
+        return {}
+    return {name: {} for name in (prob if isinstance(prob, dict) else (f"arm_{at + 1}" for at in range(len(prob))))}
+
+
+def _offer_arms(tables: Tables) -> Tag | None:
+    if tables.get("arm") or not (arms := _arms(tables)):
+        return None
+    add = button("Give the design these arms", "use_arms", style="link", data_then="pilot-onward")
+    return notice(f"The pilot has several treatments, {' and '.join(arms)}, and your design has one. ", add)
 
 
 def _onward(words: str) -> Tag:
@@ -209,8 +236,9 @@ def _value(supply: Supply, pilot: Any, study: Tables, finished: bool) -> str:
 
 def _source(name: str, study: Tables) -> TagChild:
     supply = SUPPLIES[name]
-    if name == "effect" and study.get("arm"):
-        return "Each arm's own"
+    if name == "effect" and isinstance(arms := study.get("arm"), dict) and arms:
+        blank = [arm for arm in arms if lookup(arms, arm, "coefficients") is None]
+        return f"The pilot's, for {' and '.join(blank)}" if blank else "Each arm's own"
     if _left_blank(supply, study):
         return "The pilot's"
     label = f"Use the pilot's {supply.label.lower()}"

@@ -186,7 +186,7 @@ def _learner(default_policy: str) -> Section:
 
 EXTENSIONS = Section("More arms, tests and what-ifs", folded=True, groups=(
     Group("arm", "treatment arm", "Add two or more. The primary analysis then asks what is compared.", fields=(
-        Field("coefficients", "Its coefficients", NUMBERS, "One for each term of the effect.", needed=always),
+        Field("coefficients", "Its coefficients", NUMBERS, "One for each term of the effect.", needed=_no_pilot),
     )),
     Group("secondary", "secondary analysis", "The bounds keep its power too. Blanks are as in the primary.", fields=(
         Field("moderators", "Its moderators", FORMULA),
