@@ -30,6 +30,7 @@ def fault_beside(page, label):
     return field(page, label).locator("..").locator(".fault")
 
 
+@pytest.mark.slow
 def test_from_a_pilot_to_a_protocol(app, tmp_path):
     show(app, "Pilot")
     if HEARTSTEPS.exists():
@@ -73,6 +74,7 @@ def test_from_a_pilot_to_a_protocol(app, tmp_path):
     expect(app.locator(".solved")).to_contain_text(bounds_text(by_formula))
 
 
+@pytest.mark.slow
 def test_a_log_is_analysed(app, tmp_path):
     frame = pd.read_csv(DATA / "adaptive.csv").rename(columns={"outcome": MARKUP})
     frame.to_excel(log := tmp_path / "my trial.xlsx", index=False)
@@ -104,6 +106,7 @@ def test_a_log_is_analysed(app, tmp_path):
     expect(app.locator("#analysis_result")).to_contain_text("The form has changed")
 
 
+@pytest.mark.slow
 def test_a_pilot_with_named_arms_sizes_a_contrast(app, tmp_path):
     show(app, "Pilot")
     app.get_by_label("Upload a pilot").set_input_files(log := DATA / "exports" / "named_arms.csv")
@@ -119,12 +122,14 @@ def test_a_pilot_with_named_arms_sizes_a_contrast(app, tmp_path):
     for label, text in {"That comparison": "stand - walk", "Participants": "90", "Days for each": "30"}.items():
         field(app, label).fill(text)
     expect(app.locator(".solved")).to_contain_text("Power with 90")
+    expect(app.locator(".solved")).to_contain_text("Sized to compare stand against walk.")
     study = tomllib.loads(download(app, "Download the study file", tmp_path).read_text())
     assert (study["analysis"]["contrast"], study["pilot"]["prob"]) == ("stand - walk", {"walk": 0.35, "stand": 0.25})
     shutil.copy(log, tmp_path)
     expect(app.locator(".solved")).to_contain_text(bounds_text(repeat(app, tmp_path)))
 
 
+@pytest.mark.slow
 def test_a_protocol_supplies_the_analysis(app, tmp_path):
     study = powerbandit.load_study(EXAMPLES / "three_arms.toml", {"trial.days": 10})
     (protocol := tmp_path / "protocol.json").write_text(protocol_for(study).text())
@@ -145,6 +150,7 @@ def test_a_protocol_supplies_the_analysis(app, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_bad_log_is_refused_and_the_page_goes_on(app, tmp_path):
     show(app, "Analyse")
     with (large := tmp_path / "large.csv").open("wb") as file:
@@ -180,6 +186,7 @@ def test_errors_show_beside_their_fields_and_hide_the_answer(app):
     expect(app.locator(".solved").get_by_role("img")).to_have_count(3)
 
 
+@pytest.mark.slow
 def test_an_uploaded_study_keeps_its_text_reads_no_other_file_and_outlasts_a_reload(app, tmp_path):
     text = (
         f"# Our notes\n[trial]\nparticipants = 40  # funded\ndays = 30\n[effect]\n[pilot]\nid = 'id'\ntime = 'day'\n"
@@ -214,6 +221,7 @@ def test_an_uploaded_study_keeps_its_text_reads_no_other_file_and_outlasts_a_rel
         expect(field(other, "Participants")).to_have_value("")
 
 
+@pytest.mark.slow
 def test_designs_are_compared_while_a_plan_runs_until_it_is_cancelled(app, tmp_path):
     open_example(app, "mobile")
     press(app, "Keep to compare")

@@ -70,6 +70,7 @@ def test_the_missing_extra_is_named(monkeypatch):
         app_command()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
 def test_uploads_are_deleted_however_the_app_stops(page, tmp_path, stop):
     with running_app(env=os.environ | {"TMPDIR": str(tmp_path)}) as app:
@@ -123,6 +124,7 @@ def test_the_app_calls_only_the_public_api():
                 assert used <= {"app", *wording.get(path.name, ()), *powerbandit.__all__}, path
 
 
+@pytest.mark.slow
 def test_the_app_runs_from_its_wheel(page, tmp_path):
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(site := tmp_path / "site")

@@ -112,6 +112,7 @@ def _answer(solved: Solved) -> TagList:
     )
     return TagList(
         cards,
+        tags.p(f"Sized to compare {design.questions[design.binding]}.") if len(result["tests"]) == 1 else None,
         warnings(dict.fromkeys(filter(None, (design.cannot_answer, *design.warnings)))),
         tags.div(*solved.figures, class_="figures", aria_live="off"),
         _tests(result) if len(result["tests"]) > 1 else None,
@@ -123,7 +124,10 @@ def _tests(result: dict[str, Any]) -> Tag:
     binding = result["binding"] if result["feasible"] else None
     rows = (
         (
-            f"{test['test']} (sets the bounds)" if test["test"] == binding else test["test"],
+            TagList(
+                f"{test['test']} (sets the bounds)" if test["test"] == binding else test["test"],
+                tags.div(result["questions"][test["test"]], class_="hint"),
+            ),
             percent(None if result["cannot_answer"] else test["power_at_bounds"]),
             percent(test["power"]),
             "–" if test["participants_needed"] is None else f"{test['participants_needed']:,.0f}",
