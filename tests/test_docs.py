@@ -17,6 +17,7 @@ import powerbandit
 from powerbandit.cli import app
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+LONG_PAGES = ("tutorial.md",)
 SOURCE = ROOT / "src"
 FUNCTIONS = [name for name in powerbandit.__all__ if name.islower()]
 
@@ -61,8 +62,11 @@ def has_examples(page, only):
 def readings(page):
     """A page on a live trial has commands for one that has begun, and Python that begins its own."""
     languages = ("console", "python") if page.name in ("live-trial.md", "operations.md") else (None,)
+    marks = [pytest.mark.slow] if page.name in LONG_PAGES else []
     return [
-        pytest.param(page, only, id=f"{page.name}-{only or 'all'}") for only in languages if has_examples(page, only)
+        pytest.param(page, only, id=f"{page.name}-{only or 'all'}", marks=marks)
+        for only in languages
+        if has_examples(page, only)
     ]
 
 

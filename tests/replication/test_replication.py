@@ -21,6 +21,7 @@ def test_further_rounds_measure_the_same_thing_as_the_first(policy):
         assert further[metric] == pytest.approx(first[metric])
 
 
+@pytest.mark.slow
 def test_a_short_reproduction_is_within_its_own_error(tmp_path):
     result = powerbandit.reproduce(trials=100)
     cells = result.tidy()
