@@ -199,3 +199,10 @@ def test_a_joint_test_of_moderated_effects_has_a_worst_case_in_each_context():
     (target,), floors = prepare(messages("joint", changes)).population.targets, np.array([0.1, 0.08, 0.08, 0.05])
     expected = (joint_noncentrality(floors) + joint_noncentrality(floors, other)) / 2
     assert 150 * Bounds(floors[None]).worst_case(target) == pytest.approx(expected, rel=0.01)
+
+
+def test_a_limit_on_all_treatment_does_not_raise_the_treatments_floors():
+    floors = np.array(list(closed_form(messages("benefit", {"bounds.highest": 0.3})).floors.values()))
+    assert floors[0] == pytest.approx(0.7)
+    assert contrast_noncentrality(np.array([-1, 1, 0, 0]), floors) == pytest.approx(needed(1, 146), rel=1e-4)
+    assert floors[2:] == pytest.approx([floors[1] / 6] * 2, rel=1e-2)

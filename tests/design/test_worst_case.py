@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 from support import run, run_json, within
 
-from powerbandit import closed_form, load_study
+from powerbandit import InputError, closed_form, load_study
 from powerbandit.design.bounds import Bounds
 from powerbandit.planning.doubts import steered_powers
 from powerbandit.planning.hard_policies import ALTERNATING, NOISIEST
@@ -149,6 +149,11 @@ def test_missingness_that_follows_the_action_is_a_serious_warning(formula, words
     study = load_study(BY_MOOD, {"analysis.missing_model": formula, "trial.participants": 50})
     assert words in prepare(study).serious_warnings[0]
     assert "cannot answer" in closed_form(study).verdict
+
+
+def test_an_arm_with_no_outcomes_is_refused():
+    with pytest.raises(InputError, match="ever recorded in the arm 'treatment'"):
+        closed_form(load_study(PLAIN, {"outcome.missing": "action"}))
 
 
 def test_missingness_that_ignores_the_action_is_no_warning():

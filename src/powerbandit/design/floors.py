@@ -15,7 +15,8 @@ SHARE_OF_MEAN = 0.5
 """An arm that no test compares alone with control has at least this share of the mean floor.
 
 The power may not need it at all. But its effect is still estimated, and a few rows with huge weights would spoil its
-interval, a joint test's level, and what the learner knows of it.
+interval, a joint test's level, and what the learner knows of it. What the study's limits reserve for control is left
+out of that mean.
 """
 _STEP = 1e-6
 
@@ -36,7 +37,7 @@ def narrowest_floors(demands: Sequence[Demand], limits: Floats) -> Bounds:
         multiples = [max(target.noncentrality(point[:-1]) / each, 1e-300) for target, each in demands]
         return np.asarray(np.log(multiples) - point[-1])
 
-    lowest = np.maximum(limits, np.minimum(SHARE_OF_MEAN / arms, usual.floors[0]))
+    lowest = np.maximum(limits, np.minimum(_sound_floor(1.0, limits), usual.floors[0]))
     start = np.append(usual.floors[0], margins(np.append(usual.floors[0], 0.0)).min())
     result = optimize.minimize(
         lambda point: -point[-1],
@@ -63,7 +64,9 @@ def least_floors(demands: Sequence[Demand], limits: Floats) -> Bounds | None:
     def raised(floors: Floats) -> Floats:
         floors = np.maximum(floors, limits)
         for _ in range(30):
-            floors = np.maximum(floors, unprotected * np.minimum(SHARE_OF_MEAN * floors.mean(), narrowest.floors[0]))
+            floors = np.maximum(
+                floors, unprotected * np.minimum(_sound_floor(floors.sum(), limits), narrowest.floors[0])
+            )
         return floors
 
     def just_enough(path: Callable[[float], Floats]) -> Floats:
@@ -76,6 +79,11 @@ def least_floors(demands: Sequence[Demand], limits: Floats) -> Bounds | None:
         return Bounds(scaled[None])
     mended = just_enough(lambda along: raised(best + along * (narrowest.floors[0] - best)))
     return Bounds(min(scaled, mended, key=np.sum)[None])
+
+
+def _sound_floor(total: float, limits: Floats) -> float:
+    """The least floor of an arm that no test compares alone with control, when the floors have this sum."""
+    return float(SHARE_OF_MEAN * (total - limits[0]) / len(limits))
 
 
 def _tested_alone(demands: Sequence[Demand]) -> Flags:
@@ -106,7 +114,7 @@ def _descend(demands: Sequence[Demand], start: Floats, limits: Floats, unprotect
 
     above_share = (np.eye(arms) - SHARE_OF_MEAN / arms)[unprotected] * start / start.sum()
     linear = np.vstack([above_share, -start])
-    offset = np.append(np.zeros(len(above_share)), 1.0)
+    offset = np.append(np.full(len(above_share), -_sound_floor(0.0, limits) / start.sum()), 1.0)
     result = optimize.minimize(
         lambda multiples: (start @ multiples / start.sum(), start / start.sum()),
         np.ones(arms),

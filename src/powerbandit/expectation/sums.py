@@ -62,6 +62,7 @@ class ExpectedSums:
         self.personal, self.untested = np.zeros((2, treatments, p, walk.points))
         """Each point's Σ τ Z over the trial, weighted as in `Parts`."""
         self.weight = self.left_untreated = self._imbalance = 0.0
+        self._counted = np.zeros(model.arms)
         self._points: list[Points] = []
 
     def _features(self, block: Block) -> Features:
@@ -90,12 +91,16 @@ class ExpectedSums:
         self.be += weighted_b @ block.effects.T
         self.bz += weighted_b @ z.T
         self.weight += weight.sum()
+        self._counted += restored @ weight
         if len(restored) > 1:
             self._imbalance += weight @ restored.var(axis=0)
 
     def solve(self) -> None:
         if not self.weight > 0:
             raise InputError("No decision is ever available with its outcome recorded. Check availability and missing.")
+        if not self._counted.all():
+            arm = self.model.arm_names[int(np.argmin(self._counted))]
+            raise InputError(f"No outcome is ever recorded in the arm '{arm}'. Check outcome.missing.")
         analysis = self.analysis
         for role, gram, terms in (
             ("moderators", self.zz, analysis.moderators),

@@ -99,9 +99,14 @@ def _rationed_arms(model: Model, pilot: PilotSample | None, population: Populati
         return Symmetric((*curve(lowest), *curve(highest)), np.maximum(floors, limits), shares)
 
     best = max(np.linspace(low, high, 50).tolist(), key=worth)
-    candidates = [within(low + share * (best - low), high + share * (best - high)) for share in np.linspace(0, 0.9, 7)]
-    solved = [(bounds.floors.sum(), at) for at, each in enumerate(candidates) if (bounds := each.widest(needs, 1e-9))]
-    return candidates[min(solved)[1]] if solved else within(best, best)
+    chosen, least_sum = within(best, best), np.inf
+    for share in np.linspace(0, 0.9, 7):  # the floors fall as the range closes in, until the range itself sets them
+        candidate = within(low + share * (best - low), high + share * (best - high))
+        if candidate.limits.sum() >= least_sum:
+            break
+        if (bounds := candidate.widest(needs, 1e-9)) and bounds.floors.sum() < least_sum:
+            chosen, least_sum = candidate, bounds.floors.sum()
+    return chosen
 
 
 def _on_a_curve(model: Model, pilot: PilotSample | None, population: Population) -> Symmetric:
