@@ -267,6 +267,19 @@ def test_arms_are_refused_with_the_cause(options, words):
     assert words in refusal(ARMS, controls="1", **options)
 
 
+def test_an_expression_does_not_hide_a_code_for_missing():
+    log = LOG.assign(mood=(LOG.steps % 7 + 1).mask(LOG.index % 20 == 0, 99))
+    assert "'mood' is 99 in" in analyze(log, outcome="mood > 4").warnings[0]
+    expected = analyze(log.assign(outcome=log.mood.mask(log.mood == 99)), **MODEL).effects
+    assert "99 in" not in agree(log, expected, outcome="ifelse(mood == 99, NA, mood)")
+
+
+def test_the_previous_arm_by_name():
+    named = analyze(ARMS, prob={"walk": 0.35, "stand": 0.25}, moderators="I(lag(action) == 'stand')")
+    numbered = analyze(NUMBERED, prob=[0.35, 0.25], moderators="I(lag(action) == 2)")
+    np.testing.assert_allclose(named.effects.estimate, numbered.effects.estimate)
+
+
 def test_an_arm_in_two_spellings():
     typed = LOG.action.map({0: "none", 1: "walk"}).mask(LOG.index == 1, "Walk.")
     assert "If they are one arm, correct 1 row (row 2)" in refusal(LOG.assign(action=typed), untreated="none")

@@ -154,6 +154,13 @@ def test_times_in_a_servers_zone(ahead, warns):
     assert any("a server's zone" in each for each in opened.warnings) == warns
 
 
+def test_a_placeholder_date_is_pointed_out():
+    days = pd.date_range("2026-01-01", periods=30).strftime("%Y-%m-%d").tolist()
+    assert not source(days).warnings
+    for wrong in ("1970-01-01", "2025-01-09"):
+        assert f"in 1 row (row 31), such as {wrong}" in source([*days, wrong]).warnings[0]
+
+
 def test_a_zone_may_be_an_offset():
     for zone, hour in (("+10:00", 23), ("UTC-3:30", 9), ("Etc/GMT+5", 8), ("utc", 13), ("europe/paris", 14)):
         opened = source(["2026-01-05T13:00Z", "2026-01-06T13:00Z"], timezone=zone)
@@ -182,7 +189,8 @@ def test_a_day_and_a_slot(slots):
         (["2026-03-01 10:00 IST"], {"timezone": "Europe/Paris"}, "'IST' does not tell which zone"),
         (["2026-03-01 10:00Z"], {"timezone": "New York"}, "Did you mean 'America/New_York'"),
         (["2026-03-01 10:00Z"], {"timezone": "EST"}, "neither a zone nor a column"),
-        ([1, 2, 3], {"timezone": "UTC"}, "runs from 1 to 3"),
+        ([1, 2, 3], {"timezone": "UTC"}, "since 1970 in 3 rows"),
+        ([1772194980, 1772216700000], {}, "mixes seconds and milliseconds"),
         ({"day": [1, 1], "slot": ["red", "blue"]}, {}, "order of the slots"),
         (["2026-03-01", "2026-03-01"], {}, "give --time twice"),
     ],

@@ -6,7 +6,7 @@ import numpy as np
 
 from powerbandit.arrays import Floats
 from powerbandit.data import cells
-from powerbandit.data.dates import Dates, dates, epoch_unit, holds_dates
+from powerbandit.data.dates import Dates, dates, holds_dates, seems_since_1970
 from powerbandit.data.log import Log
 from powerbandit.data.stamps import DAY, HOUR
 from powerbandit.errors import InputError
@@ -87,7 +87,7 @@ class Calendar:
     def refuse_absent(self, name: str) -> None:
         """Say how to get a variable that neither a column nor the times give."""
         log = self._log
-        if log.times is not None and log.times.day is None and epoch_unit(log.times.moment):
+        if log.times is not None and log.times.day is None and seems_since_1970(log.times.moment):
             raise InputError(
                 f"'{name}' needs dates, and '{log.names['time']}' was read as plain numbers. If they are seconds or "
                 "milliseconds since 1970, give the participants' zone with --timezone."
@@ -97,7 +97,7 @@ class Calendar:
 
     def check_start(self, name: str, values: Floats) -> None:
         if (start := np.fmin.reduce(values)) > LATE_START:
-            remedy = "give --timezone" if epoch_unit(values) else "format it as dates"
+            remedy = "give --timezone" if seems_since_1970(values) else "format it as dates"
             self._log.table.note(
                 f"'{name}' starts at {start:g}, like a spreadsheet's dates, and was used as that number. For time in "
                 f"the study, {remedy}, or count it from each participant's entry."

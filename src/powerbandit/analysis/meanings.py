@@ -57,6 +57,9 @@ class Meanings:
     def is_format_1(self, formula: Formula) -> bool:
         return self._study is not None and self._study.format < 2 and formula.text in self._planned
 
+    def is_compared_with_text(self, column: str) -> bool:
+        return column in self._as_text
+
     def shadowing(self) -> set[str]:
         """The constants, such as pi, that give way to a column. No context of a study can have such a name."""
         both = self._constants & set(self._log.table.names)

@@ -13,7 +13,7 @@ from powerbandit.analysis import events, lags
 from powerbandit.analysis.calendar import Calendar
 from powerbandit.analysis.decisions import Numbering, decision_numbers
 from powerbandit.analysis.meanings import Meanings, unlagged
-from powerbandit.analysis.roles import ROLES, column_behind, columns_in_roles, role_expression, role_values
+from powerbandit.analysis.roles import FROM_TIMES, ROLES, column_behind, columns_in_roles, role_expression, role_values
 from powerbandit.arrays import Floats
 from powerbandit.data import cells
 from powerbandit.data.arms import default_probabilities, given_probabilities, probability_columns
@@ -74,7 +74,7 @@ class Source:
         roles = {role: role_expression(log.table, role, log.names[role]) for role in ROLES if role in log.names}
         self._expressions = {role: each for role, each in roles.items() if each is not None}
         read_roles(log, options, self._computed, self._treatments)
-        self._check_availability()
+        self._check_roles()
         self.better = study.outcome.better if study else None
         self.alias = f"lag({log.names['outcome']})"
         self._meanings = Meanings(log, factors, expressions, study, [x for x in extra if isinstance(x, str)])
@@ -149,7 +149,12 @@ class Source:
                 return role
         return None
 
-    def _check_availability(self) -> None:
+    def _check_roles(self) -> None:
+        """An expression can hide a code for missing in its columns, or choose rows by what followed the decision."""
+        if (outcome := self._expressions.get("outcome")) and not outcome.says_na:
+            for name in sorted(set(map(column_behind, outcome.variables)) - set(FROM_TIMES)):
+                if self.log.table.find(name) is not None and isinstance(column := self._in_a_role(name), np.ndarray):
+                    self.log.check_codes(name, column)
         variables = self._expressions["available"].variables if "available" in self._expressions else ()
         if any(self._role_of(name) == "outcome" for name in variables):
             self.log.warnings.append(
@@ -182,8 +187,10 @@ class Source:
         log = self.log
         if name not in ("action", log.names["action"]):
             return self.variable(name)
-        arms = Categorical(log.action.astype(np.intp), log.arm_names, tuple(map(float, range(log.arms))))
-        return log.action if log.arm_names == ("untreated", "treated") else arms
+        return log.action if log.arm_names == ("untreated", "treated") else self._by_name(log.action)
+
+    def _by_name(self, action: Floats) -> Categorical:
+        return Categorical(action.astype(np.intp), self.log.arm_names, tuple(map(float, range(self.log.arms))))
 
     @cached_property
     def numbering(self) -> Numbering:
@@ -281,7 +288,8 @@ class Source:
         reach = np.where(earlier < 0, 0, numbers - numbers[earlier] - 1 - delay)
         log.warnings += lags.reach_warning(log, name, reach, meant == LAG_OUTCOME)
         if meant == LAG_ACTION:
-            return np.nan_to_num(lags.taken_from(log.action, earlier))
+            action = np.nan_to_num(lags.taken_from(log.action, earlier))
+            return self._by_name(action) if self._meanings.is_compared_with_text(inner) else action
         column = (
             log.outcome if meant == LAG_OUTCOME else (self._in_a_role if self._role_of(inner) else self.variable)(inner)
         )

@@ -63,11 +63,18 @@ def holds_clock_times(table: Table, name: str) -> bool:
     return 2 * np.count_nonzero(~np.isnan(read_stamps(texts, name).clock)) > len(texts)
 
 
-def epoch_unit(numbers: Floats) -> float | None:
-    """How many of these numbers make a second, if they could all be times since 1970."""
-    low, high = np.fmin.reduce(numbers), np.fmax.reduce(numbers)
-    units = (1.0, 1e3, 1e6, 1e9)
-    return next((unit for unit in units if EPOCH_SECONDS[0] * unit < low <= high < EPOCH_SECONDS[1] * unit), None)
+def epoch_seconds(numbers: Floats) -> Floats:
+    """Each number as seconds since 1970, whichever its unit. NaN where it cannot be such a time."""
+    seconds = np.full(len(numbers), np.nan)
+    for unit in (1.0, 1e3, 1e6, 1e9):
+        np.divide(
+            numbers, unit, out=seconds, where=(numbers > EPOCH_SECONDS[0] * unit) & (numbers < EPOCH_SECONDS[1] * unit)
+        )
+    return seconds
+
+
+def seems_since_1970(numbers: Floats) -> bool:
+    return not np.isnan(epoch_seconds(np.array([np.fmin.reduce(numbers), np.fmax.reduce(numbers)]))).any()
 
 
 def clock_times(table: Table, name: str) -> Floats:
@@ -80,7 +87,7 @@ def dates(table: Table, name: str, timezone: str | None, clock: str | None = Non
 
     A date is often stored as midnight in UTC. No zone moves that, in a column that is known to be `of_days`.
     """
-    stamps = _stamps(table, name, timezone is not None)
+    stamps = _stamps(table, name)
     _refuse(table, name, stamps.unreadable | (np.isnan(stamps.day) & ~np.isnan(stamps.clock)))
     if clock is not None:
         stamps = replace(_clock_stamps(table, clock), day=dates(table, name, timezone, of_days=True).day)
@@ -171,7 +178,7 @@ def _text(cell: Any) -> str:
 
 
 def _clock_stamps(table: Table, name: str) -> Stamps:
-    stamps = _stamps(table, name, False)
+    stamps = _stamps(table, name)
     if (bad := stamps.unreadable | (np.isnan(stamps.clock) & ~np.isnan(stamps.day))).any():
         _refuse(table, name, bad, "not a clock time", "Write times as 13:45.")
     return stamps
@@ -189,7 +196,7 @@ def _refuse(
         raise InputError(f"The column '{name}' is {fault} in {listed(table.rows[bad])}, such as '{example}'. {remedy}")
 
 
-def _stamps(table: Table, name: str, since_1970: bool) -> Stamps:
+def _stamps(table: Table, name: str) -> Stamps:
     """A column's stamps, one for each row."""
     column = table.column(name)
     if column.dtype.kind == "M":
@@ -200,13 +207,12 @@ def _stamps(table: Table, name: str, since_1970: bool) -> Stamps:
         numbers = cells.numbers(table, name)
         if (wall_clock := _from_digits(numbers)) is not None:
             return _from_seconds(wall_clock, np.nan)
-        if not since_1970 or (unit := epoch_unit(numbers)) is None:
-            raise InputError(
-                f"With --timezone, a numeric time is seconds or milliseconds since 1970, but '{name}' runs from "
-                f"{np.fmin.reduce(numbers):.15g} to {np.fmax.reduce(numbers):.15g}. Name the column of timestamps with "
-                "--time, or leave out --timezone."
-            )
-        return _from_seconds(numbers / unit, 0.0)
+        seconds = epoch_seconds(numbers)
+        remedy = (
+            "With --timezone, a numeric time must be. Correct it, name the timestamps with --time, or give no zone."
+        )
+        _refuse(table, name, np.isnan(seconds) & ~np.isnan(numbers), "not seconds or milliseconds since 1970", remedy)
+        return _from_seconds(seconds, 0.0)
     codes, values = cells.distinct(column, name)
     stamps = read_stamps([value if type(value) is str else _text(value) for value in values] + [""], name)
     if stamps.note:

@@ -123,12 +123,12 @@ class Log:
         if rows.any():
             raise InputError(f"{fault} in {self.listed(rows)}. {remedy}")
 
-    def check_values(self, name: str, values: Numbers, role: str = "The column") -> None:
-        """Warn of codes for missing, and of gross outliers, among a column's available rows."""
+    def check_codes(self, name: str, values: Numbers, role: str = "The column") -> bool:
+        """Warn of labels that are other numbers, and of codes for missing. Gives whether it has such codes."""
         rows = self.available & ~np.isnan(values)
         seen = values[rows]
         if not len(seen):
-            return
+            return False
         if miscoded := labelled_otherwise(self.table, name, seen):
             self.warnings.append(
                 f"{role} '{name}' has labels that are numbers other than its codes, such as "
@@ -141,7 +141,12 @@ class Log:
                 f"{self.listed(rows & np.isin(values, codes))}. That looks like a code for missing, but was used as a "
                 "number. If it is a code, blank those cells."
             )
-        elif bound := outlier_bound(seen):
+        return bool(codes)
+
+    def check_values(self, name: str, values: Numbers, role: str = "The column") -> None:
+        """Warn of codes for missing, or else of gross outliers, among a column's available rows."""
+        rows = self.available & ~np.isnan(values)
+        if rows.any() and not self.check_codes(name, values, role) and (bound := outlier_bound(values[rows])):
             far = abs(values - bound[0]) >= bound[1]
             rest = values[rows & ~far]
             self.warnings.append(

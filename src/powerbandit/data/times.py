@@ -9,11 +9,12 @@ import pandas as pd
 
 from powerbandit.arrays import Floats
 from powerbandit.data import cells
-from powerbandit.data.dates import Dates, clock_times, dates, holds_clock_times, holds_dates
+from powerbandit.data.dates import Dates, clock_times, dates, holds_clock_times, holds_dates, seems_since_1970
 from powerbandit.data.stamps import DAY
 from powerbandit.data.table import Table, listed
 from powerbandit.errors import InputError
 
+FAR_DAYS = 300
 MOST_SLOTS = 48
 """A column with more values than this, and gaps among them, orders a day's decisions but does not number them."""
 _PARTS_OF_A_DAY = [
@@ -54,9 +55,13 @@ def read_times(table: Table, name: str, within_day: str | None, timezone: str | 
             table, name, timezone, within_day if clocked else None, of_days=bool(within_day and not clocked)
         )
     day = _filled(table, name, cells.numbers(table, name) if calendar is None else calendar.day)
+    if calendar is not None:
+        _note_far_dates(table, name, day)
     if calendar is not None and (within_day is None or clocked):
         return Times(calendar.instant, calendar, calendar.local - DAY * day if calendar.has_clock else None, day)
     if within_day is None:
+        if seems_since_1970(day) and day.max() > 50 * day.min():
+            raise InputError(f"'{name}' mixes seconds and milliseconds since 1970. Give --timezone, to read both.")
         return Times(day)
     if (day % 1).any():
         raise InputError(f"With two time columns the first is the day, but '{name}' is not a date or a whole number.")
@@ -85,6 +90,18 @@ def _filled(table: Table, name: str, values: Floats) -> Floats:
             "it was scheduled, and remove rows that are not decisions."
         )
     return values
+
+
+def _note_far_dates(table: Table, name: str, day: Floats) -> None:
+    """A phone whose clock was reset, or a placeholder such as 1970-01-01, would stretch a participant's days."""
+    low, high = np.quantile(day[:: 1 + len(day) // 10_000], [0.1, 0.9])
+    reach = max(FAR_DAYS, 3 * (high - low))
+    if (far := (day < low - reach) | (day > high + reach)).any():
+        table.note(
+            f"The date in '{name}' is far from the others in {listed(table.rows[far])}, such as "
+            f"{np.datetime64(int(day[far][0]), 'D')}. It was used as it stands, and moves its participant's days. "
+            "Correct it if it is a placeholder or a slip."
+        )
 
 
 def _slots(table: Table, name: str) -> tuple[Floats, int, bool]:

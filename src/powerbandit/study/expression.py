@@ -155,8 +155,9 @@ class Expression:
         self._node = self._checked(node)
         names = frozenset(each.value for each in _walk(self._node) if each.kind == "name")
         self.variables = names - frozenset(_CONSTANTS)
-        self._says_na = self._looks_ahead and "NA" in names
-        if self._says_na:
+        self.says_na = self._looks_ahead and "NA" in names
+        """Whether it makes some values missing on purpose, as only an outcome may."""
+        if self.says_na:
             self.variables -= {"NA"}
         self.constants = names & {"pi"}
         """The constants that a variable of the same name would replace. See `among`."""
@@ -257,7 +258,7 @@ class Expression:
     def lacks_a_value(self, values: Values) -> Any:
         """Where it is missing because a variable is, or because it says NA, and not through undefined arithmetic."""
         absent = [is_missing(values[name]) for name in self.variables]
-        return np.logical_or.reduce(absent) | self._says_na
+        return np.logical_or.reduce(absent) | self.says_na
 
     def uses(self) -> tuple[set[str], set[str]]:
         """The variables that it uses as numbers, and those that it compares with text."""
@@ -311,7 +312,7 @@ class Expression:
                 return values[node.value]
             if node.value in _CONSTANTS:
                 return _CONSTANTS[node.value]
-            if node.value == "NA" and self._says_na:
+            if node.value == "NA" and self.says_na:
                 return np.float64(np.nan)
             raise InputError(f"'{self.text}' uses '{node.value}', which is unknown. {suggest(node.value, values)}")
         if node.kind == _FROM_DATA.kind:
