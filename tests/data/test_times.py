@@ -156,7 +156,7 @@ def test_times_in_a_servers_zone(ahead, warns):
 
 def test_a_placeholder_date_is_pointed_out():
     days = pd.date_range("2026-01-01", periods=30).strftime("%Y-%m-%d").tolist()
-    assert not source(days).warnings
+    assert not source(days).log.table.notes
     for wrong in ("1970-01-01", "2025-01-09"):
         assert f"in 1 row (row 31), such as {wrong}" in source([*days, wrong]).warnings[0]
 
