@@ -142,7 +142,7 @@ def test_lists_stand_for_formulas_and_contrasts():
         {"contrasts": 0},
         {"outcome": ["outcome"]},
         {"prob": [0.5] * 1600},
-        {"prob": {"a": 0.5}},
+        {"prob": {"a": [0.5]}},
         {"estimator": ["wcls"]},
         {"variance": ["cluster"]},
         {"alpha": [0.05]},

@@ -19,14 +19,15 @@ def log():
 def by_hand(log):
     """The analysis with its lag and dose worked out one decision at a time, over the numbers that the log skips."""
     rows = []
-    for _, own in log.groupby("participant"):
-        own, dose = own.set_index("decision"), 0.0
-        for decision in range(own.index.max() + 1):
-            if decision in own.index:
-                known = own.outcome[own.index < decision - 2].dropna()
-                lag = {"lagged": known.iloc[-1] if len(known) else 0, "none": 1 * known.empty}
-                rows.append(dict(own.loc[decision]) | lag | {"decision": decision, "so_far": dose})
-            dose = 0.7 * dose + 0.3 * own.action.get(decision, 0)
+    for _, person in log.groupby("participant"):
+        logged, dose = {row["decision"]: row for row in person.to_dict("records")}, 0.0
+        for decision in range(max(logged) + 1):
+            if decision in logged:
+                known = [row["outcome"] for at, row in logged.items() if at < decision - 2 and pd.notna(row["outcome"])]
+                rows.append(
+                    logged[decision] | {"lagged": known[-1] if known else 0, "none": 1 * (not known), "so_far": dose}
+                )
+            dose = 0.7 * dose + 0.3 * logged.get(decision, {"action": 0})["action"]
     return analyze(pd.DataFrame(rows), moderators="x", controls="x + lagged + none + so_far").effects.estimate
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from powerbandit.arrays import Floats
 from powerbandit.compiler.instructions import VECTOR
 from powerbandit.errors import InputError
-from powerbandit.exact_test.runner import Runner
+from powerbandit.exact_test.runner import Replayer
 from powerbandit.simulation.workers import MAX_RUN_DECISIONS, MAX_TRIAL_NUMBERS, Progress
 from powerbandit.world.draws import replay_keys, trial_keys
 
@@ -37,7 +37,7 @@ def check_size(rows: int, replays: int) -> None:
         )
 
 
-def batch_size(runner: Runner) -> int:
+def batch_size(runner: Replayer) -> int:
     room = max(VECTOR, TAPE_NUMBERS // runner.height // VECTOR * VECTOR)
     if runner.compiled:
         return min(COMPILED_BATCH, room)
@@ -46,7 +46,7 @@ def batch_size(runner: Runner) -> int:
 
 
 def replayed(
-    runner: Runner,
+    runner: Replayer,
     summarize: Callable[[Floats], Floats],
     replays: int,
     seed: int,

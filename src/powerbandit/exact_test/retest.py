@@ -9,6 +9,7 @@ import pandas as pd
 
 from powerbandit.analysis.analyze import Analysed
 from powerbandit.analysis.cautions import wald_cautions
+from powerbandit.analysis.events import took_data
 from powerbandit.analysis.result import Analysis, Rerandomization
 from powerbandit.analysis.source import Source
 from powerbandit.arrays import Floats
@@ -78,7 +79,7 @@ class ByRerandomization:
     def _likely_cause(self, source: Source) -> str:
         """What can keep even an untouched log from giving back its probabilities, as the start of a reason."""
         record, reviewed = source.record, self.plan.study.bounds.replan_days is not None
-        if any(event["kind"] == "erase" for event in record.events) and self.plan.randomizer(self.policy).pools:
+        if any(took_data(event, "erase") for event in record.events) and self.plan.randomizer(self.policy).pools:
             return "a participant was erased from a learner that pools, and without their outcomes "
         if reviewed and not record.is_export and not isinstance(self.plan, Protocol):
             return "reviews of the bounds may need the plan's calibration (give the protocol), and with this study "
