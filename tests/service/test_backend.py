@@ -67,7 +67,9 @@ class Field:
         self.due = sorted(
             (phone.timetable.moment(number), at) for at, phone in enumerate(self.phones) for number in range(days * 3)
         )
-        self.was_offline, self.flaky = [], True
+        self.period = min(days, 20) * len(TIMES)
+        """Each phone has one spell offline, for a fifth of it, in each period of this many decisions."""
+        self.was_offline, self.spells, self.flaky = [], {}, True
 
     def send(self, participant, path, body):
         if self.flaky and self.offline.get(participant):
@@ -83,7 +85,9 @@ class Field:
             now, at = self.due.pop(0)
             self.set_clock(now)
             who, number = self.phones[at].participant, self.phones[at].timetable.number(now)
-            self.offline[who] = self.random.random() < (0.8 if self.offline.get(who) else 0.05)
+            if number % self.period == 0:
+                self.spells[who] = number + self.random.integers(self.period * 4 // 5 + 1)
+            self.offline[who] = 0 <= number - self.spells[who] < self.period // 5
             self.was_offline.append(self.offline[who])
             x = self.random.normal()
             self.phones[at].decide(now, bool(self.random.random() < 0.8), {"x": x})
@@ -111,7 +115,7 @@ def protocol_file(folder, participants, days):
 
 def check_against_the_phones(protocol, record):
     run_json("export", protocol, "--out", path := protocol.with_name("log.csv"))
-    log = pd.read_csv(path, dtype={"participant": str}, float_precision="round_trip")
+    log = pd.read_csv(path, dtype={"participant": str}, converters={"prob": float, "outcome": float})
     columns = ["participant", "decision", "action", "prob", "offline", "outcome"]
     assert list(log[columns].itertuples(index=False, name=None)) == record
     assert (log.breach.isna().all(), log.groupby(["participant", "day"]).action.sum().max()) == (True, 1)
@@ -119,7 +123,7 @@ def check_against_the_phones(protocol, record):
         min(log.unused_answer.notna().sum(), (log.offline & log.held_back).sum(), (log.offline & log.action).sum()) > 0
     )
     assert run_json("audit", protocol)["mismatches"] == 0
-    assert run_json("analyze", path, "--study", protocol, "--jobs", 1)["exact"]
+    assert run_json("analyze", path, "--study", protocol, "--jobs", 1)["rerandomization"]["exact"]
     return log
 
 
@@ -250,7 +254,7 @@ def test_sixty_days_through_caddy(commands, tmp_path, monkeypatch):
         assert (set(codes), status["refusals"]) == ({200}, [])
         assert client.get("/v1/status", headers={"Authorization": f"Bearer {TOKEN}"}).status_code == 401
     log = check_against_the_phones(protocol, record)
-    assert (len(log), np.mean(field.was_offline)) == (1800, pytest.approx(0.2, abs=0.05))
+    assert (len(log), np.mean(field.was_offline)) == (1800, 0.2)
     assert {alert["kind"] for alert in status["alert_details"]} <= {"silent"}
     print(f"{len(codes):,} requests, {field.lost} answers lost, {np.mean(field.was_offline):.1%} of times offline,")
     print(f"{log.offline.sum()} offline decisions, {log.unused_answer.notna().sum()} unused answers")

@@ -56,7 +56,7 @@ def counts(client, state):
     return [each["participants"][state] for each in client.get("/v1/status").json()["components"].values()]
 
 
-@pytest.mark.parametrize("on_postgres", [False, True])
+@pytest.mark.parametrize("on_postgres", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_withdrawal_that_is_killed_halfway_is_seen_and_completed(commands, protocols, request, on_postgres):
     template = ""
     if on_postgres:
@@ -106,7 +106,7 @@ def test_a_withdrawal_that_is_killed_halfway_is_seen_and_completed(commands, pro
         assert run_json("backup", protocol, *db(name), "--out", backup)["decisions"] == 30 * PER_DAY[name]
         run_json("export", protocol, *db(name), "--out", log)
         result = run_json("analyze", log, "--study", protocol, "--jobs", 1)
-        assert (result["test"], result["exact"], result["participants"]) == ("rerandomization", True, 8)
+        assert (result["rerandomization"]["exact"], result["participants"]) == (True, 8)
         with Trial(protocol, backup, read_only=True) as trial:
             rows = trial.export().set_index(["participant", "decision"])
         assert rows.action.to_dict() == given[name]

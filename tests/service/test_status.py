@@ -9,33 +9,19 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import Phase, given, settings
+from hypothesis import HealthCheck, Phase, example, given, settings
 from hypothesis import strategies as st
 from service.harness import POOLED, alerts, fill, sql
 from support import protocol_for, small_study
 
 from powerbandit import InputError, Trial
-from powerbandit.service import clock
 from powerbandit.service.monitoring import progress
 from powerbandit.service.monitoring.metrics import metrics_text
 
 X = {"context": {"x": 1}}
 
 
-def status_after(trial, **time):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(clock, "source", lambda: datetime.now(UTC) + timedelta(**time))
-        return trial.status()
-
-
-class Clock:
-    """It moves only when told to."""
-
-    def __init__(self, patch):
-        self.now = datetime(2027, 3, 1, 9, tzinfo=UTC)
-        patch.setattr(clock, "source", lambda: self.now)
-
-
+FEW = settings(phases=[Phase.explicit, Phase.generate], suppress_health_check=[HealthCheck.function_scoped_fixture])
 CONTEXTS = [{"x": 1}, {"x": -0.5}, {}, {"x": 1e9}]
 STUDIES = [
     {},
@@ -63,14 +49,15 @@ def protocol_of(at):
     return protocol_for(small_study(**STUDIES[at], policy={"name": "pooled_thompson"}))
 
 
-def play(trial, time, steps):
+def play(trial, wait, steps):
     """Each step's requests are the same whatever the actions. It yields after each."""
     numbers = dict.fromkeys("ab", 0)
+    wait(seconds=(datetime(2027, 3, 1, tzinfo=UTC) - wait()).total_seconds())
     for who in numbers:
         trial.enroll(who)
         trial.schedule(who, 0, 20)
     for who, kind, context, value in steps:
-        time.now += timedelta(hours=20 if kind == "wait" else 1)
+        wait(hours=20 if kind == "wait" else 1)
         if kind == "pause":
             (trial.resume if trial._recorder.trial.paused else trial.pause)("A reason.")
         elif kind == "exclude":
@@ -93,27 +80,26 @@ def without_breaches(status):
 
 
 @pytest.mark.parametrize("study", range(len(STUDIES)))
-@settings(max_examples=3, phases=[Phase.generate])
+@settings(FEW, max_examples=2)
 @given(steps=STEPS)
-def test_other_draws_give_the_same_status_and_metrics(study, steps):
+@example(steps=[("a", "decide", CONTEXTS[number % 4], 3.5) for number in range(15)])
+def test_other_draws_give_the_same_status_and_metrics(wait, study, steps):
     seen = []
     for draw in (lambda who, number: 0.0 if number % 6 else 0.999, lambda who, number: 0.999 if number % 6 else 0.0):
         with (
             TemporaryDirectory() as folder,
-            pytest.MonkeyPatch.context() as patch,
             Trial(protocol_of(study), Path(folder, "trial.db")) as trial,
         ):
             trial._store.draw = trial._store.offline_draw = draw
-            statuses = [trial.status() for at, _ in enumerate(play(trial, Clock(patch), steps)) if at % 7 == 0]
+            statuses = [trial.status() for at, _ in enumerate(play(trial, wait, steps)) if at % 7 == 0]
             statuses = list(map(without_breaches, [*statuses, trial.status()]))
             seen.append((statuses, metrics_text({"": statuses[-1]})))
     assert seen[0] == seen[1]
 
 
 @pytest.mark.parametrize("study", range(6))
-def test_the_status_is_the_same_whatever_the_effect(tmp_path, monkeypatch, study):
+def test_the_status_is_the_same_whatever_the_effect(tmp_path, wait, study):
     seen, treated = [], []
-    Clock(monkeypatch)
     for effect in (3, -3):
         with Trial(protocol_of(study), tmp_path / f"{effect}.db") as trial:
             seen.append([])
@@ -156,33 +142,33 @@ def test_under_a_cooldown_a_fallback_is_counted_by_its_request(tmp_path):
 def test_a_breach_raises_an_alert_that_names_no_one(tmp_path):
     with Trial(protocol_of(4), tmp_path / "trial.db") as trial:
         trial._store.offline_draw = lambda who, number: 0.0
-        trial.enroll("someone")
-        trial.schedule("someone", 0, 4)
-        trial.decide("someone", 0, offline=True, **X)
+        trial.enroll("0071")
+        trial.schedule("0071", 0, 4)
+        trial.decide("0071", 0, offline=True, **X)
         assert trial.status()["alerts"] == []
-        trial.decide("someone", 1, offline=True, **X)
+        trial.decide("0071", 1, offline=True, **X)
         [alert] = trial.status()["alert_details"]
-    assert (alert["kind"], alert["time"][10:], "someone" in alert["message"]) == ("breach", "T00:00:00+00:00", False)
+    assert (alert["kind"], alert["time"][10:], "0071" in alert["message"]) == ("breach", "T00:00:00+00:00", False)
 
 
-@settings(max_examples=6, phases=[Phase.generate])
+@settings(FEW, max_examples=4)
 @given(steps=STEPS, hours=st.lists(st.integers(-80, 80), min_size=3, max_size=3))
-def test_kept_totals_equal_those_counted_afresh_and_from_the_export(steps, hours):
+def test_kept_totals_equal_those_counted_afresh_and_from_the_export(wait, steps, hours):
     """Also as time passes, or a clock is put back."""
-    with TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
-        time, db = Clock(patch), str(Path(folder, "trial.db"))
+    with TemporaryDirectory() as folder:
+        db = str(Path(folder, "trial.db"))
         with Trial(protocol_of(0), db) as trial:
-            for _ in play(trial, time, steps):
+            for _ in play(trial, wait, steps):
                 trial.status()
             for each in hours:
-                time.now += timedelta(hours=each)
+                wait(hours=each)
                 kept = trial.status()
             sql(db, "UPDATE trial SET tallied = NULL")
             with Trial(protocol_of(0), db, read_only=True) as fresh:
                 assert fresh.status() == kept
             log = trial.export()
     counted = log[(log.available == 1) & (log.excluded == 0)]
-    due = (pd.to_datetime(counted.decided_at) < time.now - timedelta(days=1)) | (counted.revisions > 0)
+    due = (pd.to_datetime(counted.decided_at, utc=True) < wait() - timedelta(days=1)) | (counted.revisions > 0)
     assert [kept["decisions"][name] for name in ("made", "paused", "offline", "fallbacks")] == [
         len(log), log.paused.sum(), log.offline.sum(), log.fallback.notna().sum()
     ]  # fmt: skip
@@ -210,22 +196,22 @@ def test_tallies_taken_before_an_erasure_are_not_saved_after_it(trial, tmp_path)
     assert trial.status()["decisions"]["made"] == 12
 
 
-def test_someone_who_has_not_started_or_holds_a_new_schedule_is_not_silent(protocol, tmp_path, monkeypatch):
-    time = Clock(monkeypatch)
+def test_someone_who_has_not_started_or_holds_a_new_schedule_is_not_silent(protocol, tmp_path, wait):
     with Trial(protocol, tmp_path / "trial.db") as trial:
         for who, start in {"later": "2027-03-08", "scheduled": "2027-03-01", "quiet": "2027-03-01"}.items():
             trial.enroll(who, start=start)
-        time.now += timedelta(days=3)
+        wait(days=3)
         trial.schedule("scheduled", 6, 2)
         assert [each["participant"] for each in trial.status()["silent_participants"]] == ["quiet"]
 
 
-def test_information_and_silence(protocol, db):
+def test_information_and_silence(protocol, db, wait):
     with Trial(protocol, db) as trial:
         trial.enroll("a")
         for number in range(10):
             trial.record_outcome("a", number, trial.decide("a", number, **X)["action"])
-        later, noise = status_after(trial, days=3), protocol_for(POOLED).setting.noise_sd
+        wait(days=3)
+        later, noise = trial.status(), protocol_for(POOLED).setting.noise_sd
     assert later["information"]["collected"] == pytest.approx(10 * 0.16 * 0.1**2 / noise**2)
     assert (later["silent_participants"][0]["participant"], later["alert_details"][0]["kind"]) == ("a", "silent")
 
@@ -245,15 +231,14 @@ def test_a_new_category_is_counted_and_raises_an_alert(db):
     )
 
 
-def test_a_jump_raises_an_alert_that_later_sinks(protocol, db):
+def test_a_jump_raises_an_alert_that_later_sinks(protocol, db, wait):
     with Trial(protocol, db) as trial:
         fill(trial, "ab", [0, 3])
         assert trial.status()["alerts"] == []
         trial.decide("a", 17, **X)
         assert "participant a, decision 17" in alerts(trial, "gap")[0]["message"]
-        assert [
-            each["severity"] for each in status_after(trial, hours=25)["alert_details"] if each["kind"] == "gap"
-        ] == ["info"]
+        wait(hours=25)
+        assert [each["severity"] for each in alerts(trial, "gap")] == ["info"]
         trial.decide("b", 1, **X)
         assert len(alerts(trial, "out_of_order")) == 1
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from powerbandit.data.table import counted
 from powerbandit.service.deciding.fallbacks import Fallback
+from powerbandit.service.deciding.review import DAYS_BEHIND
 from powerbandit.service.deciding.state import TrialState
 from powerbandit.service.monitoring.progress import (
     FALLBACK,
@@ -30,7 +31,6 @@ KINDS = (
 FRESH = timedelta(days=1)
 """An alert about something that happened, and cannot be put right, sinks to `info` after this."""
 OVERDUE_SHARE = 0.1
-DAYS_BEHIND = 2
 
 
 class Alert(NamedTuple):
