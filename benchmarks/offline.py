@@ -25,7 +25,7 @@ from powerbandit import Trial
 ALPHA, REPLAYS = 0.05, 39
 STUDY = study_of(
     {
-        "trial": {"participants": 6, "days": 2, "decisions_per_day": 4, "cooldown": 1, "availability": 0.9},
+        "trial": {"participants": 5, "days": 2, "decisions_per_day": 3, "cooldown": 1, "availability": 0.9},
         "effect": {"moderators": "1", "coefficients": [1.0]},
         "analysis": {"controls": "1 + x"},
         "policy": {"name": "pooled_thompson"},
