@@ -226,6 +226,7 @@ def test_a_trial_of_the_first_format_can_be_tested(tmp_path):
     assert analyze(export, test="rerandomization", **options).rerandomization.exact
 
 
+@pytest.mark.slow
 def test_p_values_of_served_trials_are_uniform_under_the_null(tmp_path):
     study = study_of(POOLED, {"trial": {"participants": 6, "days": 3}, "analysis": {"controls": "1"}})
     protocol, random, p_values = protocol_for(study, 0.1), np.random.default_rng(0), []

@@ -131,6 +131,7 @@ def test_p_values_agree_with_the_simulators_own_replays(changes):
         assert within(analyze(logs.frame(trial), study=protocol, replays=1_999).joint["p_value"], expected, 1_000)
 
 
+@pytest.mark.slow
 def test_p_values_are_uniform_under_the_null_where_walds_are_not_to_be_trusted():
     outcome = {"type": "binary", "baseline": 0.04, "sd": None, "autocorrelation": None}
     changes = {"outcome": outcome, "effect": {"moderators": "1", "coefficients": [0.03]}, "analysis": {"controls": "1"}}

@@ -26,13 +26,19 @@ from powerbandit.service.storage.backends import open_backend
 TOKEN, MONITOR_TOKEN = "a-token-for-these-tests", "the-monitor-in-these-tests"
 POOLED = small_study(policy={"name": "pooled_thompson", "temperature": 3})
 
+postgres_is_slow = pytest.mark.parametrize(
+    "db", ["sqlite", pytest.param("postgres", marks=pytest.mark.slow)], indirect=True
+)
+"""For a long test that takes the fixture `db`."""
+
 
 def fill(trial, participants=("a", "b", "c"), decisions=range(6), effect=0):
     """Gives the probabilities."""
     probs = []
+    for who in participants:
+        trial.enroll(who)
     for number in decisions:
         for at, who in enumerate(participants):
-            trial.enroll(who)
             answer = trial.decide(who, number, context={"x": np.sin(number + at)})
             probs.append(answer["prob"])
             trial.record_outcome(who, number, 3 + np.cos(number * at) + effect * answer["action"])

@@ -4,12 +4,10 @@ from datetime import date, timedelta
 
 import numpy as np
 import pytest
-from service import harness
-from service.harness import alerts, fill, pooled
+from service.harness import alerts, fill, pooled, postgres_is_slow
 
-from powerbandit import Trial
+from powerbandit import ConflictError, Trial
 
-wait = harness.wait
 X = {"context": {"x": 0.5}}
 FIRST = date(2027, 3, 1)
 PEOPLE = [f"p{at}" for at in range(8)]
@@ -36,26 +34,34 @@ def days(trial, people, first, stop):
             send(trial, who, [2 * day, 2 * day + 1])
 
 
+@pytest.fixture(scope="module")
+def without_backlog(reviewed, tmp_path_factory):
+    return review_after(
+        reviewed, tmp_path_factory.mktemp("online") / "t.db", lambda trial, who, day: days(trial, [who], day, day + 1)
+    )
+
+
 def state(trial):
     status = trial.status()
     return status["day"], status["bounds"], status["review"]["power"]
 
 
-@pytest.mark.parametrize(("late", "dated"), [(1, False), (2, False), (1, True)])
-def test_a_first_sync_with_a_backlog_moves_no_one(reviewed, db, tmp_path, late, dated):
-    with Trial(reviewed, db) as trial, Trial(reviewed, tmp_path / "online.db") as online:
-        for each in (trial, online):
-            for who in PEOPLE:
-                each.enroll(who, start=FIRST if dated else None)
+@pytest.mark.parametrize(("late", "dated"), [(1, False), pytest.param(2, False, marks=pytest.mark.slow), (1, True)])
+@postgres_is_slow
+def test_a_first_sync_with_a_backlog_moves_no_one(reviewed, db, without_backlog, late, dated):
+    with Trial(reviewed, db) as trial:
+        for who in PEOPLE:
+            trial.enroll(who, start=FIRST if dated else None)
         days(trial, PEOPLE[late:], 0, 5)
         before = state(trial)
         for who in PEOPLE[:late]:
             send(trial, who, range(10))
         assert (state(trial), before[0], alerts(trial, "calendar")) == (before, 4, [])
-        days(trial, PEOPLE, 5, 7)
-        days(online, PEOPLE, 0, 7)
-        assert state(trial)[0] == state(online)[0] == 6
-        assert state(trial)[2] == pytest.approx(state(online)[2], abs=0.05)
+        days(trial, PEOPLE, 5, 6)
+        send(trial, PEOPLE[0], [12])
+        review = trial.status()["review"]
+        assert (review["day"], review["noise"]) == (6, pytest.approx(without_backlog["noise"]))
+        assert review["power"] == pytest.approx(without_backlog["power"], abs=0.03)
         assert (trial.status()["bounds"]["pi_min"] < 0.35, trial.audit().mismatches) == (True, 0)
 
 
@@ -100,7 +106,7 @@ def test_start_dates_place_participants_on_the_calendar(protocol, db):
             assert trial.enroll(who, start=str(start))["start"] == trial.enroll(who, start=start)["start"] == str(start)
         assert [day_after(trial, "b", 0), day_after(trial, "a", 2), day_after(trial, "typo", 0)] == [1, 1, 1]
         assert day_after(trial, "c", 0, start=FIRST + timedelta(days=2)) == 2
-        with pytest.raises(Exception, match="a different start"):
+        with pytest.raises(ConflictError, match="a different start"):
             trial.enroll("a", start=FIRST + timedelta(days=1))
 
 
@@ -124,6 +130,7 @@ def review_after(protocol, db, slow):
         return trial.status()["review"]
 
 
+@postgres_is_slow
 def test_someone_who_is_still_sending_has_not_left(reviewed, db, tmp_path):
     def behind(trial, who, day):
         send(trial, who, [day // 2])
@@ -141,6 +148,7 @@ def test_someone_who_is_still_sending_has_not_left(reviewed, db, tmp_path):
     assert review_after(reviewed, tmp_path / "offline.db", offline)["reachable"]
 
 
+@postgres_is_slow
 def test_a_skipped_number_counts_as_unavailable(reviewed, db, tmp_path):
     def sender(skips):
         def slow(trial, who, day):

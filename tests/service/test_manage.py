@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import pandas as pd
 import pytest
-from service.harness import POOLED, alerts, fill, pooled, sql, twin
+from service.harness import POOLED, alerts, fill, pooled, postgres_is_slow, sql, twin
 
 from powerbandit import ConflictError, InputError, NotFoundError, Trial, analyze
 
@@ -34,6 +34,7 @@ def test_a_paused_decision_is_answered_and_not_randomized(protocol, db):
         assert server.audit().mismatches == 0
 
 
+@postgres_is_slow
 def test_an_excluded_participant_is_as_if_never_there(protocol, db, tmp_path):
     with Trial(protocol, db) as trial, twin(trial, protocol, tmp_path / "twin.db") as clean:
         for each in (trial, clean):
@@ -127,7 +128,7 @@ def test_a_change_that_would_split_the_log_is_refused(trial, tables, named):
     assert trial.status()["events"] == []
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.slow), 1])
 def test_any_course_of_events_passes_its_audit(tmp_path, seed):
     draw, nightly = random.Random(seed), {"policy": {"update_days": 1}} if seed % 2 else {}
     protocols = [pooled(**nightly), pooled(0.3, outcome={"baseline": 4}), pooled(0.1, policy={"update_days": 2})]
@@ -136,12 +137,15 @@ def test_any_course_of_events_passes_its_audit(tmp_path, seed):
             trial, who, number = draw.choice([one, other]), draw.choice(PEOPLE), max(0, step // 26 - draw.randrange(3))
             with suppress(ConflictError, NotFoundError):
                 trial.enroll(who)
-                trial.decide(who, number, available=draw.random() < 0.9, context={"x": draw.choice([-1, 0.5, 2, 1e9])})
+                if draw.random() < 0.15:
+                    trial.schedule(who, number, 4)
+                context, offline = {"x": draw.choice([-1, 0.5, 2, 1e9])}, draw.random() < 0.3
+                trial.decide(who, number, available=draw.random() < 0.9, context=context, offline=offline)
             with suppress(ConflictError, NotFoundError):
                 trial.record_outcome(who, draw.randint(max(0, number - 2), number), draw.choice([2, 3.5, 4, 1e6, None]))
                 action = draw.choices(
-                    [None, "withdraw", "exclude", "reinstate", "erase", "pause", "resume", "amend"],
-                    [80, 1, 1, 8, 0.5, 1, 6, 1],
+                    [None, "withdraw", "exclude", "reinstate", "erase", "anonymize", "pause", "resume", "amend"],
+                    [80, 1, 1, 8, 0.5, 0.5, 1, 6, 1],
                 )[0]
                 given = {
                     "withdraw": [who],
@@ -153,7 +157,7 @@ def test_any_course_of_events_passes_its_audit(tmp_path, seed):
                     getattr(trial, action)(*given.get(action, [who, "Why."]))
         audit = one.audit()
         assert (audit.findings, alerts(one, "rollback")) == ((), [])
-        assert len(audit.events) > 5
+        assert (len(audit.events) > 5, one.export().unused_answer.notna().any()) == (True, True)
 
 
 def test_one_trial_with_everything(commands, other_commands, protocol, tmp_path):

@@ -6,7 +6,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from service.harness import alerts, fill, pooled, twin
+from service.harness import alerts, fill, pooled, postgres_is_slow, twin
 from support import protocol_for, small_study
 
 from powerbandit import InputError, Trial, analyze
@@ -76,6 +76,7 @@ def test_a_count_is_checked_on_arrival(tmp_path, value, table):
 
 
 @pytest.mark.parametrize(("cooldown", "most"), [(2, 8), (0, 2), (1, 3)])
+@postgres_is_slow
 def test_the_rules_hold_in_any_order_and_with_gaps(db, cooldown, most):
     rules = {"decisions_per_day": 8, "days": 4, "cooldown": cooldown, "max_per_day": most}
     draw = random.Random(cooldown)
@@ -109,14 +110,16 @@ def test_the_learner_waits_for_its_update_and_an_exclusion_does_not(tmp_path):
 
 def run_with_noise(trial, sd, days=4):
     noise = np.random.default_rng(1)
+    for who in map(str, range(20)):
+        trial.enroll(who)
     for number in range(2 * days + 1):
         for who in map(str, range(20)):
-            trial.enroll(who)
             trial.decide(who, number, **X)
             trial.record_outcome(who, number, 3 + sd * noise.normal())
     return trial.status()
 
 
+@postgres_is_slow
 def test_a_review_follows_the_noise_and_says_what_would_reach_the_power(db, tmp_path):
     tables = {"trial": {"participants": 20, "availability": 1}, "bounds": {"replan_days": 4}}
     protocol = pooled(**tables, outcome={"autocorrelation": 0}, effect={"coefficients": [0.35, -0.25]})

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from service.harness import sql
+from service.harness import postgres_is_slow, sql
 from support import ARMS, EXAMPLES, MESSY, protocol_for, small_study
 
 from powerbandit import Trial, load_study, rehearsal
@@ -55,6 +55,7 @@ def test_every_policy_and_wrapper(tmp_path, name, tables, wrapper):
 @pytest.mark.parametrize(
     ("name", "wrapper", "arms"), [("pooled_thompson", "flip", {}), ("hierarchical_thompson", "drop", ARMS)]
 )
+@postgres_is_slow
 def test_every_feature_at_once(db, name, wrapper, arms):
     study = small_study(
         **arms,
@@ -88,7 +89,7 @@ OTHERS = {"trial.participants": 16, "trial.days": 4}
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(path.stem, marks=[] if path.stem in ("smoking", "messages") else [pytest.mark.slow])
+        pytest.param(path.stem, marks=[] if path.stem == "mobile" else [pytest.mark.slow])
         for path in sorted(EXAMPLES.glob("*.toml"))
     ],
 )

@@ -7,7 +7,7 @@ import pytest
 from exact_test.phones import Phones
 from exact_test.plainly import POOLED, RULES, analyze, study_of
 from exact_test.scripted import action
-from service.harness import alerts, fill, load
+from service.harness import alerts, fill, load, postgres_is_slow
 from support import protocol_for, run
 
 from powerbandit import InputError, Trial
@@ -72,6 +72,7 @@ def test_an_erasure_among_the_lost_rows_is_put_back_too(tmp_path):
 
 
 @pytest.mark.parametrize("fault", ["edited", "row removed", "of the last release", "server started"])
+@postgres_is_slow
 def test_what_cannot_be_put_back_is_recorded_as_lost(lost, db, fault):
     folder, protocol, events, export = lost
     load(folder / "backup.db", db)

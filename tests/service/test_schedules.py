@@ -5,13 +5,11 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pytest
-from service import harness
 from service.harness import POOLED, alerts, capped, fill, pooled, sql, twin
 from support import ARMS, protocol_for, small_study, within
 
 from powerbandit import ConflictError, InputError, NotFoundError, Trial
 
-wait = harness.wait
 X = {"context": {"x": 0.5}}
 OFFLINE = X | {"offline": True}
 RULES = {"decisions_per_day": 6, "days": 20, "cooldown": 1, "max_per_day": 2}

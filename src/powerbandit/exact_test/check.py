@@ -33,8 +33,10 @@ from powerbandit.trial.scheme import Scheme
 
 TOLERANCE = 1e-5
 """A log that was stored in single precision still agrees."""
-_COLUMNS = ("held_back", "paused", "draw", "learner_seed", "sequence", "outcome_history", "fallback_kind")
-_COLUMNS += ("offline", "unused_answer")
+_COLUMNS = (
+    *("held_back", "paused", "draw", "learner_seed", "sequence", "outcome_history", "fallback_kind"),
+    *("offline", "unused_answer"),
+)
 
 
 @dataclass(frozen=True, eq=False)

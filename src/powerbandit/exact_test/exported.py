@@ -177,7 +177,7 @@ def _column(log: Log, name: str) -> str:
 def _numbers(log: Log, name: str) -> Floats:
     if np.isnan(values := cells.numbers(log.table, _column(log, name))[log.order]).any():
         raise NotReplayableError(f"the column '{name}' is blank in {log.listed(np.isnan(values))}")
-    return values
+    return np.asarray(values)
 
 
 def _revisions(log: Log) -> Iterator[tuple[float, int, float, bool, bool]]:

@@ -202,6 +202,3 @@ class Replayer:
                 if stop is not None and stop.is_set():
                     raise InterruptedError
                 advance(first, following)
-
-
-Runner = Replayer

@@ -145,7 +145,8 @@ class Remake:
             yield "the schedule was issued while treatment was withheld"
         numbers = range(row["first"], row["first"] + row["count"])
         earlier = schedules.overlapping(self.connection, who, numbers, self.head.sequence)
-        remade = schedules.draw_entries(self.store, self.trial.now.bounds, who, numbers, earlier, row["sequence"], "")
+        standing = schedules.standing(self.connection, earlier, numbers)
+        remade = schedules.draw_entries(self.store, self.trial.now.bounds, who, numbers, standing, row["sequence"], "")
         if not _agree([entry.probs for entry in logged], [entry.probs for entry in remade]):
             yield "the schedule's probabilities do not follow from the bounds"
         if who not in self.trial.anonymized and [each.action for each in logged] != [each.action for each in remade]:

@@ -31,7 +31,7 @@ def standing_breaches(connection: sa.Connection, rules: TrialTable, participant:
     The column `breach` says how things stood when the report came. A treatment that it clashed with may since have
     turned out to be an answer that never arrived.
     """
-    flagged = sa.select(decisions.c["participant", "decision", "sequence", "breach"])
+    flagged = sa.select(*decisions.c["participant", "decision", "sequence", "breach"])
     flagged = flagged.where(decisions.c.breach.is_not(None))
     if participant is not None:
         flagged = flagged.where(decisions.c.participant == participant)

@@ -57,7 +57,7 @@ class DayFinder:
 
     def _given_entry_day(self) -> int | None:
         """None where it must be guessed: with no start date, or none to compare it with, or one before day 0."""
-        query = sa.select(enrolments.c["entry_day", "start"]).where(enrolments.c.participant == self.participant)
+        query = sa.select(*enrolments.c["entry_day", "start"]).where(enrolments.c.participant == self.participant)
         entry_day, start = self.connection.execute(query).one()
         if start is None or (origin := self._origin()) is None:
             return None if entry_day is None else int(entry_day)
@@ -110,7 +110,7 @@ class DayFinder:
 
     def _others_since(self, place: int) -> dict[str, _Heard]:
         last, heard = self.trial.now.protocol.model.decisions - 1, dict[str, _Heard]()
-        query = sa.select(decisions.c["participant", "calendar_day", "decision"]).where(self._from_others_since(place))
+        query = sa.select(*decisions.c["participant", "calendar_day", "decision"]).where(self._from_others_since(place))
         for who, day, number in self.connection.execute(query):
             before = heard.get(who, _Heard(0, False))
             heard[who] = _Heard(max(before.furthest_day, day or 0), before.has_finished or number == last)

@@ -32,7 +32,7 @@ def between(table: sa.Table) -> Any:
 
 
 ENROLMENT = rows_of(enrolments, "participant")
-_ADDED = sa.union_all(
+_ADDED: Any = sa.union_all(
     *(
         sa.select(*table.c["sequence", "decision", "action", "calendar_day"], sa.cast(sa.null(), sa.Double)).where(
             between(table)
@@ -91,7 +91,7 @@ class PersonalLog:
 
     def treated_apart_from(self, number: int) -> Ints:
         treated = np.flatnonzero(self.actions)
-        return treated[treated != number]
+        return np.asarray(treated[treated != number])
 
     def _along(self, model: Model, numbers: Ints, actions: Floats) -> dict[str, Any]:
         first = np.zeros(len(numbers), dtype=np.intp)

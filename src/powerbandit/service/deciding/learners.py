@@ -77,10 +77,10 @@ class Learners:
 
         def ask(state: Any) -> Floats:
             if not self.randomizer.pools:
-                return self.randomizer.propose(state, decision)
+                return np.asarray(self.randomizer.propose(state, decision))
             totals = pool.values(pooled)
             totals = 0.0 * self.randomizer.contribution(state) if totals is None else totals
-            return self.randomizer.propose(state, replace(decision, pooled=totals))
+            return np.asarray(self.randomizer.propose(state, replace(decision, pooled=totals)))
 
         return self._consult(connection, (who, False), until, ask)
 
@@ -90,7 +90,7 @@ class Learners:
         def ask(state: Any) -> Floats:
             if not np.isfinite(numbers := self.randomizer.contribution(state)[0]).all():
                 raise FloatingPointError("The learner's contribution is not finite.")
-            return numbers
+            return np.asarray(numbers)
 
         return list(self._consult(connection, (who, self._apart), until, ask).tolist())
 

@@ -64,9 +64,10 @@ def schedule(recorder: Recorder, writer: Writer, who: str, first: int, count: in
         return {}
     now, earlier = clock.now(), schedules.overlapping(connection, who, numbers, writer.head.sequence)
     if repeat := next((row for row in earlier if schedules.repeats(row, numbers, now)), None):
-        return schedules.entries_in(repeat)
+        return schedules.entries_of(connection, repeat)
     expires_at, place = (now + schedules.LIFETIME).isoformat(timespec="seconds"), writer.head.sequence + 1
-    entries = schedules.draw_entries(writer.store, trial.now.bounds, who, numbers, earlier, place, expires_at)
+    standing = schedules.standing(connection, earlier, numbers)
+    entries = schedules.draw_entries(writer.store, trial.now.bounds, who, numbers, standing, place, expires_at)
     issued = {"participant": who, "first": first, "count": len(numbers), "entries": json.dumps(entries)}
     return schedules.entries_in(writer.append(schema.schedules, issued))
 

@@ -152,7 +152,8 @@ def unscrubbed(connection: sa.Connection) -> int | None:
     """The place of an erasure or an anonymization whose id may still lie in the files."""
     done = connection.scalar(sa.select(schema.trial.c.last_scrubbed)) or 0
     query = sa.select(sa.func.max(events.c.sequence)).where(events.c.kind.in_(["erase", "anonymize"]))
-    return connection.scalar(query.where(events.c.sequence > done))
+    place: int | None = connection.scalar(query.where(events.c.sequence > done))
+    return place
 
 
 def scrub(recorder: Recorder) -> bool:

@@ -44,7 +44,7 @@ class Actions:
     def __init__(self, recorder: Recorder, writer: Writer, signature: Signature) -> None:
         self.recorder, self.writer, self.signature, self.trial = recorder, writer, signature, recorder.trial
 
-    def add(self, kind: str, participant: str | None = None, **details: Any) -> Row:
+    def add(self, kind: str, participant: str | None = None, /, **details: Any) -> Row:
         signature = self.signature
         return self.recorder.add_event(self.writer, kind, signature.operator, signature.reason, participant, details)
 

@@ -31,7 +31,7 @@ def read_records(source: Any) -> list[dict[str, str]]:
             "That is a log of decisions. Give the file from export --events, or one whose only column, participant, "
             "lists those who have withdrawn."
         )
-    names = NEEDED[:1] if table.find("kind") is None else NEEDED
+    names: tuple[str, ...] = NEEDED[:1] if table.find("kind") is None else NEEDED
     names += tuple(name for name in listing.COLUMNS if name not in NEEDED and table.find(name) is not None)
     columns = [
         map(str if name in ("value", "operator", "reason") else label, table.column(name).astype(object).fillna(""))

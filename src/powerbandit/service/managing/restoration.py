@@ -73,7 +73,7 @@ def _held(connection: sa.Connection, listed: Mapping[int, Record]) -> set[int]:
     return {
         place
         for table in schema.LOGGED
-        for place, time, seal in connection.execute(sa.select(table.c["sequence", "recorded_at", "seal"]))
+        for place, time, seal in connection.execute(sa.select(*table.c["sequence", "recorded_at", "seal"]))
         if place in listed and (listed[place]["seal"] == seal or listed[place]["recorded_at"] == time)
     }
 
