@@ -22,7 +22,7 @@ from powerbandit.service.deciding.fallbacks import Fallback
 from powerbandit.service.deciding.information import stored_information
 from powerbandit.service.deciding.randomize import EXCLUDED, PAUSED, implausible_contexts
 from powerbandit.service.deciding.state import TrialState
-from powerbandit.service.storage.schema import decisions, deliveries, enrolments, outcomes, schedules
+from powerbandit.service.storage.schema import decisions, deliveries, enrolments, is_of_format_1, outcomes, schedules
 from powerbandit.study.plausible import OUTCOME
 
 SILENT_AFTER = timedelta(days=2)
@@ -187,7 +187,7 @@ class Counter:
                 tallies[name].add_example(row.recorded_at, row.decision)
         for row in rows:
             names = row.implausible
-            if row.calendar_day is None:  # it was logged before contexts were checked
+            if is_of_format_1(row._mapping):  # its contexts were not checked
                 names = ", ".join(implausible_contexts(self.protocol, json.loads(row.context)))
             if names:
                 tallies[IMPLAUSIBLE_CONTEXT + names].add_example(row.recorded_at, row.decision)

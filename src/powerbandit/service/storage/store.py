@@ -194,8 +194,8 @@ class Store:
         return (int.from_bytes(self._digest(*parts)[:8], "big") >> 11) / 2**53
 
     def seed(self, participant: str) -> int | None:
-        """For a user's learner that is random itself. A trial that began under a protocol of format 1 gave it none."""
-        if (first := self.first_protocol.document)["format"] == 1 or first["policy"]["name"] != CUSTOM:
+        """For a user's learner that is random itself. It follows the rules that the trial began with."""
+        if not self.first_protocol.rules.seeds_learners or self.first_protocol.document["policy"]["name"] != CUSTOM:
             return None
         return int.from_bytes(self._digest("seed", participant)[:4], "big") >> 1
 
