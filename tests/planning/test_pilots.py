@@ -137,6 +137,13 @@ def test_the_interval_holds_the_size_along_the_estimate(terms, size):
     assert terms > 1 or within(missed / trials, 0.05, trials)
 
 
+def test_noise_in_other_directions_is_not_counted_as_effect():
+    one, three = (size_of(np.eye(terms)[0], 0.09 * np.eye(terms), np.eye(terms), 30) for terms in (1, 3))
+    assert one.plausible(30).mean() == pytest.approx(1)
+    assert three.plausible(30).mean() == pytest.approx(np.sqrt(1 - 2 * 0.09))
+    assert three.plausible(30).std() == pytest.approx(0.3 * np.sqrt(30 / 28), rel=0.01)
+
+
 @pytest.mark.parametrize(("effect", "clear"), [(0.0, False), (0.6, True)])
 def test_a_pilot_with_no_clear_effect_says_so_first(tmp_path, effect, clear):
     design = closed_form(study_of(tmp_path, pilot_log(effect=effect), effect={"moderators": "1 + x + day"}))

@@ -1,6 +1,6 @@
 """How far a plan can trust an effect that a pilot estimated."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -24,12 +24,19 @@ class EffectSize:
     """The one-sided 80% lower limit."""
     noise_share: float
     """The part of the estimate's mean square that estimation error alone would give."""
+    error: float
+    """The standard error along the estimate's direction."""
     of: str = ""
     """With several arms, the comparison that this is about: of those that the trial is sized for, the least clear."""
 
     @property
     def clear(self) -> bool:
         return self.low > 0
+
+    def plausible(self, df: int, count: int = 400) -> Floats:
+        """Equally likely sizes. Error in the other directions only lengthens an estimate, so it is taken off first."""
+        centre = np.sqrt(max(1 - self.noise_share + self.error**2, 0.0))
+        return np.asarray(centre + self.error * special.stdtrit(df, (np.arange(count) + 0.5) / count))
 
 
 def size_of(effects: Floats, covariance: Floats, moments: Floats, df: int, of: str = "") -> EffectSize:
@@ -42,7 +49,7 @@ def size_of(effects: Floats, covariance: Floats, moments: Floats, df: int, of: s
     square, left = along @ effects, max(df - terms + 1, 1)
     error = np.sqrt(along @ covariance @ along) / square
     wide, narrow = np.sqrt(terms * df / left * special.fdtri(terms, left, [0.95, 0.6])) * error
-    return EffectSize(1 - wide, 1 + wide, 1 - narrow, float(np.trace(moments @ covariance) / square), of)
+    return EffectSize(1 - wide, 1 + wide, 1 - narrow, float(np.trace(moments @ covariance) / square), float(error), of)
 
 
 def effect_size(prepared: "Prepared") -> EffectSize | None:
@@ -65,7 +72,7 @@ def unclear_effect(prepared: "Prepared") -> list[str]:
         return []
     return [
         f"The pilot shows no clear effect{_named(size)}: the 95% interval for its size runs from {size.low:.2f} to "
-        f"{size.high:.2f} times the estimate, and so includes none at all. This plan takes the estimate as true, and "
+        f"{size.high:.2f} times the estimate, and so includes no effect at all. This plan takes the estimate as true, and "
         "may be far too small. Plan for the smallest effect that would matter, by giving "
         f"{'each arm its coefficients' if size.of else 'effect.coefficients'}."
     ]
@@ -94,23 +101,12 @@ def _named(size: EffectSize) -> str:
 def assurance(prepared: "Prepared", bounds: Bounds, power: float) -> float:
     """The worst-case power averaged over the effects that the pilot leaves plausible.
 
-    It uses the closed form, scaled to give the simulated `power` at the estimate itself.
+    It uses the closed form, scaled to give the simulated `power` at the estimate itself. Only the size is varied.
     """
-    assert prepared.pilot is not None
-    model, fit, count = prepared.model, prepared.pilot.fit, prepared.model.participants
+    size, count = effect_size(prepared), prepared.model.participants
+    assert size is not None and prepared.pilot is not None
     check, _ = min(prepared.solver.noncentralities(bounds).items(), key=lambda pair: pair[1])
-    target, reached = (
-        prepared.solver.targets(bounds)[check],
-        prepared.targets[check.test].needed(count, min(power, 0.9999)),
-    )
-    random = np.random.default_rng(0)
-    errors = random.multivariate_normal(np.zeros(len(fit.effects)), fit.covariance, 500, method="eigh")
-    errors /= np.sqrt(random.chisquare(fit.df, (500, 1)) / fit.df)
-    effects = fit.effects + np.vstack([errors, -errors])
-    if len(model.analyses) == 1 and model.analyses[0].moderators.names == model.effect.names:
-        worth = np.array([bounds.worst_case(replace(target, effects=own)) for own in (fit.effects, *effects)])
-        ratios = worth[1:] / worth[0]
-    else:  # the test sees a projection, so only the effect's size is varied
-        along = np.kron(np.eye(model.arms - 1), prepared.population.effect_moments) @ fit.effects
-        ratios = (effects @ along / (fit.effects @ along)) ** 2
-    return float(np.mean([target.power_at(reached * ratio, count) for ratio in ratios]))
+    target = prepared.targets[check.test]
+    reached, sizes = target.needed(count, min(power, 0.9999)), size.plausible(prepared.pilot.fit.df)
+    sizes = np.maximum(sizes, 0) if target.sign else sizes
+    return float(np.mean([target.power_at(reached * each**2, count) for each in sizes]))
