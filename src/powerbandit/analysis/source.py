@@ -231,7 +231,8 @@ class Source:
         if position is not None:
             return None
         if name == "day" and self._study and log.time is not None:
-            return np.floor((self.decisions - (self.decisions.min() == 1)) / self._study.trial.decisions_per_day)
+            from_zero = self.decisions - (self.decisions.min() == 1)
+            return np.asarray(np.floor(from_zero / self._study.trial.decisions_per_day))
         if name == "decision" and log.time is not None:
             return self.decisions if self._study else log.time
         derived = calendar.hours() if name == "hour" else calendar.weekdays() if name == "weekday" else None

@@ -154,7 +154,7 @@ def holds_words(table: Table, name: str) -> bool:
 def is_numeric(table: Table, name: str) -> bool:
     cells = table.column(name)
     if cells.dtype.kind in "fiubM":
-        return cells.dtype.kind != "M"
+        return bool(cells.dtype.kind != "M")
     values, unreadable = _parse(table, name, cells.iloc[:2000])
     return not np.any(unreadable) or bool(unreadable.sum() < np.isfinite(values).sum())
 

@@ -60,7 +60,7 @@ def holds_clock_times(table: Table, name: str) -> bool:
     if column.dtype.kind in "fiubMm":
         return column.dtype.kind in "Mm"
     texts = [each for each in map(_text, column.dropna().iloc[:2000]) if each.lower() not in cells.MISSING]
-    return 2 * np.count_nonzero(~np.isnan(read_stamps(texts, name).clock)) > len(texts)
+    return bool(2 * np.count_nonzero(~np.isnan(read_stamps(texts, name).clock)) > len(texts))
 
 
 def epoch_seconds(numbers: Floats) -> Floats:

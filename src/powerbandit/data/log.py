@@ -109,7 +109,8 @@ class Log:
         return listed(self.table.rows[self.order][rows])
 
     def numbers(self, role: str, name: str | None = None) -> Numbers:
-        return cells.numbers(self.table, name or self.names[role], f"Name the column with --{role}.")[self.order]
+        values = cells.numbers(self.table, name or self.names[role], f"Name the column with --{role}.")
+        return np.asarray(values[self.order])
 
     def unsorted(self, values: Any) -> Any:
         """Values in the log's order, put back in the table's."""

@@ -69,12 +69,15 @@ class _Ascii(_Binary):
     def integer(self) -> int:
         return NA_INTEGER if (word := self._line()) == b"NA" else int(word)
 
+    def _byte(self) -> int:
+        return int(self._line(), 16)
+
     def _real(self) -> float:
         word = self._line().decode()
         return np.nan if word == "NA" else float.fromhex(word) if "x" in word else float(word)
 
     def array(self, code: str, size: int) -> Any:
-        read = {"i4": self.integer, "f8": self._real, "u1": lambda: int(self._line(), 16)}[code]
+        read = {"i4": self.integer, "f8": self._real, "u1": self._byte}[code]
         return np.array([read() for _ in range(size)], dtype=code)
 
 

@@ -79,7 +79,7 @@ def holding_warning(treated: Flags, prob: Floats, participant: Ints, position: I
     """
     excess, follows = treated - prob, participant[1:] == participant[:-1]
     spread = float(excess @ excess) / len(excess)
-    pairs = np.count_nonzero(follows)
+    pairs = int(np.count_nonzero(follows))
     near = (excess[1:] * excess[:-1]) @ follows / (spread * max(pairs, 1))
     if near < HELD_CORRELATION or near * np.sqrt(pairs) < 7:
         return []

@@ -65,7 +65,8 @@ def offsets_at(instants: Floats, zone: tzinfo) -> Floats:
     """The seconds that the zone is ahead of UTC at each instant. Clocks change on a quarter of an hour."""
     codes, quarters = pd.factorize(np.floor(instants / 900))
     utc = pd.DatetimeIndex((900 * quarters).astype("datetime64[s]"))
-    return np.append((utc.tz_localize("UTC").tz_convert(zone).tz_localize(None) - utc).total_seconds(), np.nan)[codes]
+    ahead = utc.tz_localize("UTC").tz_convert(zone).tz_localize(None) - utc
+    return np.asarray(np.append(ahead.total_seconds(), np.nan)[codes])
 
 
 def offsets_of_clock(wall: Floats, zone: tzinfo) -> tuple[Floats, Floats]:

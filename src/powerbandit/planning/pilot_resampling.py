@@ -87,7 +87,8 @@ def resample(
     planned = {name: column[rows] for name, column in values.items()}
     planned["decision"] = np.minimum(index, values["decision"].max())  # a trend is held level past the pilot's end
     planned["day"] = np.minimum(index // trial.decisions_per_day, values["day"].max())
-    baseline, shape = np.tensordot(split.gamma, _features(controls, planned, rows.shape), axes=1), dict[str, Any]()
+    baseline: Floats = np.tensordot(split.gamma, _features(controls, planned, rows.shape), axes=1)
+    shape: dict[str, Any] = {}
     if kind.has_sd:  # the study's own rates may apply, so every row needs real noise
         stand_ins = np.random.default_rng(0).choice(split.residual[sample.rows], rows.shape)
         noise = np.where(np.isnan(log.outcome[rows]), stand_ins, split.residual[rows]) / split.sd

@@ -72,8 +72,8 @@ def unclear_effect(prepared: "Prepared") -> list[str]:
         return []
     return [
         f"The pilot shows no clear effect{_named(size)}: the 95% interval for its size runs from {size.low:.2f} to "
-        f"{size.high:.2f} times the estimate, and so includes no effect at all. This plan takes the estimate as true, and "
-        "may be far too small. Plan for the smallest effect that would matter, by giving "
+        f"{size.high:.2f} times the estimate, and so includes no effect at all. This plan takes the estimate as "
+        "true, and may be far too small. Plan for the smallest effect that would matter, by giving "
         f"{'each arm its coefficients' if size.of else 'effect.coefficients'}."
     ]
 
