@@ -17,7 +17,7 @@ NORMAL_EDGE = 8.5 - 1 / 128
 LARGEST_COUNT = 100_000
 
 
-def stack(rows: Iterable[Any], size: int) -> Any:
+def stack(rows: Iterable[ArrayLike], size: int) -> Array:
     """An array of shape (rows, size), from rows that may each be one number."""
     rows = list(rows)
     if any(isinstance(row, Symbol) for row in rows):
@@ -41,28 +41,33 @@ def whole(numbers: Array) -> Array:
     return numbers if isinstance(numbers, Symbol) else numbers.astype(np.int64)
 
 
-def lookup(table: Floats, index: Any) -> Any:
+def lookup(table: Array, index: ArrayLike) -> Array:
     """`table[index]`, for a table with one axis and an index of whole numbers."""
     if isinstance(index, Symbol):
         return index.each(lambda number: index.graph.lookup(np.asarray(table, dtype=float), number))
-    return table[index if isinstance(index, int) else np.asarray(index).astype(np.intp, copy=False)]
+    values: Array = table[index if isinstance(index, int) else np.asarray(index).astype(np.intp, copy=False)]
+    return values
 
 
-def interpolate(x: Any, low: float, high: float, table: Floats) -> Any:
+def interpolate(x: ArrayLike, low: float, high: float, table: Floats) -> Array:
     """A function that is tabulated at even steps from `low` to `high`, and level beyond them."""
     position = np.clip((x - low) * ((len(table) - 1) / (high - low)), 0, len(table) - 1)
     below = np.floor(np.where(np.isnan(position), 0.0, position))
-    return lookup(table, below) + (position - below) * lookup(np.diff(table, append=table[-1]), below)
+    value: Array = lookup(table, below) + (position - below) * lookup(np.diff(table, append=table[-1]), below)
+    return value
 
 
-def sum_by_trial(values: Any, trials: int) -> Any:
+def sum_by_trial(values: Array, trials: int) -> Array:
     """From (…, participants of all trials) to (…, trials)."""
     if isinstance(values, Symbol):
         return values.each(lambda number: values.graph.add(Node("sum", (number,), Level.TRIAL)))
-    return np.einsum("...n->...", np.reshape(values, (*np.shape(values)[:-1], trials, np.shape(values)[-1] // trials)))
+    totals: Array = np.einsum(
+        "...n->...", np.reshape(values, (*np.shape(values)[:-1], trials, np.shape(values)[-1] // trials))
+    )
+    return totals
 
 
-def per_participant(values: Any, size: int) -> Any:
+def per_participant(values: Any, size: int) -> Array:
     """From (…, trials) to (…, size): each trial's value for each of its participants."""
     return values if isinstance(values, Symbol) else np.repeat(values, size // values.shape[-1], axis=-1)
 

@@ -1,7 +1,8 @@
 """The kernel's exp, log and Φ, written so that they vectorise. Each sets the row of `f` at `t` from the row at `a`."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numba
 import numpy as np
@@ -10,7 +11,15 @@ from scipy import special
 
 from powerbandit.arrays import Floats
 
-_helper: Any = numba.extending.register_jitable(error_model="numpy")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def helper(function: Function) -> Function:
+    """Lets the kernel call a function, which stays an ordinary one."""
+    register: Any = numba.extending.register_jitable
+    register(error_model="numpy")(function)
+    return function
+
 
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 _ROUNDER = 1.5 * 2**52
@@ -23,7 +32,7 @@ _CDF, _DENSITY = special.ndtr(_KNOTS), np.exp(-(_KNOTS**2) / 2) / np.sqrt(2 * np
 _CDF[[0, -1]], _DENSITY[[0, -1]] = (0.0, 1.0), 0.0
 
 
-@_helper
+@helper
 def exp(f: Floats, t: Any, a: Any, n: Any) -> None:
     """2ᵏ × exp(r), with |r| ≤ log(2) / 2. It is 0 below −708 and infinite above 709."""
     for i in range(n):
@@ -38,7 +47,7 @@ def exp(f: Floats, t: Any, a: Any, n: Any) -> None:
         f[t + i] = 0.0 if x < -708.0 else np.inf if x > 709.0 else value
 
 
-@_helper
+@helper
 def log(f: Floats, t: Any, a: Any, n: Any, plus: float) -> None:
     """log(plus + x), for a `plus` of 0 or 1: k·log(2) + 2·atanh(s), with s = (m − 1) / (m + 1) and m near 1."""
     for i in range(n):
@@ -57,7 +66,7 @@ def log(f: Floats, t: Any, a: Any, n: Any, plus: float) -> None:
         f[t + i] = value if (x > 0.0) & (x < np.inf) else -np.inf if x == 0.0 else x if x > 0.0 else np.nan
 
 
-@_helper
+@helper
 def normal_cdf(f: Floats, t: Any, a: Any, n: Any, scratch: Floats) -> None:
     """A table and a Taylor step, with an error below 1e-14. Only the middle loop cannot be vectorised."""
     for i in range(n):

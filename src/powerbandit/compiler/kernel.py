@@ -10,19 +10,18 @@ entered and not yet finished are then one stretch of each row, the step's *windo
 
 from typing import Any
 
-import numba
 import numpy as np
 from numpy import uint64
 
 from powerbandit.arrays import Floats, Ints
 from powerbandit.compiler import elementary, hashing
 from powerbandit.compiler.batch import LARGEST_COUNT
+from powerbandit.compiler.elementary import helper
 from powerbandit.compiler.graph import Level
 from powerbandit.compiler.hashing import EDGES, GOLDEN, HEIGHTS, TAIL
 from powerbandit.compiler.instructions import GUARD, VECTOR, WINDOWED, Operation
 
-_helper: Any = numba.extending.register_jitable(error_model="numpy")
-_helper(hashing.mix), _helper(hashing.fraction)
+helper(hashing.mix), helper(hashing.fraction)
 
 
 def run(
@@ -195,7 +194,7 @@ def run(
             _write(state[row], columns[:count], f, uint64(row * stride), mixed)
 
 
-@_helper
+@helper
 def _find_columns(columns: Any, start: int, count: int, participants: int) -> None:
     """Each member's column in the batch."""
     trials = count // participants if participants else 1
@@ -204,13 +203,13 @@ def _find_columns(columns: Any, start: int, count: int, participants: int) -> No
             columns[person * trials + trial] = start + trial * participants + person
 
 
-@_helper
+@helper
 def _move(target: Floats, to: Any, source: Floats, origin: Any, count: Any) -> None:
     for i in range(count):
         target[to + i] = source[origin + i]
 
 
-@_helper
+@helper
 def _read(f: Floats, t: Any, row: Floats, columns: Any, mixed: bool) -> None:
     """Unless the columns are `mixed` they are consecutive, which is quicker."""
     if mixed:
@@ -220,7 +219,7 @@ def _read(f: Floats, t: Any, row: Floats, columns: Any, mixed: bool) -> None:
         _move(f, t, row, uint64(columns[0]), uint64(len(columns)))
 
 
-@_helper
+@helper
 def _write(row: Floats, columns: Any, f: Floats, a: Any, mixed: bool) -> None:
     if mixed:
         for i in range(uint64(len(columns))):
@@ -229,7 +228,7 @@ def _write(row: Floats, columns: Any, f: Floats, a: Any, mixed: bool) -> None:
         _move(row, uint64(columns[0]), f, a, uint64(len(columns)))
 
 
-@_helper
+@helper
 def _add(row: Floats, columns: Any, f: Floats, a: Any, mixed: bool) -> None:
     if mixed:
         for i in range(uint64(len(columns))):
@@ -240,7 +239,7 @@ def _add(row: Floats, columns: Any, f: Floats, a: Any, mixed: bool) -> None:
             row[start + i] += f[a + i]
 
 
-@_helper
+@helper
 def _take(f: Floats, t: Any, a: Any, n: Any, table: Floats, places: Any) -> None:
     """Look a row of indices up. They are first made safe, as a row's padding may hold nonsense."""
     last = float(len(table) - 1)
@@ -251,7 +250,7 @@ def _take(f: Floats, t: Any, a: Any, n: Any, table: Floats, places: Any) -> None
         f[t + i] = table[places[i]]
 
 
-@_helper
+@helper
 def _rare(operation: int, x: float, y: float) -> Any:
     if operation == Operation.expm1:
         return np.expm1(x)
@@ -276,7 +275,7 @@ def _rare(operation: int, x: float, y: float) -> Any:
     return np.floor_divide(x, y) if y == 0.0 or not np.isinf(x) else np.nan
 
 
-@_helper
+@helper
 def _spread(f: Floats, t: Any, a: Any, trials: Any, count: Any) -> None:
     """Each trial's value for each of its participants. Each round doubles those who have it."""
     _move(f, t, f, a, trials)
@@ -286,7 +285,7 @@ def _spread(f: Floats, t: Any, a: Any, trials: Any, count: Any) -> None:
         done += done
 
 
-@_helper
+@helper
 def _sums(f: Floats, t: Any, a: Any, trials: Any, participants: Any, scratch: Floats) -> None:
     """Each round adds the later half of the participants to the earlier."""
     pairs, kept = participants // uint64(2) * trials, (participants - participants // uint64(2)) * trials
@@ -296,7 +295,7 @@ def _sums(f: Floats, t: Any, a: Any, trials: Any, participants: Any, scratch: Fl
     _fold(f, t, trials, participants - participants // uint64(2), scratch)
 
 
-@_helper
+@helper
 def _sums_of_products(f: Floats, t: Any, a: Any, b: Any, trials: Any, participants: Any, scratch: Floats) -> None:
     """It rounds as `_sums` of the products does."""
     pairs, kept = participants // uint64(2) * trials, (participants - participants // uint64(2)) * trials
@@ -307,7 +306,7 @@ def _sums_of_products(f: Floats, t: Any, a: Any, b: Any, trials: Any, participan
     _fold(f, t, trials, participants - participants // uint64(2), scratch)
 
 
-@_helper
+@helper
 def _fold(f: Floats, t: Any, trials: Any, parts: Any, scratch: Floats) -> None:
     while parts > 1:
         pairs = parts // uint64(2)
@@ -317,7 +316,7 @@ def _fold(f: Floats, t: Any, trials: Any, parts: Any, scratch: Floats) -> None:
     _move(f, t, scratch, uint64(0), trials)
 
 
-@_helper
+@helper
 def _normals(f: Floats, t: Any, keys: Any, origin: Any, n: Any, shift: Any, bits: Any) -> None:
     for i in range(n):
         bits[i] = hashing.mix(keys[origin + i] + shift)
@@ -327,7 +326,7 @@ def _normals(f: Floats, t: Any, keys: Any, origin: Any, n: Any, shift: Any, bits
         f[t + i] = x if abs(x) < EDGES[layer + uint64(1)] else _outside(bits[i])
 
 
-@_helper
+@helper
 def _outside(bits: Any) -> Any:
     """The 1.5% of normal draws that fall in a wedge of the ziggurat, or in its tail."""
     while True:
@@ -347,7 +346,7 @@ def _outside(bits: Any) -> Any:
         bits = hashing.mix(bits + GOLDEN)
 
 
-@_helper
+@helper
 def _count_quantile(f: Floats, t: Any, uniform: Any, first: Any, a: Any, b: Any, n: Any, scratch: Floats) -> None:
     """`batch.count_quantile`, for a few participants at a time until the last of them is done."""
     for start in range(uint64(0), n, uint64(2 * VECTOR)):

@@ -28,7 +28,7 @@ def compiled_kernel() -> Callable[..., None]:
 
 
 @cache
-def _load() -> Any:
+def _load() -> Callable[..., None]:
     import numba
 
     from powerbandit.compiler import kernel
@@ -37,12 +37,13 @@ def _load() -> Any:
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
     kernel.run.__qualname__ = f"run_{zlib.crc32(sources):08x}"
     function: Any = numba.njit(nogil=True, error_model="numpy")(kernel.run)
+    compiled: Callable[..., None] = function
     try:
         function.enable_caching()
     except RuntimeError:  # neither the install folder nor the user's cache folder can be written
         _announce("as no folder can be written to keep it in")
         function.compile(_SIGNATURE)
-        return function
+        return compiled
     folder, pattern = Path(function.stats.cache_path), f"kernel.{kernel.run.__qualname__}-*.nb[ic]"
     seal = folder / f"kernel.{kernel.run.__qualname__}.crc"
     if not list(folder.glob(pattern)):
@@ -56,7 +57,7 @@ def _load() -> Any:
     if function.stats.cache_misses:
         with suppress(OSError):
             seal.write_bytes(_checksum(folder, pattern))
-    return function
+    return compiled
 
 
 def _checksum(folder: Path, pattern: str) -> bytes:

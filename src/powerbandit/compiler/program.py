@@ -177,13 +177,13 @@ def _levelled(graph: Graph, live: dict[int, Node], results: list[int]) -> tuple[
 
     def at(number: int, level: Level) -> int:
         if (number, level) not in numbers:
-            if (own := graph.nodes[number]).level == Level.CONSTANT:
-                numbers[number, level] = append(own._replace(level=level))
-            elif (number, own.level) not in numbers:
+            if (source := graph.nodes[number]).level == Level.CONSTANT:
+                numbers[number, level] = append(source._replace(level=level))
+            elif (number, source.level) not in numbers:
                 raise UntraceableError("a value is used after the block that works it out")
             else:
-                spread = "spread_step" if own.level == Level.STEP else "spread_trial"
-                numbers[number, level] = append(Node(spread, (numbers[number, own.level],), level))
+                spread = "spread_step" if source.level == Level.STEP else "spread_trial"
+                numbers[number, level] = append(Node(spread, (numbers[number, source.level],), level))
         return numbers[number, level]
 
     for number, node in live.items():
@@ -194,7 +194,9 @@ def _levelled(graph: Graph, live: dict[int, Node], results: list[int]) -> tuple[
             open_blocks.append(len(nodes))
         elif node.operation == "resume":
             first = open_blocks.pop()
-            numbers = {key: own for key, own in numbers.items() if own < first or nodes[own].operation == "constant"}
+            numbers = {
+                key: place for key, place in numbers.items() if place < first or nodes[place].operation == "constant"
+            }
     final = [at(number, Level.PARTICIPANT) for number in results]
     for row, number in enumerate(final):
         if nodes[number].operation == "state" and nodes[number].fixed != (row,):  # its row may be written first

@@ -7,15 +7,20 @@ True and false are 1 and 0.
 
 from collections.abc import Callable, Iterator
 from functools import reduce
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from powerbandit.compiler.graph import Graph, Level, Node, UntraceableError
 
+if TYPE_CHECKING:  # a symbol goes wherever an `arrays.Array` does
+    _Base = Any
+else:
+    _Base = NDArrayOperatorsMixin
 
-class Symbol(NDArrayOperatorsMixin):
+
+class Symbol(_Base):  # type: ignore[misc]
     def __init__(self, graph: Graph, numbers: Any) -> None:
         self.graph, self.numbers = graph, np.asarray(numbers, dtype=np.int64)
 
@@ -64,7 +69,7 @@ class Symbol(NDArrayOperatorsMixin):
     def sum(self, axis: int) -> Any:
         parts = np.moveaxis(self.numbers, axis, 0)
         zeros = Symbol.of(self.graph, np.zeros(parts.shape[1:]))
-        return self._keeping_the_batch(sum((Symbol(self.graph, part) for part in parts), zeros))
+        return self._keeping_the_batch(reduce(np.add, (Symbol(self.graph, part) for part in parts), zeros))
 
     def _keeping_the_batch(self, result: "Symbol") -> "Symbol":
         """The batch's axis has length 1 here, so to index it or sum over it would seem to work, and be wrong."""

@@ -32,8 +32,10 @@ def flip(proposal: Floats, pi_min: Floats, pi_max: Floats, uniform: Floats) -> A
     prob = floors + np.maximum(1 - floors.sum(axis=0), 0.0) * wanted
     action, left = _draw_arm(prob, uniform)
     floor = _of_arm(floors, action)
-    own = np.where(left < floor, _draw_arm(wanted, left / floor)[0], action)  # within a floor, the two are independent
-    return Assignment(action, prob.T, own, proposal)
+    drawn = np.where(
+        left < floor, _draw_arm(wanted, left / floor)[0], action
+    )  # within a floor, the two are independent
+    return Assignment(action, prob.T, drawn, proposal)
 
 
 def _of_arm(values: Floats, action: Floats) -> Any:

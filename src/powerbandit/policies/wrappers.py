@@ -53,8 +53,8 @@ def drop(proposal: Floats, pi_min: Floats, pi_max: Floats, uniform: Floats) -> A
 def flip(proposal: Floats, pi_min: Floats, pi_max: Floats, uniform: Floats) -> Assignment:
     """Treat with π_max where the learner draws 1 and with π_min where it draws 0, and tell it its own draw.
 
-    The draw falls in one of four ranges: (own, given) = (1, 1), (0, 1), (1, 0), (0, 0).
+    The draw falls in one of four ranges: (drawn, given) = (1, 1), (0, 1), (1, 0), (0, 0).
     """
     action, prob, *_ = clip(proposal * pi_max + (1.0 - proposal) * pi_min, pi_min, pi_max, uniform)
-    own = (uniform < proposal * pi_max) | ((uniform >= prob) & (uniform < prob + proposal * (1.0 - pi_max)))
-    return Assignment(action, prob, 1.0 * own, proposal)
+    drawn = (uniform < proposal * pi_max) | ((uniform >= prob) & (uniform < prob + proposal * (1.0 - pi_max)))
+    return Assignment(action, prob, 1.0 * drawn, proposal)

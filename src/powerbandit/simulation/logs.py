@@ -9,6 +9,7 @@ import pandas as pd
 
 from powerbandit.arrays import Flags, Floats, Ints
 from powerbandit.design.bounds import Bounds
+from powerbandit.policies.forms import treatment_rows
 from powerbandit.study.model import Model
 from powerbandit.study.spec import bound_columns, probability_columns
 
@@ -46,7 +47,7 @@ class Logs:
         """One trial, in the columns that `analyze` reads by default."""
         rows = participant, decision = np.nonzero(self.present[trial])
         available, prob = self.available[trial][rows], self.prob[trial][rows]
-        arms = [prob] if prob.ndim == 1 else prob.T[1:]
+        arms = treatment_rows(prob)
         probs = {name: each * available for name, each in zip(probability_columns(len(arms) + 1), arms, strict=True)}
         columns: dict[str, Any] = {"participant": participant + 1, "decision": decision}
         columns |= {"day": decision // self.decisions_per_day, "available": available.astype(int), **probs}
@@ -54,21 +55,23 @@ class Logs:
         if self.held_back is not None:
             columns["held_back"] = self.held_back[trial][rows].astype(int)
         for name, values in self.context.items():
-            own = values[trial][rows]
-            columns[name] = np.array(self.levels[name], dtype=object)[own.astype(int)] if name in self.levels else own
+            column = values[trial][rows]
+            columns[name] = (
+                np.array(self.levels[name], dtype=object)[column.astype(int)] if name in self.levels else column
+            )
         for name, values in self.hidden.items():
-            columns["trial_" * (name in self.context) + name] = values[trial][rows]
+            columns[f"trial_{name}" if name in self.context else name] = values[trial][rows]
         return pd.DataFrame(columns)
 
 
 def assemble(model: Model, recorded: Mapping[str, Floats], entry: Ints, p_value: Floats) -> Logs:
     """From what was recorded at each step of the calendar, (steps, rows, batch), to participants' own time."""
-    own_steps = entry[:, None] + np.arange(model.decisions)
+    steps_of_each = entry[:, None] + np.arange(model.decisions)
 
     def arranged(name: str) -> Any:
         steps, rows, _ = recorded[name].shape
         values = recorded[name].reshape(steps, rows, len(p_value), len(entry)).transpose(1, 2, 3, 0)
-        return values[:, :, np.arange(len(entry))[:, None], own_steps] if entry.any() else values.copy()
+        return values[:, :, np.arange(len(entry))[:, None], steps_of_each] if entry.any() else values.copy()
 
     present, available, held_back, action, outcome, *contexts = arranged("log")
     prob = arranged("probabilities")
@@ -79,7 +82,7 @@ def assemble(model: Model, recorded: Mapping[str, Floats], entry: Ints, p_value:
     return Logs(
         present=present > 0,
         available=available > 0,
-        prob=prob[0] if model.arms == 2 else np.moveaxis(prob, 0, -1),
+        prob=prob[0] if len(prob) == 1 else np.moveaxis(prob, 0, -1),
         action=action,
         outcome=outcome,
         context=dict(zip(model.supports, contexts, strict=True)),

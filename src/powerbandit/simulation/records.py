@@ -37,7 +37,7 @@ class BatchState:
 class Encounter(NamedTuple):
     """All that is settled before the action. Flags are 1 or 0."""
 
-    index: ArrayLike
+    number: ArrayLike
     """Each participant's own decision number."""
     present: ArrayLike
     offered: ArrayLike

@@ -38,6 +38,7 @@ class Replay(Step):
     def _encounter(
         self, state: BatchState, engine: Engine, index: ArrayLike, in_trial: ArrayLike, known: Values
     ) -> Encounter:
+        assert state.column is not None
         model, reweighted = self.model, evidence.reweighted(self.model)
         truths = model.arms - 1 if evidence.sees_truth(self.job) else 0
         height = evidence.FIRST_WEIGHT + len(reweighted) + len(model.supports) + truths

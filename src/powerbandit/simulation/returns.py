@@ -1,11 +1,11 @@
 """Each participant's expected return, how far it is from the oracles', and how much treatment they get."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from powerbandit.arrays import Floats
+from powerbandit.arrays import Array, ArrayLike, Floats
 from powerbandit.policies.ridge import dot
 
 MEASURES = RETURN, GAIN, REGRET, CLIPPED_REGRET, TREATED, RANDOMIZED, PRESENT = range(7)
@@ -13,8 +13,14 @@ MEASURES = RETURN, GAIN, REGRET, CLIPPED_REGRET, TREATED, RANDOMIZED, PRESENT = 
 
 
 def measures(
-    baseline: Any, gains: Any, advantages: Any, prob: Any, floors: Any, present: Any, available: Any
-) -> list[Any]:
+    baseline: ArrayLike,
+    gains: Sequence[ArrayLike],
+    advantages: Sequence[Sequence[ArrayLike]],
+    prob: Sequence[Array],
+    floors: Array,
+    present: ArrayLike,
+    available: ArrayLike,
+) -> list[ArrayLike]:
     """What one decision adds to each measure. `gains`, `prob` and each of `advantages` have a row for each treatment.
 
     A gain is what treatment adds to this decision's reward. `advantages` add what it does to later ones, if even odds,
@@ -34,8 +40,8 @@ def measures(
     ]
 
 
-def _best(gains: Any) -> Any:
-    best = 0.0
+def _best(gains: Sequence[ArrayLike]) -> ArrayLike:
+    best: ArrayLike = 0.0
     for gain in gains:
         best = np.maximum(best, gain)
     return best

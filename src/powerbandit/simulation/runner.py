@@ -44,6 +44,7 @@ def run_chunk(
     step, keys = Step(job), trial_keys(job.seed, first, trials)
     draws = KeyedDraws(keys, step.entry)
     run = _run(step, partial(step.start, draws, price), draws, _NO_SOURCE, stop)
+    assert run.state.totals is not None
     each = run.state.totals.reshape(len(run.state.totals), trials, -1).mean(axis=2)
     if np.isnan(each[TREATED]).any():
         raise job.randomizer.refusal(np.nan)

@@ -28,7 +28,7 @@ from powerbandit.world.draws import KeyedDraws
 from powerbandit.world.world import World, missing_by_arm
 
 
-class Arrival(NamedTuple):
+class Disclosure(NamedTuple):
     """What becomes known once a decision's outcome has arrived."""
 
     decision: Decision
@@ -111,8 +111,8 @@ class Step:
         response = self._respond(state, engine, encounter, choice.action)
         happening = Happening(encounter, foresight, floors, randomized, choice.action, choice.assignment.prob, response)
         self._account(state, engine, happening)
-        arrival = self._arrival(state, happening, presented._replace(decision=shown), choice)
-        self._take_in(state, engine, happening, *engine.delayed(arrival, self.model.study.outcome.delay))
+        disclosure = self._disclosure(state, happening, presented._replace(decision=shown), choice)
+        self._take_in(state, engine, happening, *engine.delayed(disclosure, self.model.study.outcome.delay))
 
     def _whereabouts(self, state: BatchState, step: ArrayLike) -> tuple[ArrayLike, ArrayLike]:
         """Each participant's own decision number, and whether they are in the trial."""
@@ -135,8 +135,7 @@ class Step:
         if state.floors is not None:
             return state.floors
         bounds = self.job.bounds
-        floors: Array = stack([lookup(table, index if bounds.scheduled else 0) for table in bounds.floors.T], size)
-        return floors
+        return stack([lookup(table, index if bounds.scheduled else 0) for table in bounds.floors.T], size)
 
     def _foresight(self, state: BatchState, engine: Engine, encounter: Encounter, floors: Array) -> Foresight:
         job, model = self.job, self.model
@@ -145,7 +144,7 @@ class Step:
         priced = gains if state.price is None else [gain - state.price for gain in gains]
         advantages = Advantages(priced, priced, priced)
         if job.carryover is not None:
-            at = encounter.index * job.carryover.shape[2] + encounter.context[HABITUATION]
+            at = encounter.number * job.carryover.shape[2] + encounter.context[HABITUATION]
             advantages = Advantages(*([priced[0] + lookup(table.ravel(), at)] for table in job.carryover))
         return Foresight(effects, gains, advantages, self._preference(state, engine, encounter, floors))
 
@@ -164,8 +163,7 @@ class Step:
         """The draw that settles the action."""
         if self.job.uniforms is None or state.column is None:
             return engine.draws.uniform("action")
-        given: Array = lookup(self.job.uniforms.ravel(), index + state.column * self.model.decisions)
-        return given
+        return lookup(self.job.uniforms.ravel(), index + state.column * self.model.decisions)
 
     def _respond(self, state: BatchState, engine: Engine, encounter: Encounter, action: Array) -> Response:
         outcome = self.job.environment.respond(state.world, encounter.situation, action, engine.draws)
@@ -182,7 +180,7 @@ class Step:
             add_to_estimand(self.job, state, engine, happening)
             evidence.record_for_replays(self.job, engine, happening)
 
-    def _arrival(self, state: BatchState, happening: Happening, presented: Presented, choice: Choice) -> Arrival:
+    def _disclosure(self, state: BatchState, happening: Happening, presented: Presented, choice: Choice) -> Disclosure:
         job, encounter, (outcome, recorded) = self.job, happening.encounter, happening.response
         plausible = recorded * job.outcome_is_plausible(outcome)
         told = choice.assignment.told_action, choice.assignment.told_prob
@@ -191,21 +189,27 @@ class Step:
         if state.review is not None:
             counts = encounter.offered * presented.context_passes * plausible
             sums = review_sums(job, encounter.values, encounter.present, counts, outcome, happening.floors)
-        return Arrival(presented.decision, lesson, outcome, row(recorded, size), row(plausible, size), sums)
+        return Disclosure(presented.decision, lesson, outcome, row(recorded, size), row(plausible, size), sums)
 
     def _take_in(
-        self, state: BatchState, engine: Engine, happening: Happening, arrival: Arrival | None, due: ArrayLike
+        self, state: BatchState, engine: Engine, happening: Happening, disclosure: Disclosure | None, due: ArrayLike
     ) -> None:
         """An outcome that is `due` reaches the learner, the lags and the reviews. Until then it may be None."""
-        event = screened = Event(happening.encounter.index, happening.action, outcome=0.0, arrived=0.0)
-        if arrival is not None:
-            lesson = arrival.feedback if due is True else replace(arrival.feedback, seen=arrival.feedback.seen * due)
-            engine.teach(state, arrival.decision, lesson)
-            if state.review is not None and arrival.review is not None:
-                state.review = state.review + due * arrival.review
+        event = screened = Event(happening.encounter.number, happening.action, outcome=0.0, arrived=0.0)
+        if disclosure is not None:
+            lesson = (
+                replace(disclosure.feedback, seen=np.logical_and(disclosure.feedback.seen, due))
+                if due is not True
+                else disclosure.feedback
+            )
+            engine.teach(state, disclosure.decision, lesson)
+            if state.review is not None and disclosure.review is not None:
+                state.review = state.review + due * disclosure.review
             if LAG_OUTCOME in state.past:
-                event = event._replace(outcome=due * arrival.outcome, arrived=due * arrival.recorded)
-                screened = event._replace(outcome=arrival.plausible * event.outcome, arrived=due * arrival.plausible)
+                event = replace(event, outcome=due * disclosure.outcome, arrived=due * disclosure.recorded)
+                screened = replace(
+                    event, outcome=disclosure.plausible * event.outcome, arrived=due * disclosure.plausible
+                )
         uniform = engine.draws.uniform("habituation") if HABITUATION in state.past else None
         state.past = self.past.after(state.past, event, uniform)
         state.learners_lag = self.learners_lag.after(state.learners_lag, screened)

@@ -54,7 +54,7 @@ def pooled_replays(model: Model, trials: int, built_in: bool) -> int:
     return -(-max(least_replays(min(levels(model).values())), cheap) // trials)
 
 
-class Fit(NamedTuple):
+class TrialFits(NamedTuple):
     """One analysis of each trial. The first two are NaN where a real analysis would have to refuse."""
 
     effects: Floats
@@ -64,7 +64,7 @@ class Fit(NamedTuple):
 
 def judge(job: Job, state: BatchState, tape: Tape, replay: Replayer) -> Verdicts:
     model, primary, trials = job.model, job.model.analyses[0], tape.trials
-    sums, fits = dict(state.sums), dict[str, Fit]()
+    sums, fits = dict(state.sums), dict[str, TrialFits]()
     if not all(np.isfinite(each.sum()) for each in sums.values()):
         raise not_finite()
     for analysis in model.analyses:
@@ -72,7 +72,7 @@ def judge(job: Job, state: BatchState, tape: Tape, replay: Replayer) -> Verdicts
         if decisions is not None and job.exact and analysis.name not in sums:
             sums[analysis.name] = decisions.sums()
         if decisions is not None and needs_fit(job, analysis):
-            fits[analysis.name] = Fit(
+            fits[analysis.name] = TrialFits(
                 *fit_trials(model.estimator, analysis.variance, decisions), decisions.participants()
             )
         elif needs_fit(job, analysis):
@@ -106,14 +106,14 @@ def judge(job: Job, state: BatchState, tape: Tape, replay: Replayer) -> Verdicts
     return Verdicts(rejections, untestable, estimand, kept, (1 + exceeding[0]) / (job.replays + 1))
 
 
-def _fit_sums(analysis: PlannedAnalysis, sums: Floats, trials: int) -> Fit:
+def _fit_sums(analysis: PlannedAnalysis, sums: Floats, trials: int) -> TrialFits:
     k = analysis.k + analysis.controls.marked
     fit = LeastSquares(sums, k, analysis.controls.width, trials)
     participants = sums[diagonal(k)].any(axis=0).reshape(trials, -1).sum(axis=1)
-    return Fit(fit.effects, analysis.variance.covariance(fit), participants)
+    return TrialFits(fit.effects, analysis.variance.covariance(fit), participants)
 
 
-def _wald_intervals(analysis: PlannedAnalysis, fit: Fit) -> dict[str, Floats]:
+def _wald_intervals(analysis: PlannedAnalysis, fit: TrialFits) -> dict[str, Floats]:
     df = np.where(fit.participants > analysis.k, fit.participants - analysis.k, np.nan)
     effects, variances = fit.effects.T, np.diagonal(fit.covariance, axis1=1, axis2=2).T
     critical = special.stdtrit(analysis.variance.df(df), analysis.alpha / 2) ** 2
@@ -121,7 +121,7 @@ def _wald_intervals(analysis: PlannedAnalysis, fit: Fit) -> dict[str, Floats]:
 
 
 def exact_statistics(
-    model: Model, sums: Mapping[str, Floats], trials: int, fits: Mapping[str, Fit] | None = None
+    model: Model, sums: Mapping[str, Floats], trials: int, fits: Mapping[str, TrialFits] | None = None
 ) -> tuple[Floats, Floats]:
     """Each test's statistic and then each primary effect's, (statistics, trials); and those effects' pivots.
 

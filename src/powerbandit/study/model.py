@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from powerbandit.arrays import Array, ArrayLike
 from powerbandit.compiler.batch import lookup, stack
 from powerbandit.compiler.symbols import Symbol
 from powerbandit.data.categorical import Categorical
@@ -156,19 +157,20 @@ class Model:
         self.coefficients = self._coefficients(coefficients)
         self.warnings = shapes.shape_warnings(study.effect, study.trial.days)
 
-    def clock(self, index: Any) -> dict[str, Any]:
+    def clock(self, index: ArrayLike) -> dict[str, Any]:
         """The variables of time at a decision, or at an array of decisions."""
         return {INDEX: index, "decision": lookup(self._numbers, index), "day": lookup(self._days, index)}
 
-    def reward(self, outcome: Any, action: Any, values: Values) -> Any:
+    def reward(self, outcome: ArrayLike, action: ArrayLike, values: Values) -> ArrayLike:
         """What a learner is given for the action that was really taken. `values` are the decision's variables."""
-        return self.sign * outcome - self.cost(values) * (action > 0)
+        cost: ArrayLike = self.cost(values)
+        return self.sign * outcome - cost * (action > 0)
 
-    def blind_controls(self, values: Values, size: int) -> Any:
+    def blind_controls(self, values: Values, size: int) -> Array:
         """A constant and the primary test's controls, without those that follow from actions. For re-planning."""
         return stack([1.0, *compress(self.analyses[0].controls.rows(values), self._blind)], size)
 
-    def typed(self, context: Mapping[str, Any]) -> dict[str, Any]:
+    def typed(self, context: Mapping[str, ArrayLike]) -> dict[str, Any]:
         """Contexts as formulas see them. A text context comes in as positions in its levels."""
         return {
             name: Categorical(_codes(value), self.levels[name]) if name in self.levels else value
@@ -228,7 +230,7 @@ class Model:
         if not columns and not controls:
             raise InputError(f"The moderators '{text}' have no terms. Write 1 for an effect that is constant.")
         tables = {
-            row: found.table for row, column in enumerate(columns) if (found := self._tabulate(column, column.name))
+            row: timed.table for row, column in enumerate(columns) if (timed := self._tabulate(column, column.name))
         }
         return Terms(columns, controls=controls, tables=tables)
 

@@ -15,13 +15,13 @@ A decision that is absent from a log counts as one without treatment, except for
 
 import re
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from powerbandit.arrays import Floats
+from powerbandit.arrays import Array, ArrayLike, Floats
 from powerbandit.study.tables import HabituationTable, TrialTable
 
 ACTION = "action"
@@ -33,58 +33,62 @@ HELD_BACK = "(held back)"
 _FREE_FROM, _GIVEN_TODAY = "(first decision after the cooldown)", "(treatments today)"
 
 
-class Event(NamedTuple):
+Change = tuple[ArrayLike, ArrayLike]
+"""(keep, add)."""
+
+
+@dataclass(frozen=True)
+class Event:
     """One decision of each member of a batch."""
 
-    index: Any
-    action: Any
-    outcome: Any
+    index: ArrayLike
+    action: ArrayLike
+    outcome: ArrayLike
     """The one that has just become known, which is an earlier decision's if there is a delay. 0 where none has."""
-    arrived: Any
-    elapsed: Any = 1
+    arrived: ArrayLike
+    elapsed: ArrayLike = 1
     """Decisions from this one to the participant's next."""
-    habituation_step: Any = 0.0
+    habituation_step: ArrayLike = 0.0
 
 
 @dataclass(frozen=True)
 class Memory:
-    change: Callable[[Event], tuple[Any, Any]]
-    """Gives (keep, add)."""
+    change: Callable[[Event], Change]
     start: float = 0.0
     delayed: bool = False
     """Whether it reads outcomes."""
 
 
-def _lag_outcome(event: Event) -> tuple[Any, Any]:
+def _lag_outcome(event: Event) -> Change:
     return 1.0 - event.arrived, event.outcome
 
 
-def _no_lag(event: Event) -> tuple[Any, Any]:
+def _no_lag(event: Event) -> Change:
     return 1.0 - event.arrived, 0.0
 
 
-def _lag_action(event: Event) -> tuple[Any, Any]:
+def _lag_action(event: Event) -> Change:
     return 0.0, event.action
 
 
-def _dose(rate: float, event: Event) -> tuple[Any, Any]:
+def _dose(rate: float, event: Event) -> Change:
     return rate**event.elapsed, (1 - rate) * rate ** (event.elapsed - 1) * (event.action > 0)
 
 
-def _free_from(cooldown: int, event: Event) -> tuple[Any, Any]:
+def _free_from(cooldown: int, event: Event) -> Change:
     return 1.0 - (event.action > 0), (event.action > 0) * (event.index + (1.0 + cooldown))
 
 
-def _given_today(per_day: int, event: Event) -> tuple[Any, Any]:
+def _given_today(per_day: int, event: Event) -> Change:
     same_day = 1.0 * (np.floor((event.index + event.elapsed) / per_day) == np.floor(event.index / per_day))
     return same_day, same_day * (event.action > 0)
 
 
-def _habituation(event: Event) -> tuple[Any, Any]:
+def _habituation(event: Event) -> Change:
     return 1.0, event.habituation_step
 
 
-def habituation_moves(table: HabituationTable, level: Any) -> tuple[Any, Any]:
+def habituation_moves(table: HabituationTable, level: Array) -> tuple[Array, Array]:
     """The chance that habituation rises after treatment, and that it falls after none."""
     return table.rise * (level < table.levels - 1), table.recovery * (level > 0)
 
@@ -119,20 +123,22 @@ class Past:
             self._most = trial.max_per_day
         self.has_rules = bool(self.memories.keys() & {_FREE_FROM, _GIVEN_TODAY})
 
-    def start(self, size: int) -> dict[str, Any]:
+    def start(self, size: int) -> dict[str, Array]:
         return {name: np.full(size, memory.start) for name, memory in self.memories.items()}
 
-    def after(self, state: Mapping[str, Any], event: Event, uniform: Any = None) -> dict[str, Any]:
+    def after(self, state: Mapping[str, Array], event: Event, uniform: Array | None = None) -> dict[str, Array]:
         """The state after one more decision. `uniform` is a draw for the habituation, if it is simulated."""
-        if self._habituation is not None:
+        if self._habituation is not None and uniform is not None:
             up, down = habituation_moves(self._habituation, state[HABITUATION])
-            event = event._replace(habituation_step=np.where(event.action > 0, uniform < up, -1.0 * (uniform < down)))
+            event = replace(event, habituation_step=np.where(event.action > 0, uniform < up, -1.0 * (uniform < down)))
         changes = {name: memory.change(event) for name, memory in self.memories.items()}
         return {name: keep * state[name] + add for name, (keep, add) in changes.items()}
 
-    def variables(self, state: Mapping[str, Any], index: Any, stand_in: float) -> dict[str, Any]:
+    def variables(self, state: Mapping[str, Array], index: ArrayLike, stand_in: float) -> dict[str, Any]:
         """What formulas see at decision `index`, and `HELD_BACK`. `stand_in` is lag(outcome) where there is none."""
-        values = {name: value for name, value in state.items() if name not in (_FREE_FROM, _GIVEN_TODAY)}
+        values: dict[str, Any] = {
+            name: value for name, value in state.items() if name not in (_FREE_FROM, _GIVEN_TODAY)
+        }
         if LAG_OUTCOME in state:
             values[LAG_OUTCOME] = np.where(state[NO_LAG], stand_in, state[LAG_OUTCOME])
         cooling = index < state[_FREE_FROM] if _FREE_FROM in state else False
@@ -140,7 +146,7 @@ class Past:
         return values
 
     def along(
-        self, first: Any, index: Any, action: Any, outcome: Any, delay: int, stand_in: float = np.nan
+        self, first: Array, index: Array, action: Array, outcome: Array, delay: int, stand_in: float = np.nan
     ) -> dict[str, Any]:
         """`variables` at every row of a log, whose outcomes are NaN where they are missing.
 
@@ -162,7 +168,7 @@ class Past:
         return self.variables(state, index, stand_in)
 
 
-def _composed(keep: Any, add: Any, start: float, begins: Any) -> Floats:
+def _composed(keep: ArrayLike, add: ArrayLike, start: float, begins: Array) -> Floats:
     """The memory after each row. Each round doubles the number of rows that (keep, add) stands for."""
     add, keep = add + np.where(begins, keep * start, 0.0), np.where(begins, 0.0, keep)
     reach = 1

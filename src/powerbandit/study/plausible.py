@@ -1,13 +1,13 @@
 """The values that are too strange to learn from. A live trial stores them, and keeps them from its learner."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from powerbandit.arrays import ArrayLike
 from powerbandit.compiler.batch import between
 from powerbandit.study.spec import Study
+from powerbandit.study.tables import ContextTable, OutcomeTable
 
 OUTCOME = "outcome"
 CONTEXT_SDS, OUTCOME_SDS = 20.0, 12.0
@@ -19,18 +19,21 @@ Ranges = dict[str, tuple[float, float]]
 def declared_ranges(study: Study, defaults: Mapping[str, tuple[float, float]] | None = None) -> Ranges:
     """Each `min` and `max` of the study, with `defaults` for the ends that it leaves open."""
     ranges = dict(defaults or {})
-    for name, table in {OUTCOME: study.outcome, **study.context}.items():
-        own: Any = table
-        if own.min is not None or own.max is not None:
+    tables: dict[str, OutcomeTable | ContextTable] = {OUTCOME: study.outcome, **study.context}
+    for name, table in tables.items():
+        if table.min is not None or table.max is not None:
             low, high = ranges.get(name, (-np.inf, np.inf))
-            ranges[name] = low if own.min is None else own.min, high if own.max is None else own.max
+            ranges[name] = low if table.min is None else table.min, high if table.max is None else table.max
     return ranges
 
 
 def context_ranges(study: Study) -> Ranges:
     """Wide limits for the contexts whose distribution the study gives."""
     normal = {name: table for name, table in study.context.items() if table.distribution == "normal"}
-    return {name: (own.mean - CONTEXT_SDS * own.sd, own.mean + CONTEXT_SDS * own.sd) for name, own in normal.items()}
+    return {
+        name: (table.mean - CONTEXT_SDS * table.sd, table.mean + CONTEXT_SDS * table.sd)
+        for name, table in normal.items()
+    }
 
 
 def within(ranges: Ranges, name: str, value: ArrayLike) -> ArrayLike:

@@ -1,17 +1,18 @@
 """The environment that a study describes, with or without a pilot to resample, and under any scenario."""
 
-from collections.abc import Mapping
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from powerbandit.arrays import Floats
+from powerbandit.arrays import Array, ArrayLike, Floats
 from powerbandit.compiler.batch import lookup
 from powerbandit.errors import InputError
 from powerbandit.policies.forms import as_effect, effect_rows
 from powerbandit.policies.ridge import dot
+from powerbandit.study.expression import Values
 from powerbandit.study.model import Model
 from powerbandit.study.past import ACTION, HABITUATION, LAG_ACTION, LAG_OUTCOME, Past, remembered
 from powerbandit.study.tables import ContextTable, Scenario
@@ -51,13 +52,13 @@ class WorldState:
 class Truth(Situation):
     """A situation, with what the study's world needs in order to respond to it."""
 
-    index: Any = 0
-    sd: Any = 0.0
-    missing_if_treated: tuple[Any, ...] = ()
+    index: ArrayLike = 0
+    sd: ArrayLike = 0.0
+    missing_if_treated: tuple[ArrayLike, ...] = ()
     """Each treatment's `missing`, where that depends on the action. `missing` itself is then control's."""
 
 
-def missing_by_arm(situation: Situation) -> list[Any]:
+def missing_by_arm(situation: Situation) -> list[ArrayLike]:
     """The chance that the outcome is never recorded, control first. It has one entry if all arms share it."""
     return [situation.missing, *getattr(situation, "missing_if_treated", ())]
 
@@ -140,13 +141,15 @@ class World:
             traits["personal baseline"] = draws.normal("personal baseline")
         return WorldState(traits, latents)
 
-    def observe(self, state: WorldState, known: Mapping[str, Any], draws: Draws) -> Truth:
+    def observe(self, state: WorldState, known: Values, draws: Draws) -> Truth:
         context = self._context(state, known, draws)
         values = {**known, **self.model.typed(context)}
         if "hidden" in self.variables:
             values["hidden"] = draws.normal("hidden moderator")
         baseline = self._baseline(state, values)
-        effects = [self._effect(own, baseline, state, values) for own in self.model.coefficients * self.effect_scale]
+        effects = [
+            self._effect(planned, baseline, state, values) for planned in self.model.coefficients * self.effect_scale
+        ]
         availability = self._value("trial.availability", values, state, "available", 1.0)
         table = "missing_if_available" if "trial.availability" in self.given else "missing"
         actions = range(self.model.arms) if self.missing_follows_action else [0]
@@ -178,7 +181,7 @@ class World:
         means = [situation.baseline + effect for effect in (0.0, *effects)]
         return [self.outcome.spread(mean, situation.sd, centre, width, lambda: draws.normal("noise")) for mean in means]
 
-    def _context(self, state: WorldState, known: Mapping[str, Any], draws: Draws) -> dict[str, Any]:
+    def _context(self, state: WorldState, known: Values, draws: Draws) -> dict[str, Any]:
         tables = self.pilot.context if self.pilot else {}
         context = {name: self._resampled(table, state, known[INDEX]) for name, table in tables.items()}
         for name, table in self.model.study.context.items():
@@ -193,18 +196,18 @@ class World:
             context[HABITUATION] = known[HABITUATION]
         return context
 
-    def _resampled(self, table: Any, state: WorldState, index: Any) -> Any:
+    def _resampled(self, table: Floats | str, state: WorldState, index: ArrayLike) -> Array:
         """A pilot's table, or the one of that name, at each member's decision and pilot participant."""
-        table = getattr(self.pilot, table) if isinstance(table, str) else table
-        return lookup(table.ravel(), index * table.shape[1] + state.traits["pilot participant"])
+        cells: Floats = getattr(self.pilot, table) if isinstance(table, str) else table
+        return lookup(cells.ravel(), index * cells.shape[1] + state.traits["pilot participant"])
 
-    def _value(self, key: str, values: Mapping[str, Any], state: WorldState, table: str, default: float) -> Any:
+    def _value(self, key: str, values: Values, state: WorldState, table: str, default: float) -> Any:
         """What the study says, or else what the pilot saw, or else the default."""
         if key in self.given:
             return self.given[key](values)
         return default if self.pilot is None else self._resampled(table, state, values[INDEX])
 
-    def _baseline(self, state: WorldState, values: Mapping[str, Any]) -> Any:
+    def _baseline(self, state: WorldState, values: Values) -> Any:
         baseline, sd = (
             self._value("outcome.baseline", values, state, "baseline", 0.0),
             self.model.study.outcome.baseline_sd,
@@ -223,7 +226,7 @@ class World:
             )
         return self.outcome.personal(baseline, sd, state.traits["personal baseline"])
 
-    def _effect(self, coefficients: Floats, baseline: Any, state: WorldState, values: Mapping[str, Any]) -> Any:
+    def _effect(self, coefficients: Floats, baseline: Any, state: WorldState, values: Values) -> Any:
         """What treatment adds to the mean outcome.
 
         Where the outcome has a range, a deviation from the mean effect is cut by as much on one side as the range cuts
@@ -249,7 +252,7 @@ class World:
             mean = mean + np.clip(deviation * mean if ratio else deviation, -room, room)
         return mean - baseline
 
-    def _sd(self, values: Mapping[str, Any]) -> Any:
+    def _sd(self, values: Values) -> Any:
         if not self.outcome.has_sd:
             return 0.0
         sd = self.given["outcome.sd"](values) if "outcome.sd" in self.given else self.pilot.sd  # type: ignore[union-attr]
@@ -263,7 +266,7 @@ class World:
         kind: str,
         limits: tuple[float, float],
         value: Any,
-        values: Mapping[str, Any],
+        values: Values,
         excused: bool = False,
     ) -> Any:
         low, high = limits
@@ -273,7 +276,7 @@ class World:
                 remedy = f"Keep it between {low:g} and {high:g}" if high < np.inf else f"It cannot be below {low:g}"
                 if name.startswith("The") and self.model.study.outcome.baseline_sd:
                     remedy += ", also for those whose own baseline is extreme"
-                    remedy += '; effect.scale = "log_ratio" may suit better' * (not self.model.ratio)
+                    remedy += "" if self.model.ratio else '; effect.scale = "log_ratio" may suit better'
                 raise InputError(
                     f"{name} is {kind}, but comes to {np.asarray(value)[outside].flat[0]:.4g} at decision "
                     f"{values[INDEX]}. {remedy}."
@@ -281,9 +284,9 @@ class World:
         return np.clip(value, low, high) if high < np.inf else np.maximum(value, low)
 
 
-def _following(before: Any, fresh: Any, persistence: float) -> Any:
+def _following(before: Array, fresh: Array, persistence: float) -> Array:
     """The next value of an AR(1) process of variance 1."""
-    return persistence * before + np.sqrt(1 - persistence * persistence) * fresh
+    return persistence * before + math.sqrt(1 - persistence * persistence) * fresh
 
 
 def _fresh_context(table: ContextTable, draws: Draws, stream: str) -> Any:
