@@ -101,6 +101,18 @@ def test_the_plan_gives_carry_over_a_size_and_a_decay(changes, size, decay, coun
     )
 
 
+def test_a_baseline_that_only_treatment_keeps_in_range_is_not_refused():
+    study = {
+        "trial": {"participants": 40, "days": 60},
+        "effect": {"coefficients": [-0.05]},
+        "outcome": {
+            "type": "binary",
+            "baseline": "0.6 + 0.008 * day - 0.15 * dose(0.9) - 0.002 * day * (dose(0.9) > 0.1)",
+        },
+    }
+    assert prepare({"format": 3} | study).population.setting.carry_over > 0.1
+
+
 def test_the_plan_says_which_terms_follow_from_actions_and_which_last():
     changes = {
         "context.keen": {"distribution": "bernoulli", "per": "participant"},

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from powerbandit.policies.base import Setting
 from powerbandit.study.formula import INTERCEPT
 from powerbandit.study.model import Model
 from powerbandit.study.past import HABITUATION, LAG_OUTCOME, remembered
+from powerbandit.study.tables import Scenario
 from powerbandit.world.world import World
 
 HORIZON = 150
@@ -54,7 +56,9 @@ def with_later_costs(setting: Setting, world: World, stand_in: float) -> Setting
     carries_over = any(_follows_actions(name) for name in world.variables)
     if not carries_over and isinstance(trial.availability, float | int | None):
         return replace(setting, availability=_availability(world, []))
-    untreated, treated = zip(*Walk(world, [NEVER, even], stand_in, most=2**14), strict=True)
+    lenient = World(model, world.pilot, Scenario(between_sd=0.0))  # a mean may leave its range if none are treated
+    walk = Walk(lenient, [NEVER, even], stand_in, most=2**14)
+    untreated, treated = zip(*takewhile(lambda blocks: blocks[0].decisions.start < HORIZON, walk), strict=True)
     setting = replace(setting, availability=_availability(world, treated))
     return (
         _with_carry_over(setting, _means(model, untreated), _means(model, treated), even) if carries_over else setting
