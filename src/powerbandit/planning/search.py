@@ -18,7 +18,6 @@ from powerbandit.design.replan import Replanning
 from powerbandit.design.schedule import least_regret
 from powerbandit.design.solvers import EITHER, LOWER, UPPER, Check, Separate
 from powerbandit.errors import InputError
-from powerbandit.planning.hard_policies import Preference
 from powerbandit.planning.prepared import Prepared
 from powerbandit.planning.runs import Stopping, clears, run_job
 from powerbandit.planning.scenarios import null_of
@@ -26,7 +25,7 @@ from powerbandit.planning.validity import COVERAGE, TYPE_1, Validity, nearest_ev
 from powerbandit.policies.base import Policy
 from powerbandit.policies.fixed import Always, Oracle
 from powerbandit.policies.randomizer import Randomizer
-from powerbandit.simulation.job import Job
+from powerbandit.simulation.job import Job, Preference
 from powerbandit.simulation.result import Rate, Simulation, rate_error
 from powerbandit.simulation.workers import Workers
 from powerbandit.study.tables import Scenario
