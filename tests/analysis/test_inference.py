@@ -135,6 +135,12 @@ def test_the_score_statistic_of_a_contrast(null):
         assert statistic == pytest.approx(null.direction * sign * np.sqrt(form) if null.direction else form)
 
 
+def test_the_score_statistic_of_any_matrix():
+    decisions, matrix = batch(4, 3), np.random.default_rng(4).normal(size=(2, 6))
+    expected = plain.score_statistic(*Table(decisions, 1).centered(), matrix)[0]
+    assert contrast_scores(decisions.sums(), 6, 3, matrix).form()[1] == pytest.approx(expected)
+
+
 def test_wald_tests_of_contrasts():
     effects, covariance = np.array([[0.5, 0.1, 0.2, -0.3]]), np.diag([0.01, 0.04, 0.02, 0.05])[None]
     t, joint = (0.5 - 0.4) / np.sqrt(0.01 + 0.08), 0.3**2 / 0.03 + 0.4**2 / 0.09
@@ -229,8 +235,9 @@ def test_separation_gives_each_group_its_share():
     assert not fit_logistic(x[:, :1], recorded[None], every).separated[0]
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [0, 72, 237])
 def test_wild_terms_do_not_throw_the_logistic_fit(seed):
+    """On the last two, Newton's method goes astray unless its steps are halved."""
     random = np.random.default_rng(seed)
     x = np.column_stack([np.ones(40), random.standard_cauchy((40, 3))])
     event = random.random(40) < special.expit(2 + 3 * x[:, 1] - 3 * x[:, 2])

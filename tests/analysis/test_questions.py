@@ -112,6 +112,7 @@ def test_a_contrast_in_words(text, words):
         ({"estimator": "wcls", "numerator": 0.4}, "Leave out --numerator"),
         ({"estimator": "dcee"}, "With several arms, use"),
         ({"estimator": "dcee", "missing_model": "x"}, "follows each decision"),
+        ({"missing_model": "0"}, "has no terms"),
         ({"missing_model": "outcome"}, "is the outcome"),
         ({"cluster": "participant", "variance": "martingale"}, "cannot allow for --cluster"),
     ],
@@ -119,6 +120,14 @@ def test_a_contrast_in_words(text, words):
 def test_a_question_that_cannot_be_asked(options, words):
     with pytest.raises(InputError, match=words):
         analyze(LOG, **MESSAGES | options)
+
+
+def test_a_treatments_name_may_have_a_space():
+    options = {"action": "arm", "prob": [0.3, 0.3]}
+    assert analyze(LOG, contrasts="arm 2", **options).joint["p_value"] == analyze(LOG, **options).tests.p_value[2]
+    assert analyze(LOG, contrasts="`arm 1` - `arm 2`", **options).joint["question"] == "arm 1 against arm 2"
+    with pytest.raises(InputError, match="`arm 1` between backticks"):
+        analyze(LOG, contrasts="arm 1 - arm 2", **options)
 
 
 def test_the_commands_take_names_contrasts_and_rules(tmp_path):

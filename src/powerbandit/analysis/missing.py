@@ -6,6 +6,7 @@ from powerbandit.analysis.sample import Sample
 from powerbandit.arrays import Flags, Floats
 from powerbandit.data.calibration import WARN, score_p_value
 from powerbandit.data.log import Log
+from powerbandit.errors import InputError
 from powerbandit.inference.missing import recording_chances
 from powerbandit.study.formula import Formula
 from powerbandit.study.past import ACTION
@@ -17,6 +18,10 @@ def row_weights(sample: Sample, randomized: Flags | None = None) -> tuple[Floats
     """Each row's weight, with warnings about them. Only the log's `randomized` rows are fitted: by default, all."""
     if (recording := sample.recording) is None:
         return np.ones(len(sample.rows)), []
+    if not recording.names:
+        raise InputError(
+            'The missing model has no terms. Give those that predict a missing outcome, as in "action * x".'
+        )
     fitted = np.ones(len(recording.rows), dtype=bool) if randomized is None else randomized[recording.rows]
     chance = recording_chances(recording.x[None], recording.recorded[None], fitted[None])[0]
     weights, warnings = 1 / chance[recording.used], []

@@ -70,10 +70,11 @@ def by_treatment(factors: Floats, moderators: Floats) -> Floats:
 def chance_of(action: Floats, prob: Floats | float) -> Floats:
     """The probability of the arm given, from probabilities in the form of `Rows.prob`."""
     if np.ndim(prob) < 2:
-        chance = 1.0 - action
+        chance: Floats = 1.0 - action
         chance -= prob
-        return np.abs(chance, out=chance)
-    return np.take_along_axis(np.asarray(prob), action.astype(np.intp)[None], axis=0)[0]
+        np.abs(chance, out=chance)
+        return chance
+    return np.take_along_axis(np.asarray(prob), action.astype(np.intp)[None], axis=0).ravel()
 
 
 @dataclass(frozen=True)

@@ -76,10 +76,17 @@ def _mean_of(weights: dict[str, float]) -> str:
 
 def contrast_weights(text: str, treatments: Sequence[str], control: str = CONTROL) -> Floats:
     """Each treatment's weight in a linear expression of their effects. Control's effect is 0."""
-    expression = Expression(text)
-    for name in sorted(expression.variables - {*treatments, CONTROL, control}):
-        known = [*treatments, EACH, JOINT]
-        raise InputError(f"The contrast '{text}' uses '{name}', which is not a treatment. {suggest(name, known)}")
+    if text in treatments:
+        return np.array([float(name == text) for name in treatments])
+    try:
+        expression = Expression(text)
+        for name in sorted(expression.variables - {*treatments, CONTROL, control}):
+            known = [*treatments, EACH, JOINT]
+            raise InputError(f"The contrast '{text}' uses '{name}', which is not a treatment. {suggest(name, known)}")
+    except InputError as error:
+        if awkward := [name for name in treatments if not name.isidentifier()]:
+            raise InputError(f"{error} Put a name such as `{awkward[0]}` between backticks.") from None
+        raise
     count = len(treatments)
     trials = np.random.default_rng(0).normal(size=(count, 16)) * np.geomspace(0.01, 100, 16)
     effects = np.hstack([np.eye(count), np.zeros((count, 1)), trials])
