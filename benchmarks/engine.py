@@ -12,6 +12,7 @@ import powerbandit
 
 TRIALS, DECISIONS = 20_000, 20 * 90
 POLICIES = ("fixed", "oracle", "acts", "bose", "linucb", "oful", "thompson", "pooled_thompson", "ucbvi")
+POLICIES += ("hierarchical_thompson",)
 
 
 def baseline(trials=TRIALS):
