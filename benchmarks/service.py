@@ -34,7 +34,7 @@ STUDY = {
 
 
 def load(port, token, who, with_outcomes, turn):
-    connection, latencies = http.client.HTTPConnection("127.0.0.1", port, timeout=30), []
+    connection, latencies = http.client.HTTPConnection("127.0.0.1", port, timeout=120), []
 
     def put(path, body):
         connection.request(
@@ -156,8 +156,10 @@ def as_the_log_grows(protocol, folder):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--against", metavar="PYTHON", help="The interpreter of another install, to compare with.")
-    other = parser.parse_args().against
+    parser.add_argument("--growth", action="store_true", help="Measure the costs as the log grows, and not the rate.")
+    options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        over_http({"this": sys.executable} | ({"other": other} if other else {}), Path(scratch))
-        if not other:
-            as_the_log_grows(Path(scratch) / "this" / "protocol.json", Path(scratch))
+        if options.growth:
+            as_the_log_grows(powerbandit.plan(STUDY, trials=200).protocol, Path(scratch))
+        else:
+            over_http({"this": sys.executable} | ({"other": options.against} if options.against else {}), Path(scratch))

@@ -257,6 +257,7 @@ def test_what_would_split_the_trial_or_tie_its_draws_is_refused(protocols, tmp_p
         "Two components are named": [walk, walk],
         "letters, digits": [walk.replace("=walk=", "=a/b=")],
         "Put {component}": [walk, evening, "--db", tmp_path / "one.db"],
+        "Only serve --component": [protocols["walk"], "--db", tmp_path / "{component}.db"],
         "holds the component 'walk'": [protocols["walk"]],
         "--component evening=PROTOCOL": [walk],
         "under the same names": [walk.replace("=walk=", "=stroll="), evening],

@@ -114,8 +114,8 @@ def _named_protocols(components: list[str]) -> dict[str, Path]:
 def _opened(
     protocol: Path | None, components: dict[str, Path], db: str | None, policy: str | None, **options: Any
 ) -> Iterator["Served"]:
-    from powerbandit.service.components.places import PLACEHOLDER
     from powerbandit.service.components.serving import check_served_whole, open_components
+    from powerbandit.service.storage.backends import PLACEHOLDER
 
     if protocol is None:
 

@@ -12,13 +12,12 @@ import sqlalchemy as sa
 
 from powerbandit.errors import InputError
 from powerbandit.service.storage import schema
-from powerbandit.service.storage.backends import open_backend, place_of
+from powerbandit.service.storage.backends import PLACEHOLDER, open_backend, place_of
 from powerbandit.service.storage.store import Writer
 from powerbandit.service.trial import Console, Trial
 from powerbandit.trial.protocol import Protocol
 
 Place = Path | sa.URL
-PLACEHOLDER = "{component}"
 
 
 def places_of(protocols: Mapping[str, Path], db: str | None) -> dict[str, Place]:

@@ -122,12 +122,10 @@ def create_app(served: Served, token: str, monitor_token: str | None = None, pre
 
 
 def _statuses(served: Served) -> dict[str, metrics.Status]:
-    if isinstance(served, Components):
-        return served.statuses()
     try:
-        return {"": served.status()}
+        return served.statuses() if isinstance(served, Components) else {"": served.status()}
     except sa.exc.SQLAlchemyError:
-        return {"": None}
+        return dict.fromkeys(trials_of(served))
 
 
 def _tallying(served: Served) -> Callable[[FastAPI], AbstractAsyncContextManager[None]]:
@@ -139,9 +137,11 @@ def _tallying(served: Served) -> Callable[[FastAPI], AbstractAsyncContextManager
 
     @asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
-        threading.Thread(target=tally, args=[stopped := threading.Event()], daemon=True).start()
+        stopped = threading.Event()
+        (thread := threading.Thread(target=tally, args=[stopped], daemon=True)).start()
         yield
         stopped.set()
+        await anyio.to_thread.run_sync(thread.join)  # the trial is closed next
 
     return lifespan
 

@@ -22,6 +22,8 @@ LONG_WORK = 600
 """Seconds for one step of a migration, an audit, an export or an erasure."""
 OLDER_TRANSACTIONS = 2
 """Seconds that one attempt at clearing PostgreSQL's files waits for older transactions to end."""
+PLACEHOLDER = "{component}"
+"""In a database's location, it stands for each component's name."""
 
 logger = logging.getLogger("powerbandit")
 
@@ -306,7 +308,8 @@ def name_of(location: str | sa.URL) -> str:
 
 def place_of(location: str | os.PathLike[str]) -> Path | sa.URL:
     """A SQLite file, or a PostgreSQL database."""
-    text = os.fspath(location)
+    if PLACEHOLDER in (text := os.fspath(location)):
+        raise InputError(f"Only serve --component fills in {PLACEHOLDER}. Give --db with one component's name there.")
     try:
         url = sa.make_url(text) if "://" in text else sa.URL.create("sqlite", database=text)
     except (sa.exc.ArgumentError, ValueError):
