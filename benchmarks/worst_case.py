@@ -9,10 +9,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from powerbandit import InputError, closed_form, load_study, plan
+from powerbandit import InputError, closed_form, load_study
+from powerbandit.planning.plan import CONSTANT_FLOOR
 from powerbandit.planning.prepared import prepare
+from powerbandit.planning.search import Search
 from powerbandit.policies.fixed import Always, Oracle
 from powerbandit.simulation.runner import run_chunk
+from powerbandit.simulation.workers import workers
 
 CUTS = (("x", 0.5), ("z", 0.0), ("day", 9.5))
 
@@ -113,19 +116,19 @@ def check_design(study, seed, trials):
 
 
 def check_plan(study, seed, trials):
-    try:
-        planned = plan(study, trials=trials, seed=seed, jobs=1)
-    except InputError as error:
-        return True, f"refused: {error}"
-    prepared, bounds = prepare(study), planned.protocol.bounds
-    power, rule = least_power(prepared, bounds, rules_for(prepared, bounds), seed + 77, trials)
-    errors = (power - planned.worst_case_power) / np.hypot(
-        planned.worst_case_power_se, np.sqrt(power * (1 - power) / trials)
-    )
-    return (
-        errors > -2.5,
-        f"planned {planned.worst_case_power:.3f}, least {power:.3f} ({rule}), {errors:+.1f} standard errors",
-    )
+    """It runs the plan's search, without the further simulations that only the report needs."""
+    prepared = prepare(study)
+    with workers(jobs=1) as pool:
+        try:
+            confirmed = Search(prepared, pool, trials, seed, CONSTANT_FLOOR, stops_early=False).run(
+                prepared.randomizer()
+            )
+        except InputError as error:
+            return False, f"refused: {error}"
+    planned = min(run.rejection_rates[test] for run in confirmed.extremes.values() for test in prepared.targets)
+    power, rule = least_power(prepared, confirmed.bounds, rules_for(prepared, confirmed.bounds), seed + 77, trials)
+    errors = (power - planned) / np.sqrt((planned * (1 - planned) + power * (1 - power)) / trials)
+    return errors > -2.5, f"planned {planned:.3f}, least {power:.3f} ({rule}), {errors:+.1f} standard errors"
 
 
 if __name__ == "__main__":

@@ -232,3 +232,12 @@ def test_a_trend_is_followed_for_a_factor_of_three_at_most():
     one = np.ones(1)
     steep = Trend(level=2 * one, level_se=one, centre=0.5 * one, slope=10 * one, slope_se=one)
     assert steep.at(np.array([0, 0.55, 1]))[0] == pytest.approx([2 / 3, 2 * np.exp(0.5), 6])
+
+
+def test_caution_doubts_the_attendance_as_well_as_the_noise():
+    rule = replace(TRENDING, usable=np.full(DECISIONS, 0.5), needed=np.array([500.0]), caution=1.0)
+    x, floor = np.random.default_rng(0).normal(size=(6, PEOPLE)), np.full((6, 1), 0.2)
+    outcome = np.where(np.arange(PEOPLE) < 25, noise_of(0.5, 6), np.nan)
+    reached, left = np.full(PEOPLE, 6), np.zeros(PEOPLE, bool)
+    expected, _ = plain_review(rule, outcome, x, floor, reached, reached, left, 0)
+    assert 0.1 < reviewed(rule, outcome, reached=6, x=x).floors[0, 1] == expected < 0.2
