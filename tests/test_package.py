@@ -4,7 +4,6 @@ import re
 import signal
 import subprocess
 import sys
-import time
 import zipfile
 
 import pytest
@@ -15,6 +14,14 @@ import powerbandit
 LAYER_ROWS = re.findall(r"^\| (`.*`) \|", (ROOT / "docs" / "api.md").read_text().split("## The source")[1], re.M)
 LAYERS = [set(re.findall(r"\w+", row)) for row in LAYER_ROWS]
 SOURCE = ROOT / "src" / "powerbandit"
+SAYS_WHEN_SIMULATING = """
+import powerbandit
+from powerbandit.cli import main
+
+plan = powerbandit.plan
+powerbandit.plan = lambda *given, **named: plan(*given, **named | {"progress": lambda *now: print(now, flush=True)})
+main()
+"""
 
 
 def test_imports_point_down():
@@ -60,21 +67,13 @@ def test_a_saved_trial_gives_back_its_p_value(tmp_path):
 def test_bad_input_and_ctrl_c_leave_earlier_output(tmp_path):
     (tmp_path / "report.html").write_text("earlier")
     assert "Did you mean 'days'" in refusal("plan", DATA / "mobile.toml", "--out", tmp_path, "--set", "trial.dayz=3")
-    command = [
-        sys.executable,
-        "-m",
-        "powerbandit",
-        "plan",
-        DATA / "mobile.toml",
-        "--out",
-        tmp_path,
-        "--trials",
-        "1000000",
-    ]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
-        time.sleep(4)
+    arguments = ["plan", DATA / "mobile.toml", "--out", tmp_path, "--trials", "1000000"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", SAYS_WHEN_SIMULATING, *arguments], **pipes) as process:
+        assert process.stdout.readline()
         process.send_signal(signal.SIGINT)
-        assert (process.communicate(timeout=60)[1], process.returncode) == ("Interrupted.\n", 130)
+        said = re.sub("Compiling.*\n", "", process.communicate(timeout=60)[1])
+        assert (said, process.returncode) == ("Interrupted.\n", 130)
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("report.html", "earlier")]
 
 

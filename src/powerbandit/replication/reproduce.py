@@ -87,12 +87,12 @@ def reproduce(
     with files("powerbandit.replication").joinpath("published.csv").open(encoding="utf-8") as file:
         published = pd.read_csv(file, keep_default_na=False).rename(columns={"value": "published"})
     rows: dict[int, dict[str, Any]] = {}
-    for names, own in published.groupby(KEYS, sort=False):
+    for names, printed in published.groupby(KEYS, sort=False):
         if progress:
             progress("Reproducing", len(rows), len(published))
         # Each experiment has its own draws, as in the paper, so their errors do not move together.
-        found = _compare(Cell(*names), own, trials, seed * len(published) + int(own.index[0]), jobs)
-        rows |= dict(zip(own.index, found, strict=True))
+        compared = _compare(Cell(*names), printed, trials, seed * len(published) + int(printed.index[0]), jobs)
+        rows |= dict(zip(printed.index, compared, strict=True))
     return Reproduction(trials, seed, pd.DataFrame([rows[at] for at in published.index]))
 
 
