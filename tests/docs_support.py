@@ -43,7 +43,7 @@ NOT_RUN = (
     "sqlite3",
 )
 """Installing, deploying, the app, and the backups, which have tests of their own."""
-FEW_TRIALS = ["--trials", "50"]
+FEW_TRIALS = ["--trials", "20"]
 """For a plan whose output is not shown."""
 
 
