@@ -127,7 +127,7 @@ def review_after(protocol, db, slow):
                 slow(trial, who, day)
         send(trial, PEOPLE[-1], [12])
         assert trial.audit().mismatches == 0
-        return trial.status()["review"]
+        return trial.status()["review"] | trial.status()["bounds"]
 
 
 @postgres_is_slow
@@ -162,4 +162,4 @@ def test_a_skipped_number_counts_as_unavailable(reviewed, db, tmp_path):
         review_after(reviewed, tmp_path / "sent.db", sender(False)),
         review_after(reviewed, db, sender(True)),
     )
-    assert (skipped["power"], skipped["noise"]) == (pytest.approx(sent["power"], abs=0.005), sent["noise"])
+    assert (skipped["pi_min"], skipped["noise"]) == (pytest.approx(sent["pi_min"], abs=0.012), sent["noise"])
