@@ -6,6 +6,7 @@ not exact, or if the rate of rejection is over three standard errors from 5%.
 """
 
 import argparse
+import gc
 import hashlib
 import shutil
 import sys
@@ -38,10 +39,12 @@ def one_trial(protocol, empty, seed):
     with Trial(protocol, shutil.copy(empty, empty.with_name("trial.db"))) as trial:
         trial._store._secret = hashlib.sha256(repr(seed).encode()).digest()
         ledger, export = Phones(trial, STUDY, seed).run(), trial.export()
-    result = analyze(export, study=protocol, replays=REPLAYS, seed=seed[1], jobs=1)
+    untestable = export.action[export.available == 1].nunique() < 2
+    result = None if untestable else analyze(export, study=protocol, replays=REPLAYS, seed=seed[1], jobs=1)
     return {
-        "rejected": result.joint["p_value"] <= ALPHA,
-        "exact": result.rerandomization.exact,
+        "rejected": result is not None and result.joint["p_value"] <= ALPHA,
+        "with one action throughout, and so no test": untestable,
+        "exact": result is None or result.rerandomization.exact,
         "equal to the ledger": as_ledger(export) == ledger,
         "decisions offline": export.offline.mean(),
         "answers unused": export.unused_answer.notna().mean(),
@@ -55,7 +58,13 @@ if __name__ == "__main__":
     options, protocol = parser.parse_args(), protocol_for(STUDY, 0.1)
     with tempfile.TemporaryDirectory() as folder:
         Trial(protocol, empty := Path(folder) / "empty.db").close()
-        trials = [one_trial(protocol, empty, (options.seed, number)) for number in range(options.trials)]
+        trials = []
+        for number in range(options.trials):
+            trials.append(one_trial(protocol, empty, (options.seed, number)))
+            if number == 0:
+                gc.freeze()  # the libraries are loaded, and need not be searched for garbage again
+            if len(trials) % 100 == 0:
+                print(f"{sum(trial['rejected'] for trial in trials)} of {len(trials)} rejected", file=sys.stderr)
     shares = {name: np.mean([trial[name] for trial in trials]) for name in trials[0]}
     error = np.sqrt(ALPHA * (1 - ALPHA) / options.trials)
     print(f"{options.trials:,} trials:", ", ".join(f"{share:.1%} {name}" for name, share in shares.items()))
