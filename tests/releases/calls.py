@@ -61,8 +61,6 @@ def plain(value):
     if isinstance(value, str):  # an export's cell may hold JSON
         return plain(json.loads(value)) if value.startswith('[{"') else CLOCK_TIME.sub("a time", value)
     if isinstance(value, Mapping):
-        if isinstance(counts := value.get("rows_by_arm"), Mapping) and len(counts) > 2:
-            value = {**value, "rows_by_arm": list(counts.values())}  # a study's arms now go by name, and not "arm 1"
         return {str(key): "" if key in FREE_TO_CHANGE else plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]

@@ -129,7 +129,9 @@ class Sample:
         counts = {arm: int((rows & (log.action == at)).sum()) for at, arm in enumerate(arms)}
         totals = {arm: int((self._eligible & (log.action == at)).sum()) for at, arm in enumerate(arms)}
         affected = int(np.count_nonzero(np.bincount(log.participant[rows])))
-        self.lost.append({"reason": reason, "rows": int(rows.sum()), "rows_by_arm": counts, "participants": affected})
+        numbered = counts if log.arms == 2 else {f"arm {at}": count for at, count in enumerate(counts.values())}
+        lost = {"reason": reason, "rows": int(rows.sum()), "rows_by_arm": numbered, "rows_by_name": counts}
+        self.lost.append(lost | {"participants": affected})
         by_arm = ", ".join(f"{counts[arm]:,} of {totals[arm]:,} {arm}" for arm in arms)
         self.warnings.append(
             f"Left out{' while available' if log.available[rows].all() else ''}, as {reason}: {log.listed(rows)} of "
