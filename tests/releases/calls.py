@@ -108,7 +108,8 @@ def read(function, *arguments, **options):
 def analysed(source, changes=None, **options):
     """`analyze --study` on one of the study's own simulated trials."""
     loaded = powerbandit.load_study(source, changes)
-    (logs,) = powerbandit.simulate(loaded, pi_min=0.2, trials=1, seed=5, collect=lambda logs: logs).collected
+    bounds = {"protocol": source} if isinstance(source, Path) and source.suffix == ".json" else {"pi_min": 0.2}
+    (logs,) = powerbandit.simulate(loaded, **bounds, trials=1, seed=5, collect=lambda logs: logs).collected
     return plain(powerbandit.analyze(logs.frame(), study=loaded, **options).to_dict())
 
 
@@ -117,7 +118,7 @@ def under_protocol(protocol):
 
 
 def planned(tables, options, seed):
-    return powerbandit.plan(tables, trials=PLAN_TRIALS, seed=seed, jobs=1, **options)
+    return powerbandit.plan(tables, seed=seed, jobs=1, **{"trials": PLAN_TRIALS} | options)
 
 
 def plan_figures(tables, options, seed):

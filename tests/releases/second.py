@@ -47,6 +47,7 @@ REVIEWED = SMALL | {"bounds": {"replan_days": 3}}
 PLANS = {
     "exact": (SMALL | {"analysis": SMALL["analysis"] | {"test": "rerandomization"}}, {}),
     "reviewed": (REVIEWED, {}),
+    "engagement": (FOLDER / "studies" / "engagement.toml", {"trials": 20}),
 }
 
 TWO_ARMS = {
@@ -92,13 +93,16 @@ def exact_cases():
         cases[f"closed_form {name}"] = partial(answer, "closed_form", study)
         cases[f"simulate {name}"] = partial(simulated, study, few, trials=2)
         cases[f"analyze {name}"] = partial(analysed, study, few, test="wald")
+    reviewed = FOLDER / "protocols" / "engagement.json"  # its study file alone would get today's rule for reviews
+    cases["simulate engagement"] = partial(simulated, reviewed, protocol=reviewed, trials=2)
+    cases["analyze engagement"] = partial(analysed, reviewed, test="wald")
     for name, changes in FEATURES.items():
         cases[f"closed_form {name}"] = partial(answer, "closed_form", SMALL, changes)
         cases[f"simulate {name}"] = partial(simulated, SMALL, changes)
     for name in ("defaults", "cooldown", "dose", "nightly", "ratio", "secondary"):
         cases[f"simulate exact {name}"] = partial(simulated, SMALL, FEATURES[name] | EXACT, trials=3, replays=39)
         cases[f"analyze exact {name}"] = partial(analysed, SMALL, FEATURES[name] | EXACT, replays=99, jobs=1)
-    for name in PLANS:
+    for name in ("exact", "reviewed"):
         cases[f"simulate protocol {name}"] = partial(under_protocol, FOLDER / "protocols" / f"{name}.json")
     for name in TRIALS:
         cases[f"analyze export {name}"] = partial(exported, name)
