@@ -10,12 +10,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pydantic import BaseModel
-from support import DATA, EXAMPLES, protocol_for
+from support import DATA, EXAMPLES, protocol_for, shared_plan, small_study
 
 import powerbandit
 from powerbandit.app import study_file
 from powerbandit.app.analysis import read_protocol
 from powerbandit.app.analysis_fields import arguments, flags, sections
+from powerbandit.app.compare import BY_SIMULATION
 from powerbandit.app.design import GROUPS
 from powerbandit.app.draft import Draft
 from powerbandit.app.faults import locate
@@ -127,6 +128,15 @@ def test_the_answers_about_a_log_make_the_call_and_the_command():
 )
 def test_bounds_are_rounded_inward(low, high, text):
     assert bounds_text({"pi_min": low, "pi_max": high}) == text
+
+
+def test_a_plans_figures_are_shown_for_comparing():
+    plan = shared_plan(small_study(trial={"participants": 30}), trials=20).to_dict()
+    shown = {label: words(plan) for label, words in BY_SIMULATION.items()}
+    assert shown["Simulated trials, for the power"] == "20"
+    benefit = float(shown["Benefit a decision, over even odds"].split()[0])
+    assert benefit == pytest.approx(plan["benefit_per_decision"], rel=0.01)
+    assert BY_SIMULATION["Share of the possible benefit"](plan | {"oracle_barely_helps": True}) == "–"
 
 
 def test_only_a_wobble_is_taken_out_of_the_effect():

@@ -119,7 +119,10 @@ def _lines(table: pd.DataFrame, series: str, x: str, y: str, label: str) -> Axes
         axes.plot(rows[x], rows[y], marker="o" if len(rows) == 1 else "", label=f" {name}")
     if table[series].nunique() > 1:
         axes.legend(
-            loc="lower center" if x == "prob" else "lower right", handlelength=1.2, handletextpad=0.2, labelspacing=0.2
+            loc={"prob": "lower center", "day": "best"}.get(x, "lower right"),
+            handlelength=1.2,
+            handletextpad=0.2,
+            labelspacing=0.2,
         )
     return axes
 

@@ -102,7 +102,7 @@ def bounds_text(result: Mapping[str, Any]) -> str:
     if result["pi_min"] is None:
         return "None"
     if len(floors := result.get("floors") or {}) > 2:
-        return ", ".join(f"{arm} ≥ {_raised(floor):f}" for arm, floor in floors.items())
+        return ", ".join(f"{arm}\u00a0≥\u00a0{_raised(floor):f}" for arm, floor in floors.items())
     low, high = _raised(result["pi_min"]), 1 - _raised(1 - result["pi_max"])
     return f"{low:f} to {high:f}" if low < high else f"Always {(result['pi_min'] + result['pi_max']) / 2:.3g}"
 
