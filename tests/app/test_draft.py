@@ -155,7 +155,8 @@ def test_a_study_comes_out_as_it_went_in(path):
     draft = Draft(study_sections(tables), tables)
     assert not draft.unanswered()
     for slot in draft.slots():
-        assert draft.applies(slot) or draft.value(slot) is None, slot.path
+        asked = any(draft.applies(each) for each in draft.slots() if each.path == slot.path)
+        assert asked or draft.value(slot) is None, slot.path
         draft = draft.typed(slot.id, draft.text(slot))
     assert tomllib.loads(file.text(draft.tables)) == tables
 

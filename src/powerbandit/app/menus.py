@@ -45,6 +45,10 @@ def menu_with(menu: Field, *others: Other) -> tuple[Field, ...]:
     def entry_of(value: Any) -> str:
         return next((other.value for other in others if other.holds(value)), show(value))
 
+    def chosen(before: Any, value: Any) -> Any:
+        """Choosing the same entry again leaves what was typed."""
+        return before if entry_of(before) == entry_of(value) in blanks else value
+
     def opened(other: Other) -> Field:
         def applies(tables: Tables, table: Tables) -> bool:
             return menu.applies(tables, table) and other.holds(table.get(key))
@@ -53,6 +57,6 @@ def menu_with(menu: Field, *others: Other) -> tuple[Field, ...]:
         return replace(other.field, kind=kind, applies=applies, needed=always, rare=menu.rare)
 
     choices = {**(menu.choices or {}), **{other.value: other.entry for other in others}}
-    return replace(menu, kind=Kind(lambda text: blanks.get(text, text), entry_of), choices=choices), *map(
+    return replace(menu, kind=Kind(lambda text: blanks.get(text, text), entry_of), choices=choices, merge=chosen), *map(
         opened, others
     )
