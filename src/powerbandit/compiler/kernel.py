@@ -48,7 +48,7 @@ def run(
     for start in range(0, len(keys), group):
         count = min(group, len(keys) - start)
         wide, trials = uint64((count + VECTOR - 1) // VECTOR * VECTOR), uint64(count // max(participants, 1))
-        mixed = participants > 0 and trials > 1
+        mixed = 0 < participants < count
         _find_columns(columns, start, count, participants)
         for i in range(count):
             group_keys[i] = keys[columns[i]]

@@ -91,7 +91,7 @@ def resample(
     shape: dict[str, Any] = {}
     if kind.has_sd:  # the study's own rates may apply, so every row needs real noise
         stand_ins = np.random.default_rng(0).choice(split.residual[sample.rows], rows.shape)
-        noise = np.where(np.isnan(log.outcome[rows]), stand_ins, split.residual[rows]) / split.sd
+        noise: Floats = np.where(np.isnan(log.outcome[rows]), stand_ins, split.residual[rows]) / split.sd
     else:
         baseline, noise, shape = _latent(study, sample, split, baseline, rows, copies)
     context = {name: np.asarray(getattr(planned[name], "codes", planned[name]), dtype=float) for name in contexts}
