@@ -26,10 +26,10 @@ def against_even_odds(plan: Plan, run: Any, *, briefly: bool = False) -> str:
         difference = f"{amount(benefit)} {'better' if benefit > 0 else 'worse'}"
     else:
         difference = "about the same"
-    if briefly:
-        return f"it would be {difference}"
     net = ", net of the treatments' cost," if plan.protocol.study.effect.cost else ""
     link = "as" if difference == "about the same" else "than"
+    if briefly:
+        return f"it would be {difference} {link} with {even_words(plan)}"
     return f"a participant's mean outcome{net} is {difference} under this policy {link} with {even_words(plan)}"
 
 
