@@ -116,7 +116,10 @@ def filled(protocol, path, decisions):
                 f"{copies} INSERT INTO {table} SELECT {columns} FROM c CROSS JOIN {table} WHERE participant = '0'"
             )
         db.execute("UPDATE trial SET sequence = (SELECT max(sequence) FROM outcomes), last_seal = NULL")
-    return powerbandit.Trial(protocol, path)
+    (trial := powerbandit.Trial(protocol, path)).enroll("last", entry_day=LENGTH)
+    for number in range(3):  # a move of the calendar reads the last two days' rows, which must not be all the copies
+        trial.decide("last", number, context={"x": 1})
+    return trial
 
 
 def processor_time(work):
