@@ -137,6 +137,7 @@ class Gatherer:
             )
 
         job = job_for(prepared, bounds, randomizer, self.seed, truth=truth, rule=rule, benefit=benefit)
+        job = replace(job, intervals=False)
         run = run_job(self.search.pool, job, most, stage, benefit=benefit, stopping=self._stopping(settled))
         power, rates = least_rate([run], self.prepared.targets), map(run.rate_of, self.prepared.targets)
         short = any(

@@ -290,7 +290,7 @@ class Search:
 
         def run(name: str, trials: int) -> Simulation:
             benefit = confirming and name == ORACLE
-            job = policies[name].job(self.prepared, bounds, seed, rule, benefit=benefit)
+            job = replace(policies[name].job(self.prepared, bounds, seed, rule, benefit=benefit), intervals=False)
             return run_job(self.pool, job, trials, stage, benefit=benefit, stopping=stopping)
 
         if confirming and all(name in far for name in policies):

@@ -32,7 +32,7 @@ def _as_stated(job: Job) -> Floats | None:
 def empty_estimand(job: Job, size: int) -> list[Array] | None:
     """Differences are summed as the trial goes. Ratios are solved for at its end, from the tape."""
     model = job.model
-    if not (job.tested and model.estimator.scale.additive and _as_stated(job) is None):
+    if not (job.tested and job.intervals and model.estimator.scale.additive and _as_stated(job) is None):
         return None
     return [empty_sums(model.analyses[0].moderators.width, size) for _ in range(1, model.arms)]
 
@@ -49,7 +49,7 @@ def add_to_estimand(job: Job, state: BatchState, engine: Engine, happening: Happ
         z = job.model.analyses[0].moderators.rows(happening.encounter.values)
         pairs = zip(state.estimand, effects, strict=True)
         state.estimand = [added(sums, stack([*z, effect], engine.size), weight) for sums, effect in pairs]
-    elif not job.model.estimator.scale.additive:
+    elif job.intervals and not job.model.estimator.scale.additive:
         baseline = happening.encounter.situation.baseline
         engine.record("means", stack([weight * (baseline + effect) for effect in (0.0, *effects)], engine.size))
 
@@ -57,6 +57,8 @@ def add_to_estimand(job: Job, state: BatchState, engine: Engine, happening: Happ
 def estimand_of(job: Job, state: BatchState, tape: Tape) -> Floats:
     """What the primary analysis would find in this batch without noise."""
     primary = job.model.analyses[0]
+    if not job.intervals:
+        return np.full(primary.k - len(primary.controls.names), np.nan)
     if state.estimand is not None:
         p, totals = primary.moderators.width, [sums.sum(axis=1) for sums in state.estimand]
         return np.concatenate([solve_scaled(total[positions(p)], total[-p:]) for total in totals])

@@ -32,7 +32,8 @@ def needs_fit(job: Job, analysis: PlannedAnalysis) -> bool:
     """Whether the estimator is fitted. The re-randomization test mostly does without."""
     if not job.exact or not all(each.exact for each in exact_statistics_of(job.model, analysis)):
         return True
-    return analysis is job.model.analyses[0] and (job.collect is not None or not job.model.estimator.from_sums)
+    for_intervals = job.intervals and not job.model.estimator.from_sums
+    return analysis is job.model.analyses[0] and (job.collect is not None or for_intervals)
 
 
 def needs_rows(job: Job, analysis: PlannedAnalysis) -> bool:

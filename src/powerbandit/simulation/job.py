@@ -38,6 +38,8 @@ class Job(Scheme):
     alone: bool = False
     """Whether each trial is tested against its own replays. Otherwise all trials' replays make one critical value."""
     tested: bool = True
+    intervals: bool = True
+    """Whether the tested trials' coverage and true effects are wanted, and not only their rejections."""
     carryover: Floats | None = None
     """What treatment does to later rewards through habituation: see `simulation.carryover`."""
     price: float | None = None

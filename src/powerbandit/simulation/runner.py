@@ -94,7 +94,7 @@ def _replay(
         again = _run(
             step, partial(step.start_from, run.state, columns, draws), draws, log.reshape(-1, log.shape[2]), stop
         )
-        parts.append(exact_statistics(job.model, again.state.sums, draws.trials)[0])
+        parts.append(exact_statistics(job, again.state.sums, draws.trials)[0])
     return np.concatenate(parts, axis=1).reshape(-1, len(trials), count)
 
 

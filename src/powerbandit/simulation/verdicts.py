@@ -90,9 +90,9 @@ def judge(job: Job, state: BatchState, tape: Tape, replay: Replayer) -> Verdicts
         rejections = {name: int((p_values[name] <= alpha).sum()) for name, alpha in levels(model).items()}
         return Verdicts(rejections, int(np.isnan(list(p_values.values())).any(axis=0).sum()), estimand, kept, first)
 
-    observed, pivots = exact_statistics(model, sums, trials, fits)
+    observed, pivots = exact_statistics(job, sums, trials, fits)
     tests = len(levels(model))
-    kept = {"pivots": pivots if model.estimator.from_sums else kept["pivots"]}
+    kept = {"pivots": kept["pivots"] if job.intervals and not model.estimator.from_sums else pivots}
     untestable = int((observed[:tests] == UNTESTABLE).any(axis=0).sum())
     if not job.alone:
         replayed = replay(np.arange(trials), 0, job.replays).reshape(len(observed), -1)
@@ -121,12 +121,13 @@ def _wald_intervals(analysis: PlannedAnalysis, fit: TrialFits) -> dict[str, Floa
 
 
 def exact_statistics(
-    model: Model, sums: Mapping[str, Floats], trials: int, fits: Mapping[str, TrialFits] | None = None
+    job: Job, sums: Mapping[str, Floats], trials: int, fits: Mapping[str, TrialFits] | None = None
 ) -> tuple[Floats, Floats]:
     """Each test's statistic and then each primary effect's, (statistics, trials); and those effects' pivots.
 
     The trials themselves come with their `fits`, and their replays without.
     """
+    model = job.model
     statistics = [
         statistic.from_sums(sums[analysis.name], analysis.k + analysis.controls.marked, trials)
         if statistic.exact or fits is None
@@ -134,6 +135,8 @@ def exact_statistics(
         for analysis in model.analyses
         for statistic in exact_statistics_of(model, analysis)
     ]
+    if not job.intervals:
+        return np.array(statistics), np.empty((len(Pivot._fields), 0, trials))
     primary = model.analyses[0]
     k = primary.k + primary.controls.marked
     pivots = [scores_of(sums[primary.name], k, trials, [at]).pivot() for at in range(primary.controls.width, k)]
@@ -151,6 +154,8 @@ def conclude(job: Job, tally: Tally) -> tuple[dict[str, float], float, int]:
         limits = [critical_value(values, alpha) for values, alpha in zip(replayed, alphas.values(), strict=False)]
         rates = {name: float(np.mean(~at_least(limits[at], observed[at]))) for at, name in enumerate(alphas)}
         critical = _for_intervals(model, critical_value(replayed[len(alphas) :], model.analyses[0].alpha)[:, None])
+    if not job.intervals:
+        return rates, np.nan, trials
     covered = Pivot(*tally.each("pivots")).statistic(tally.estimand[:, None] / trials) <= critical
     return rates, float(covered.mean(axis=1).min()), covered.shape[1]
 
