@@ -43,3 +43,13 @@ def test_a_pilot_without_its_unavailable_rows_asks_for_as_many():
     assert abs(whole.participants_needed - part.participants_needed) <= 2
     assert not any("absent" in each for each in whole.warnings)
     assert any("absent" in each and "unavailable" in each for each in part.warnings)
+
+
+ARMS = ["--untreated=none", "--prob=walk=0.35", "--prob=stand=0.25"]
+
+
+@pytest.mark.parametrize(("contrast", "status"), [("walk = stand", 2), ("walk == stand", 2), ("gap=walk - stand", 0)])
+def test_an_equation_is_not_taken_for_a_label(contrast, status):
+    done = run("analyze", FOLDER / "named_arms.csv", *ARMS, "--contrast", contrast)
+    assert done.returncode == status
+    assert ("only labels" in done.stderr) == bool(status)

@@ -9,7 +9,7 @@ import numpy as np
 from powerbandit.arrays import Floats
 from powerbandit.errors import InputError
 from powerbandit.inference.hypothesis import Hypothesis
-from powerbandit.study.hypotheses import EACH, JOINT, contrast_of, hypotheses_of, question
+from powerbandit.study.hypotheses import EACH, JOINT, contrast_of, contrast_weights, hypotheses_of, question
 from powerbandit.study.model import tested_terms
 from powerbandit.study.tables import SecondaryTable
 
@@ -72,6 +72,7 @@ def questions_of(
     questions: dict[str, Question] = {}
     combinations = []
     for label, text in texts:
+        _refuse_equation(label, text, effects)
         asked = table.model_copy(update={"contrast": text})
         for hypothesis in hypotheses_of(name, asked, effects.groups, p, terms, benefit, effects.control or "").values():
             if text not in (EACH, JOINT):
@@ -85,6 +86,20 @@ def questions_of(
             weights = _weights(value, "A contrast" if label is None else f"The contrast '{label}'", effects.terms)
             combinations.append(Combination(label or ",".join(f"{weight:g}" for weight in weights), weights))
     return list(questions.values()), combinations
+
+
+def _refuse_equation(label: str | None, text: str, effects: Effects) -> None:
+    """The command line takes what precedes = as a label, so "walk = stand" would test stand and call it walk."""
+    left = (label or text).strip("!<>= ")
+    try:
+        sides = [contrast_weights(side, effects.groups, effects.control or "") for side in (left, text)]
+    except InputError:
+        return
+    if not np.allclose(sides[0], sides[1]):
+        raise InputError(
+            f"What comes before = only labels a contrast, so this would test '{text}' and call it '{left}'. To "
+            f'compare the two, give "{left} - ({text})". Otherwise choose another label.'
+        )
 
 
 def _by_moderator(label: str, hypothesis: Hypothesis, moderators: Sequence[str]) -> list[Combination]:
