@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from support import DATA, run
 
-from powerbandit import closed_form, load_study
+from powerbandit import analyze, closed_form, load_study
 
 FOLDER = DATA / "exports"
 CASES = json.loads((FOLDER / "cases.json").read_text(encoding="utf-8"))
@@ -53,3 +53,12 @@ def test_an_equation_is_not_taken_for_a_label(contrast, status):
     done = run("analyze", FOLDER / "named_arms.csv", *ARMS, "--contrast", contrast)
     assert done.returncode == status
     assert ("only labels" in done.stderr) == bool(status)
+
+
+def test_the_lag_of_named_arms_does_not_depend_on_their_order():
+    one, other = (
+        analyze(FOLDER / "named_arms.csv", untreated="none", prob=prob, moderators="lag(action)").effects
+        for prob in ({"walk": 0.35, "stand": 0.25}, {"stand": 0.25, "walk": 0.35})
+    )
+    assert "walk: lag(action)stand" in set(one.term)
+    np.testing.assert_allclose(one.sort_values("term").estimate, other.sort_values("term").estimate)

@@ -290,7 +290,8 @@ class Source:
         log.warnings += lags.reach_warning(log, name, reach, meant == LAG_OUTCOME)
         if meant == LAG_ACTION:
             action = np.nan_to_num(lags.taken_from(log.action, earlier))
-            return self._by_name(action) if self._meanings.is_compared_with_text(inner) else action
+            named = self._study is None and log.arms > 2 and log.arm_names[0] != "arm 0"
+            return self._by_name(action) if named or self._meanings.is_compared_with_text(inner) else action
         column = (
             log.outcome if meant == LAG_OUTCOME else (self._in_a_role if self._role_of(inner) else self.variable)(inner)
         )
