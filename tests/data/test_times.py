@@ -216,3 +216,22 @@ def test_a_day_column_is_checked_against_the_times(day, cause):
     said = [each for each in analyze(log, time="time", **MODEL).warnings if "disagrees with the times" in each]
     assert [cause in each for each in said] == ([True] if cause else [])
     pd.testing.assert_frame_equal(analyze(log, time="time", day="time", **MODEL).effects, expected)
+
+
+def three_a_day(**columns):
+    """Four days of six participants, and the lead of each row's number. The rows are in the order of time."""
+    rows = np.arange(72)
+    log = {"participant": rows // 12, "action": rows % 2, "prob": 0.5, "available": 1, "row": rows}
+    log["date"] = [f"2026-03-0{day}" for day in rows % 12 // 3 + 1]
+    return pd.DataFrame(log | {name: np.resize(values, 72) for name, values in columns.items()})
+
+
+def steps_to_the_next(frame, *time):
+    source = Source(frame, {"time": list(time), "outcome": "lead(row) - row"}, [])
+    return source.log.outcome.reshape(6, 12)[:, :-1], " ".join(source.warnings)
+
+
+def test_a_timestamps_date_is_not_replaced_by_another_column():
+    frame = three_a_day(sent=pd.date_range("2026-03-01 14:00Z", periods=12, freq="8h").astype(str))
+    with pytest.raises(InputError, match="--time sent alone"):
+        steps_to_the_next(frame, "date", "sent")

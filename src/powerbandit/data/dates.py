@@ -63,6 +63,14 @@ def holds_clock_times(table: Table, name: str) -> bool:
     return bool(2 * np.count_nonzero(~np.isnan(read_stamps(texts, name).clock)) > len(texts))
 
 
+def holds_timestamps(table: Table, name: str) -> bool:
+    """Whether clock times come with dates that differ. A spreadsheet gives a bare clock time some one date."""
+    if not holds_clock_times(table, name):
+        return False
+    day = _stamps(table, name).day
+    return bool(np.fmax.reduce(day) - np.fmin.reduce(day) > 1)
+
+
 def epoch_seconds(numbers: Floats) -> Floats:
     """Each number as seconds since 1970, whichever its unit. NaN where it cannot be such a time."""
     seconds = np.full(len(numbers), np.nan)

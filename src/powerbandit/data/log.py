@@ -13,6 +13,7 @@ from powerbandit.data.arms import Arms, read_arms
 from powerbandit.data.calibration import check_calibration, check_participants
 from powerbandit.data.categorical import FLAGS, Categorical
 from powerbandit.data.covariates import coding_words, labelled_otherwise
+from powerbandit.data.dates import holds_timestamps
 from powerbandit.data.exports import decisions_only
 from powerbandit.data.ids import by_cluster, read_ids, respelt
 from powerbandit.data.shared_draws import MOST_COMPARED, first_of_each_draw, holding_warning, sharing_warning
@@ -204,6 +205,11 @@ def ordered_rows(table: Table, options: LogOptions, cluster: str | None = None) 
         names["time"], names[WITHIN_DAY] = day_first(table, *columns)
         if cells.is_numeric(table, names["time"]):
             names.setdefault("day", names["time"])
+        if holds_timestamps(table, names[WITHIN_DAY]):
+            raise InputError(
+                f"'{names[WITHIN_DAY]}' has dates as well as clock times, so it needs no second column. Give --time "
+                f"{names[WITHIN_DAY]} alone. To count days by '{names['time']}', add --day {names['time']}."
+            )
     zone = None if (given := options.get("timezone")) is None else str(given)
     if zone is not None and "time" not in names:
         raise InputError("--timezone needs the column of timestamps. Name it with --time.")
