@@ -235,3 +235,8 @@ def test_a_timestamps_date_is_not_replaced_by_another_column():
     frame = three_a_day(sent=pd.date_range("2026-03-01 14:00Z", periods=12, freq="8h").astype(str))
     with pytest.raises(InputError, match="--time sent alone"):
         steps_to_the_next(frame, "date", "sent")
+
+
+def test_slots_that_are_named_by_their_hour():
+    steps, _ = steps_to_the_next(three_a_day(slot=["survey_9am", "survey_12pm", "survey_4pm"]), "date", "slot")
+    assert (steps == 1).all()

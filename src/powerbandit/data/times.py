@@ -115,7 +115,7 @@ def _ranks(table: Table, name: str) -> Floats:
     """The order of slots that have names: a stored factor's, that of the numbers in them, or that of the day."""
     column = cells.text(table, name)
     words = [re.sub(r"[\s_-]+", " ", level.lower()) for level in column.levels]
-    numbers = [re.findall(r"\d+", word) for word in words]
+    numbers = [_numbers_in(word) for word in words]
     parts = [[at for at, part in enumerate(_PARTS_OF_A_DAY) if re.fullmatch(part, word)] for word in words]
     for found in (parts, numbers):
         if all(len(each) == 1 for each in found) and len(set(ranks := [float(x[0]) for x in found])) == len(words):
@@ -125,3 +125,9 @@ def _ranks(table: Table, name: str) -> Floats:
     raise InputError(
         f"The order of the slots in '{name}' is not known: {', '.join(column.levels[:6])}. Number them within the day."
     )
+
+
+def _numbers_in(word: str) -> list[int]:
+    """An hour with am or pm is on the 24-hour clock."""
+    numbers = re.findall(r"(\d+)(?: ?([ap])\.?m\b)?", word)
+    return [int(number) % 12 + 12 * (half == "p") if half else int(number) for number, half in numbers]
