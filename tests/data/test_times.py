@@ -240,3 +240,9 @@ def test_a_timestamps_date_is_not_replaced_by_another_column():
 def test_slots_that_are_named_by_their_hour():
     steps, _ = steps_to_the_next(three_a_day(slot=["survey_9am", "survey_12pm", "survey_4pm"]), "date", "slot")
     assert (steps == 1).all()
+
+
+@pytest.mark.parametrize("slot", [np.arange(1, 13), [8, 13, 19, 9, 12, 20, 8, 12, 20, 9, 13, 19, 9, 12, 19]])
+def test_a_running_number_or_an_hour_is_not_a_slot_of_every_day(slot):
+    steps, _ = steps_to_the_next(three_a_day(slot=slot), "date", "slot")
+    assert (steps == 1).all()

@@ -215,7 +215,7 @@ def ordered_rows(table: Table, options: LogOptions, cluster: str | None = None) 
         raise InputError("--timezone needs the column of timestamps. Name it with --time.")
     with _blaming_stray_rows(table, names):
         ids = read_ids(table, names["id"])
-        times = read_times(table, names["time"], names.get(WITHIN_DAY), zone) if "time" in names else None
+        times = read_times(table, names["time"], names.get(WITHIN_DAY), zone, ids.codes) if "time" in names else None
     moment = None if times is None else times.moment
     ids, clusters = respelt(table, names["id"], ids, moment), None
     if cluster is not None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from powerbandit.arrays import Floats
+from powerbandit.arrays import Floats, Ints
 from powerbandit.data import cells
 from powerbandit.data.dates import Dates, clock_times, dates, holds_clock_times, holds_dates, seems_since_1970
 from powerbandit.data.stamps import DAY
@@ -43,8 +43,8 @@ class Times:
         return replace(self, **{name: part[rows] for name, part in parts.items() if part is not None})
 
 
-def read_times(table: Table, name: str, within_day: str | None, timezone: str | None) -> Times:
-    """`within_day` is a second column, of clock times or slots."""
+def read_times(table: Table, name: str, within_day: str | None, timezone: str | None, participant: Ints) -> Times:
+    """`within_day` is a second column, of clock times or slots. `participant` says whose each row is."""
     table.column(name, "Name the time column with --time.")
     dated = timezone is not None or not cells.is_numeric(table, name) or holds_dates(table, name)
     clocked = within_day is not None and holds_clock_times(table, within_day)
@@ -67,8 +67,17 @@ def read_times(table: Table, name: str, within_day: str | None, timezone: str | 
         raise InputError(f"With two time columns the first is the day, but '{name}' is not a date or a whole number.")
     if clock is not None:
         return Times(DAY * day + clock, None, clock, day)
-    slot, count, numbered = _slots(table, within_day)
-    return Times(count * day + slot, calendar, None, day, count if numbered else 0)
+    values = cells.numbers(table, within_day) if cells.is_numeric(table, within_day) else _ranks(table, within_day)
+    order = np.lexsort((_filled(table, within_day, values), day, participant))
+    same_person = np.diff(participant[order]) == 0
+    same_day = same_person & (np.diff(day[order]) == 0)
+    if (overnight := same_person & ~same_day).any() and (np.diff(values[order])[overnight] > 0).all():
+        return Times(values, calendar, None, day)  # the numbers run on from day to day
+    distinct, slot = np.unique(values, return_inverse=True)
+    busiest = np.bincount(np.cumsum(np.append(0, ~same_day))).max()
+    if cells.is_numeric(table, within_day) and not _are_decisions(distinct, busiest):
+        return Times(max(DAY, len(distinct)) * day + slot, calendar, None, day)  # in order, but on no schedule
+    return Times(len(distinct) * day + slot, calendar, None, day, len(distinct))
 
 
 def day_first(table: Table, name: str, other: str) -> tuple[str, str]:
@@ -104,11 +113,13 @@ def _note_far_dates(table: Table, name: str, day: Floats) -> None:
         )
 
 
-def _slots(table: Table, name: str) -> tuple[Floats, int, bool]:
-    """Each row's place in its day from 0, how many places there are, and whether each place is a decision."""
-    values = _filled(table, name, cells.numbers(table, name) if cells.is_numeric(table, name) else _ranks(table, name))
-    distinct, place = np.unique(values, return_inverse=True)
-    return 1.0 * place, len(distinct), len(distinct) <= MOST_SLOTS or bool((np.diff(distinct) == 1).all())
+def _are_decisions(slots: Floats, busiest: int) -> bool:
+    """Whether every slot is a decision of every day, and not, say, an hour at which only some fell.
+
+    `busiest` is the most rows that anyone has in a day.
+    """
+    counted = slots[0] <= 1 and (np.diff(slots) == 1).all()
+    return bool(counted or len(slots) <= min(MOST_SLOTS, 2 * busiest - 1))
 
 
 def _ranks(table: Table, name: str) -> Floats:
