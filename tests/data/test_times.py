@@ -246,3 +246,16 @@ def test_slots_that_are_named_by_their_hour():
 def test_a_running_number_or_an_hour_is_not_a_slot_of_every_day(slot):
     steps, _ = steps_to_the_next(three_a_day(slot=slot), "date", "slot")
     assert (steps == 1).all()
+
+
+@pytest.mark.parametrize(
+    ("clock", "words"),
+    [
+        (["10:00", "18:00", "00:30"], "put first"),
+        (["07:00Z", "12:00Z", "18:00Z"], "UTC"),
+        (["7:00", "12:00", "23:00"], ""),
+    ],
+)
+def test_a_numbered_day_with_doubtful_clock_times(clock, words):
+    _, said = steps_to_the_next(three_a_day(day=np.arange(12) // 3, clock=clock), "day", "clock")
+    assert [each for each in ("put first", "UTC") if each in said] == ([words] if words else [])

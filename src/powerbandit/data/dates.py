@@ -90,6 +90,11 @@ def clock_times(table: Table, name: str) -> Floats:
     return _clock_stamps(table, name).clock
 
 
+def clocks_in_utc(table: Table, name: str) -> bool:
+    stamps = _clock_stamps(table, name)
+    return _seems_utc(stamps, _offsets(stamps, stamps.clock)[0])
+
+
 def dates(table: Table, name: str, timezone: str | None, clock: str | None = None, *, of_days: bool = False) -> Dates:
     """The times in a column, or in it and a column of `clock` times. `timezone` is a zone or a column of them.
 

@@ -9,8 +9,16 @@ import pandas as pd
 
 from powerbandit.arrays import Floats, Ints
 from powerbandit.data import cells
-from powerbandit.data.dates import Dates, clock_times, dates, holds_clock_times, holds_dates, seems_since_1970
-from powerbandit.data.stamps import DAY
+from powerbandit.data.dates import (
+    Dates,
+    clock_times,
+    clocks_in_utc,
+    dates,
+    holds_clock_times,
+    holds_dates,
+    seems_since_1970,
+)
+from powerbandit.data.stamps import DAY, HOUR
 from powerbandit.data.table import Table, listed
 from powerbandit.errors import InputError
 
@@ -66,6 +74,7 @@ def read_times(table: Table, name: str, within_day: str | None, timezone: str | 
     if (day % 1).any():
         raise InputError(f"With two time columns the first is the day, but '{name}' is not a date or a whole number.")
     if clock is not None:
+        _note_doubtful_clock(table, name, within_day, clock)
         return Times(DAY * day + clock, None, clock, day)
     values = cells.numbers(table, within_day) if cells.is_numeric(table, within_day) else _ranks(table, within_day)
     order = np.lexsort((_filled(table, within_day, values), day, participant))
@@ -111,6 +120,19 @@ def _note_far_dates(table: Table, name: str, day: Floats) -> None:
             f"{np.datetime64(int(day[far][0]), 'D')}. It was used as it stands, and moves its participant's days. "
             "Correct it if it is a placeholder or a slip."
         )
+
+
+def _note_doubtful_clock(table: Table, day: str, name: str, clock: Floats) -> None:
+    """A numbered day may run past midnight, and without a date no zone can move its clock times."""
+    minutes = np.unique(clock // 60)
+    lull_by_day = np.diff(minutes).max(initial=0) > max(120, DAY / 60 - np.ptp(minutes))
+    if lull_by_day and (night := clock < 5 * HOUR).any():
+        table.note(
+            f"'{name}' is between midnight and 5 am in {listed(table.rows[night])}. Those were put first in their "
+            f"'{day}'. If they end it, the order is wrong: give dates, or number the decisions."
+        )
+    if clocks_in_utc(table, name):
+        table.note(f"The times in '{name}' are in UTC, and so is hour. To move them, give dates and --timezone.")
 
 
 def _are_decisions(slots: Floats, busiest: int) -> bool:
