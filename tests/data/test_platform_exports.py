@@ -62,3 +62,9 @@ def test_the_lag_of_named_arms_does_not_depend_on_their_order():
     )
     assert "walk: lag(action)stand" in set(one.term)
     np.testing.assert_allclose(one.sort_values("term").estimate, other.sort_values("term").estimate)
+
+
+@pytest.mark.parametrize(("cluster", "warns"), [("participant", True), ("team", False)])
+def test_clusters_that_share_their_actions(cluster, warns):
+    said = analyze(FOLDER / "teams.csv", cluster=cluster).warnings
+    assert any("share their actions" in each for each in said) == warns

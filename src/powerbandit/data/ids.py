@@ -82,8 +82,8 @@ def by_cluster(table: Table, name: str, ids: Categorical) -> tuple[Categorical, 
         row = np.argmax(moved)
         raise InputError(
             f"Participant {ids.levels[ids.codes[row]]} is in more than one cluster of '{name}': "
-            f"{clusters.levels[clusters.codes[row]]} and {clusters.levels[home[ids.codes[row]]]}. Clusters must be "
-            "independent, so join those that share a participant."
+            f"{clusters.levels[clusters.codes[row]]} and {clusters.levels[home[ids.codes[row]]]}. If ids start "
+            "again in each, give everyone an id of their own. Otherwise join the clusters that share a participant."
         )
     order = np.argsort(home, kind="stable")
     return Categorical(np.argsort(order)[ids.codes], tuple(ids.levels[code] for code in order)), clusters

@@ -410,8 +410,16 @@ def _doubts(log: Log, arms: Arms, probs: list[Numbers], flipped: bool) -> list[s
     few = slice(np.searchsorted(participant, participant[0] + MOST_COMPARED))
     treated, chance = action[few] > 0, sum(prob[rows[few]] for prob in probs)
     shared = holding_warning(treated, np.asarray(chance), participant[few], rows[few])
-    for moment in _shared_times(log) if log.clusters is None else ():
-        shared = shared or sharing_warning(treated, np.asarray(chance), participant[few], moment[rows[few]], log.ids)
+    units = Categorical(log.participant, log.ids) if log.clusters is None else log.clusters
+    for moment in _shared_times(log):
+        shared = shared or sharing_warning(
+            treated,
+            np.asarray(chance),
+            units.codes[rows[few]],
+            moment[rows[few]],
+            units.levels,
+            log.names.get("cluster"),
+        )
     for arm, (source, prob) in enumerate(zip(arms.probabilities, probs, strict=True), start=1):
         reversible = isinstance(source, str) and len(probs) == 1
         treated, prob = action == arm, prob[rows]

@@ -24,12 +24,15 @@ def first_of_each_draw(cluster: Ints, moment: Floats, available: Flags) -> Flags
     return first
 
 
-def sharing_warning(treated: Flags, prob: Floats, participant: Ints, moment: Floats, ids: Sequence[str]) -> list[str]:
+def sharing_warning(
+    treated: Flags, prob: Floats, participant: Ints, moment: Floats, ids: Sequence[str], cluster: str | None
+) -> list[str]:
     """A warning if some participants get the same action at the same time, far more than their own draws would.
 
     Rows are sorted by participant. The evidence for a pair is the log likelihood ratio of one copying the other 98% of
     the time, against the logged probabilities. Whatever the learner does, such a ratio exceeds 1/α with a chance of at
-    most α. Each is tried as the copy, and the lesser evidence counts.
+    most α. Each is tried as the copy, and the lesser evidence counts. With a `cluster` column, its groups stand in
+    for the participants.
     """
     who, people = pd.factorize(participant)
     when, moments = pd.factorize(moment)
@@ -53,9 +56,17 @@ def sharing_warning(treated: Flags, prob: Floats, participant: Ints, moment: Flo
         return []
     both = (got[0] + got[1])[one] @ (got[0] + got[1])[other]
     alike = sum(each[one] @ each[other] for each in got)
+    example = (
+        f"For example, {ids[people[one]]} and {ids[people[other]]} got the same one at {alike:,.0f} of the "
+        f"{both:,.0f} decisions that both had."
+    )
+    if cluster is not None:
+        return [
+            f"Some groups of '{cluster}' share their actions. {example} Give --cluster the larger groups that were "
+            "randomized; otherwise the standard errors and p-values are too small."
+        ]
     return [
-        f"Some participants share their actions. For example, {ids[people[one]]} and {ids[people[other]]} got the same "
-        f"one at {alike:,.0f} of the {both:,.0f} decisions that both had. If treatment was randomized by group, name "
+        f"Some participants share their actions. {example} If treatment was randomized by group, name "
         "the groups' column with --cluster; without it, the standard errors and p-values are too small."
     ]
 
