@@ -68,3 +68,9 @@ def test_the_lag_of_named_arms_does_not_depend_on_their_order():
 def test_clusters_that_share_their_actions(cluster, warns):
     said = analyze(FOLDER / "teams.csv", cluster=cluster).warnings
     assert any("share their actions" in each for each in said) == warns
+
+
+@pytest.mark.parametrize(("file", "warns"), [("gaps.csv", True), ("numbered.csv", False)])
+def test_a_lag_in_the_outcome_says_that_it_reached_over_a_gap(file, warns):
+    said = analyze(FOLDER / file, outcome="outcome - lag(x)").warnings
+    assert any("lag(x) reaches over a gap" in each for each in said) == warns

@@ -155,6 +155,9 @@ class Source:
             for name in sorted(set(map(column_behind, outcome.variables)) - set(FROM_TIMES)):
                 if self.log.table.find(name) is not None and isinstance(column := self._in_a_role(name), np.ndarray):
                     self.log.check_codes(name, column)
+        for name in sorted({name for each in self._expressions.values() for name in each.variables if unlagged(name)}):
+            reach = np.where(self.log.position > 0, np.diff(self.numbering.numbers, prepend=0) - 1, 0)
+            self.log.warnings += lags.reach_warning(self.log, name, reach, carried=False)
         variables = self._expressions["available"].variables if "available" in self._expressions else ()
         if any(self._role_of(name) == "outcome" for name in variables):
             self.log.warnings.append(
