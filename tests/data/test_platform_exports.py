@@ -74,3 +74,9 @@ def test_clusters_that_share_their_actions(cluster, warns):
 def test_a_lag_in_the_outcome_says_that_it_reached_over_a_gap(file, warns):
     said = analyze(FOLDER / file, outcome="outcome - lag(x)").warnings
     assert any("lag(x) reaches over a gap" in each for each in said) == warns
+
+
+@pytest.mark.parametrize(("outcome", "warns"), [("lead(action) %in% 1", True), ("lead(action) == 1", False)])
+def test_a_missing_outcome_that_becomes_0_is_pointed_out(outcome, warns):
+    said = analyze(FOLDER / "gaps.csv", outcome=outcome).warnings
+    assert any("not in the list" in each for each in said) == warns

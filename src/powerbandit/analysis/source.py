@@ -17,7 +17,7 @@ from powerbandit.analysis.roles import FROM_TIMES, ROLES, column_behind, columns
 from powerbandit.arrays import Floats
 from powerbandit.data import cells
 from powerbandit.data.arms import default_probabilities, given_probabilities, probability_columns
-from powerbandit.data.categorical import Categorical
+from powerbandit.data.categorical import Categorical, is_missing
 from powerbandit.data.covariates import covariate
 from powerbandit.data.log import DEFAULT_COLUMNS, LogOptions, check_options, ordered_rows, read_roles, time_columns
 from powerbandit.data.read import read_table
@@ -155,6 +155,15 @@ class Source:
             for name in sorted(set(map(column_behind, outcome.variables)) - set(FROM_TIMES)):
                 if self.log.table.find(name) is not None and isinstance(column := self._in_a_role(name), np.ndarray):
                     self.log.check_codes(name, column)
+        if outcome and outcome.reads_missing and "is.na" not in outcome.operations:
+            for name in sorted(outcome.variables):
+                if (
+                    blank := self.log.available & is_missing(self._in_a_role(name)) & ~np.isnan(self.log.outcome)
+                ).any():
+                    self.log.warnings.append(
+                        f"'{name}' is missing in {self.log.listed(blank)}, but the outcome is not: as in R, %in% "
+                        f"counts that as not in the list. To leave them out, write ifelse(is.na({name}), NA, …)."
+                    )
         for name in sorted({name for each in self._expressions.values() for name in each.variables if unlagged(name)}):
             reach = np.where(self.log.position > 0, np.diff(self.numbering.numbers, prepend=0) - 1, 0)
             self.log.warnings += lags.reach_warning(self.log, name, reach, carried=False)
