@@ -42,3 +42,13 @@ def test_personal_effects_in_a_pilot_are_pointed_out(tmp_path, sd):
     assert len(found) == bool(sd)
     for warning in found:
         assert float(warning.split("about ")[1].split(". ")[0]) == pytest.approx(sd, rel=4 / np.sqrt(2 * 60))
+
+
+def test_availability_is_not_guessed_from_days_that_the_log_lacks(tmp_path):
+    def renumbered(frame):
+        frame = frame[frame.available == 1]
+        return frame.assign(decision=frame.groupby("participant").cumcount()).drop(columns="day")
+
+    said = " ".join(closed_form(study_from(tmp_path, renumbered, availability=0.3)[1]).warnings)
+    assert "assumed to be 100%" in said
+    assert "would be" not in said

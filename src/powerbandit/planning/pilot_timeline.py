@@ -88,7 +88,8 @@ def align_time(source: Source, study: Study) -> tuple[Timeline, list[str]]:
     source.replace("day", day - day.min())
     timeline = with_absent(log, decision)
     spanned = (np.maximum.reduceat(decision, starts) - decision[starts] + 1).sum()
-    seen = spanned / (np.maximum.reduceat(day, starts) - day[starts] + 1).sum()
+    days = (np.maximum.reduceat(day, starts) - day[starts] + 1).sum()
+    seen = spanned / days if source.calendar.has_days else per_day  # days made from the rows cannot check them
     warnings = _availability_warning(source, timeline, seen, per_day) if study.trial.availability is None else []
     if not 0.75 < seen / per_day < 1.25:
         warnings.append(
@@ -107,7 +108,9 @@ def _availability_warning(source: Source, timeline: Timeline, seen: float, per_d
             f"{available.mean():.0%}. If they were lost in another way, give trial.availability."
         ]
     sparse = seen < 0.95 * per_day
-    if not available.all() or (source.numbering.shows_gaps and not sparse):
+    counts = np.bincount(source.log.participant)
+    renumbered = sparse if source.calendar.has_days else np.median(counts) < counts.max()
+    if not available.all() or (source.numbering.shows_gaps and not renumbered):
         return []
     guess = f" Its {seen:.1f} rows a day, of the study's {per_day} decisions, would be {seen / per_day:.0%}."
     return [
