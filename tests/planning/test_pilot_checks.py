@@ -52,3 +52,9 @@ def test_availability_is_not_guessed_from_days_that_the_log_lacks(tmp_path):
     said = " ".join(closed_form(study_from(tmp_path, renumbered, availability=0.3)[1]).warnings)
     assert "assumed to be 100%" in said
     assert "would be" not in said
+
+
+@pytest.mark.parametrize(("available", "warns"), [("available & day < 7", True), ("available == 1", False)])
+def test_days_that_an_expression_leaves_out_are_pointed_out(tmp_path, available, warns):
+    study = load_study(study_from(tmp_path, availability=0.8)[1], {"pilot.available": available})
+    assert any("nobody is available on 8" in each for each in closed_form(study).warnings) == warns

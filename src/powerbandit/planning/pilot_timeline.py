@@ -91,6 +91,8 @@ def align_time(source: Source, study: Study) -> tuple[Timeline, list[str]]:
     days = (np.maximum.reduceat(day, starts) - day[starts] + 1).sum()
     seen = spanned / days if source.calendar.has_days else per_day  # days made from the rows cannot check them
     warnings = _availability_warning(source, timeline, seen, per_day) if study.trial.availability is None else []
+    if study.trial.availability is None:
+        warnings += _days_left_out_warning(log, day)
     if not 0.75 < seen / per_day < 1.25:
         warnings.append(
             f"It has {seen:.1f} decisions a day and the study {per_day}, so its serial dependence may not carry over."
@@ -117,4 +119,18 @@ def _availability_warning(source: Source, timeline: Timeline, seen: float, per_d
         "Every row is available, and no gap in the decision numbers shows that any is absent, so availability is "
         "assumed to be 100%. If the log leaves out unavailable decisions, the trial will be too small: give "
         f"trial.availability.{guess if sparse else ''}"
+    ]
+
+
+def _days_left_out_warning(log: Log, day: Floats) -> list[str]:
+    """An expression such as "avail & day < 28" is more likely meant to choose days than to say who was available."""
+    if "available" not in log.names or log.table.find(log.names["available"]) is not None:
+        return []
+    kept = np.isin(day, day[log.available])
+    if kept.mean() > 0.95:
+        return []
+    return [
+        f"By '{log.names['available']}', nobody is available on {len(np.unique(day[~kept]))} of its days, and the "
+        f"plan takes the trial to be the same. So availability is {log.available.mean():.0%}, and not the other days' "
+        f"{log.available[kept].mean():.0%}. To leave those days out, remove their rows or give trial.availability."
     ]
