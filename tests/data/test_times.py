@@ -259,3 +259,8 @@ def test_a_running_number_or_an_hour_is_not_a_slot_of_every_day(slot):
 def test_a_numbered_day_with_doubtful_clock_times(clock, words):
     _, said = steps_to_the_next(three_a_day(day=np.arange(12) // 3, clock=clock), "day", "clock")
     assert [each for each in ("put first", "UTC") if each in said] == ([words] if words else [])
+
+
+@pytest.mark.parametrize("clock", ["0830", "083000"])
+def test_a_clock_time_without_colons(clock):
+    assert source([f"2026-03-01 {clock}"]).log.times.clock.tolist() == [8.5 * 3600]

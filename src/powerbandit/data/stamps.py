@@ -43,7 +43,7 @@ _CLOCKS = [
         rf"(?:(?<=0)T|(?<!0)(?<!0[a-z]{{3}}))(?P<hour>00?)[:h](?P<minute>00?)(?!0){_REST}{_HALF}?",
         rf"(?<![0./-])(?P<hour>00?){_HALF}",
         rf"(?<=00)(?:T|,? +)(?P<hour>00?)\.(?P<minute>00)(?!0){_REST}{_HALF}?",
-        r"(?<=0000-00-00)[T ](?P<hour>00)(?!0)",
+        r"(?<=0000[-/.]00[-/.]00)[T _](?P<hour>00)(?:(?P<minute>00)(?P<seconds>00)?)?(?!0)",
     )
 ]
 _OFFSET = re.compile(r" *(?:GMT|UTC?)? ?(?P<sign>[+-])(?P<hours>00?)(?::?(?P<minutes>00))?(?!0)", re.I)
