@@ -149,3 +149,10 @@ def test_a_pilot_with_no_clear_effect_says_so_first(tmp_path, effect, clear):
     design = closed_form(study_of(tmp_path, pilot_log(effect=effect), effect={"moderators": "1 + x + day"}))
     assert str(design).startswith("The pilot shows no clear effect") != clear
     assert design.warnings[0].startswith("The pilot shows no clear effect") != clear
+
+
+def test_a_clear_moderation_does_not_make_the_tested_average_clear(tmp_path):
+    log = pilot_log(effect=0.0).eval("outcome = outcome + action * x")
+    for tested, clear in (("1", False), ("x", True)):
+        design = closed_form(study_of(tmp_path, log, effect={"moderators": "x"}, analysis={"moderators": tested}))
+        assert str(design).startswith("The pilot shows no clear effect") != clear

@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from powerbandit.arrays import Floats
 from powerbandit.expectation.walk import Block
+from powerbandit.inference.collinear import solve_scaled
 from powerbandit.policies.base import Setting
 from powerbandit.study.model import Model
 from powerbandit.study.plausible import (
@@ -28,12 +30,18 @@ class EffectSums:
         self.effects, self.gains = np.zeros((treatments, model.decisions)), np.zeros(treatments)
         self.gain_signs = set[bool]()
         self.gram, self.gram_weight = np.zeros((model.effect.width,) * 2), 0.0
+        tested = model.analyses[0].moderators.width
+        self._tested_gram, self._crossed = np.zeros((tested, tested)), np.zeros((tested, model.effect.width))
 
     def add(self, block: Block) -> None:
         model, weight, decisions = self.model, block.weight, block.decisions
         terms, known = block.matrix(model.effect), block.weight_for(model.effect)
         self.gram += (terms * known) @ terms.T
         self.gram_weight += known.sum()
+        tested = block.matrix(model.analyses[0].moderators)
+        weighted = tested * block.weight_for(model.analyses[0].moderators)
+        self._tested_gram += weighted @ tested.T
+        self._crossed += weighted @ terms.T
         gains = model.sign * block.effects - block.cost(model)
         self.regret_rates[decisions] = block.by_decision(weight * abs(gains[0])).sum(axis=-1)
         self.signal[decisions] = block.by_decision(weight * (block.effects**2).sum(axis=0)).sum(axis=-1)
@@ -41,6 +49,12 @@ class EffectSums:
         self.effects[:, decisions] = block.by_decision((weight + 1e-300) * block.effects).sum(axis=-1)
         self.gains += gains @ weight
         self.gain_signs |= {bool(gains.min() > 0), bool(gains.max() > 0)}
+
+    def tested_part(self) -> tuple[Floats, Floats]:
+        """Where the analysis has more terms than the effect, the effect's own stand for them."""
+        if len(self._tested_gram) > len(self.gram):
+            return np.eye(len(self.gram)), self.gram / self.gram_weight
+        return solve_scaled(self._tested_gram, self._crossed), self._tested_gram / self.gram_weight
 
 
 class Extremes:

@@ -40,6 +40,8 @@ class Population:
     """What the primary test's controls leave of the outcome."""
     effect_moments: Floats
     """E[ZZ'] over the planned effect's own terms."""
+    tested_part: tuple[Floats, Floats]
+    """The projection of the effect's coefficients on the primary analysis's moderators, and E[ZZ'] over those."""
     weights: Floats
     """τ at each decision."""
     regret_rates: Floats
@@ -123,6 +125,7 @@ def population_of(model: Model, pilot: PilotSample | None) -> Population:
         stand_in=stand_in,
         residual_sd=float(np.sqrt(primary.left_untreated / primary.weight)),
         effect_moments=effect.gram / effect.gram_weight,
+        tested_part=effect.tested_part(),
         weights=effect.weights,
         regret_rates=effect.regret_rates,
         signal=effect.signal,

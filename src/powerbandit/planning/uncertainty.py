@@ -53,13 +53,14 @@ def size_of(effects: Floats, covariance: Floats, moments: Floats, df: int, of: s
 
 
 def effect_size(prepared: "Prepared") -> EffectSize | None:
+    """That of what the primary analysis tests. A clear moderation does not make an average effect clear."""
     if prepared.pilot is None or not prepared.pilot.supplies_effect:
         return None
-    fit, moments, sizes = prepared.pilot.fit, prepared.population.effect_moments, []
+    fit, (projection, moments), sizes = prepared.pilot.fit, prepared.population.tested_part, []
     primary = prepared.model.analyses[0]
     for hypothesis in (each for each in primary.hypotheses.values() if each.sized):
         weights = hypothesis.treatment_weights
-        compared, of = np.kron(weights, np.eye(len(moments))), hypothesis.name.partition(": ")[2]
+        compared, of = np.kron(weights, projection), hypothesis.name.partition(": ")[2]
         covariance = compared @ fit.covariance @ compared.T
         sizes.append(size_of(compared @ fit.effects, covariance, np.kron(np.eye(len(weights)), moments), fit.df, of))
     return min(sizes, key=lambda size: size.low)
@@ -71,9 +72,9 @@ def unclear_effect(prepared: "Prepared") -> list[str]:
     if size is None or size.clear:
         return []
     return [
-        f"The pilot shows no clear effect{_named(size)}: the 95% interval for its size runs from {size.low:.2f} to "
-        f"{size.high:.2f} times the estimate, and so includes no effect at all. This plan takes the estimate as "
-        "true, and may be far too small. Plan for the smallest effect that would matter, by giving "
+        f"The pilot shows no clear effect{_named(size)}: the 95% interval for the size of the tested effect runs from "
+        f"{size.low:.2f} to {size.high:.2f} times the estimate, and so includes no effect at all. This plan takes "
+        "the estimate as true, and may be far too small. Plan for the smallest effect that would matter, by giving "
         f"{'each arm its coefficients' if size.of else 'effect.coefficients'}."
     ]
 
