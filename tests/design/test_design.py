@@ -229,3 +229,19 @@ def test_several_arms_under_a_rule_have_the_power_of_their_own_rate():
     assert within(simulated, closed_form(study, prob=0.1).power, 3000)
     floors = closed_form(load_study(study, {"trial.participants": 200})).floors
     assert closed_form(load_study(study, {"trial.participants": 200}), prob=(1 - floors["control"]) / 2).power > 0.8
+
+
+@pytest.mark.parametrize(
+    ("participants", "missing_model", "answers"),
+    [(90, "action", True), (130, "action", False), (9000, "action * x", True)],
+)
+def test_a_slight_imbalance_in_missing_outcomes_counts_in_a_large_trial(participants, missing_model, answers):
+    """The bias is 2 × (0.81 / 1.6 − 0.5) = 0.0125. That is a fifth of the standard error, √(25 / 58N), at N = 110."""
+    study = {
+        "trial": {"participants": participants, "days": 58},
+        "context": {"x": {"distribution": "bernoulli"}},
+        "effect": {"coefficients": [0.5]},
+        "outcome": {"baseline": "2 * x", "sd": 2, "missing": "0.2 - 0.01 * action * (2 * x - 1)"},
+        "analysis": {"missing_model": missing_model},
+    }
+    assert (closed_form(study).cannot_answer is None) == answers

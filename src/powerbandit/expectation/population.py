@@ -31,6 +31,8 @@ class Population:
     targets: tuple[Target, ...]
     imbalance: dict[str, float]
     """For each analysis, how far missing outcomes leave its arms with unlike rows: see `ExpectedSums.imbalance`."""
+    missing_bias: dict[str, float]
+    """For each analysis, what that does to its tests: see `ExpectedSums.bias`."""
     arm_noise: dict[str, ArmNoise]
     """For each of the targets."""
     setting: Setting
@@ -120,6 +122,7 @@ def population_of(model: Model, pilot: PilotSample | None) -> Population:
     return Population(
         targets=_targets(walk, analyses),
         imbalance={sums.analysis.name: sums.imbalance for sums in analyses},
+        missing_bias={sums.analysis.name: sums.bias() for sums in analyses},
         arm_noise={name: sums.arm_noise for sums in analyses for name in sums.analysis.hypotheses},
         setting=setting,
         stand_in=stand_in,

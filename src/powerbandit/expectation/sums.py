@@ -1,6 +1,7 @@
 """One analysis's expected sums, on the scale of its estimator, as the closed form takes them."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +41,8 @@ class Parts(NamedTuple):
     """Of Z in each treatment's score, for a unit of personal effect."""
     untested: Floats
     """Of Z in each treatment's score, from the part of the effect that the moderators leave."""
+    misfit: Floats
+    """The mean residual, (arms, points)."""
 
 
 class ExpectedSums:
@@ -63,6 +66,8 @@ class ExpectedSums:
         """Each point's Σ τ Z over the trial, weighted as in `Parts`."""
         self.weight = self.left_untreated = self._imbalance = 0.0
         self._counted = np.zeros(model.arms)
+        self._selected = np.zeros((model.arms, p))
+        """What each arm's score gains, as its decisions count more or less than the other arms'."""
         self._points: list[Points] = []
 
     def _features(self, block: Block) -> Features:
@@ -76,6 +81,14 @@ class ExpectedSums:
     def imbalance(self) -> float:
         """How far the arms differ in the share of their decisions that count: a standard deviation over the arms."""
         return float(np.sqrt(self._imbalance / self.weight))
+
+    def bias(self) -> float:
+        """The most noncentrality that a participant adds to a test at even odds through missing outcomes alone."""
+        scores, even = self._selected[1:] - self._selected[0], np.full(self.model.arms, 1 / self.model.arms)
+        if not scores.any():
+            return 0.0
+        shift = np.concatenate(list(map(solve_scaled, self.moments.sum(axis=1), scores)))
+        return max(replace(target, effects=shift, sign=0.0).noncentrality(even) for target in self.targets(0.0))
 
     def project(self, block: Block) -> None:
         self._project(block, self._features(block))
@@ -123,7 +136,7 @@ class ExpectedSums:
         if self._averages:
             misfit[1:] += untested
         personal = block.baseline + block.effects if self.model.ratio else np.ones((1, 1))
-        return Parts(np.ones((1, 1)), misfit**2 + block.variance, personal, untested)
+        return Parts(np.ones((1, 1)), misfit**2 + block.variance, personal, untested, misfit)
 
     def remainder(self, block: Block) -> None:
         b, z, weight, restored = features = self._features(block)
@@ -133,6 +146,8 @@ class ExpectedSums:
         noise = weight * parts.noise
         if len(restored) > 1:
             noise *= restored.mean(axis=0) / np.maximum(block.recorded, LEAST_RECORDED)
+            excess = (restored - restored.mean(axis=0)) / (restored.mean(axis=0) + 1e-300)
+            self._selected += (weight * excess * parts.misfit) @ z.T
         if block.probs is not None:
             noise /= block.probs
         by_decision = block.by_decision(z).transpose(1, 0, 2)
@@ -247,9 +262,11 @@ class ExpectedRatioSums(ExpectedSums):
         h = np.exp(self.rate * effect) if len(effect) == 1 else np.ones((1, 1))
         means = np.vstack([block.baseline, block.baseline + block.effects])
         undone = np.vstack([np.ones(len(fitted)), np.exp(-effect)])
-        noise = ((means + block.foreseen) * undone - fitted) ** 2 + block.variance * undone**2
+        misfit = (means + block.foreseen) * undone - fitted
+        noise = misfit**2 + block.variance * undone**2
         moments = h * undone[1:] * means[1:]
-        return Parts(moments, h * h * noise, moments if self.model.ratio else h * undone[1:], moments - h * means[0])
+        personal = moments if self.model.ratio else h * undone[1:]
+        return Parts(moments, h * h * noise, personal, moments - h * means[0], h * misfit)
 
 
 def sums_for(walk: Walk, analysis: PlannedAnalysis, rate: float) -> ExpectedSums:

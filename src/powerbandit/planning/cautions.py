@@ -10,6 +10,8 @@ from powerbandit.world.world import World
 
 TOLERATED_IMBALANCE = 0.02
 """Of the weighted share of decisions that count, as a standard deviation over the arms."""
+TOLERATED_BIAS = 0.2
+"""In standard errors. It costs about 6 points of power. In a large trial, a slight imbalance gives more."""
 
 
 def serious_warnings(model: Model, population: Population) -> list[str]:
@@ -38,6 +40,7 @@ def missing_warnings(model: Model, population: Population) -> list[str]:
     warnings = []
     for analysis in model.analyses:
         imbalance = population.imbalance[analysis.name]
+        bias = np.sqrt(model.participants * population.missing_bias[analysis.name])
         key = "analysis.missing_model" if analysis.name == "primary" else f"secondary.{analysis.name}.missing_model"
         if analysis.missing_model is None and imbalance > 1e-9:
             warnings.append(
@@ -46,7 +49,7 @@ def missing_warnings(model: Model, population: Population) -> list[str]:
                 f"effect and can make a false one look certain. Set {key} to a formula of the action and of what "
                 'else outcome.missing reads, such as "action * mood".'
             )
-        elif imbalance > TOLERATED_IMBALANCE:
+        elif imbalance > TOLERATED_IMBALANCE or bias > TOLERATED_BIAS:
             warnings.append(
                 f"{key} does not capture how outcome.missing depends on the action, so the effect may stay biased. "
                 "Add the terms that it lacks, such as the action times each context that outcome.missing reads."
