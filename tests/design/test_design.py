@@ -245,3 +245,14 @@ def test_a_slight_imbalance_in_missing_outcomes_counts_in_a_large_trial(particip
         "analysis": {"missing_model": missing_model},
     }
     assert (closed_form(study).cannot_answer is None) == answers
+
+
+@pytest.mark.parametrize("mean", [2e4, 2e5])
+def test_the_noise_that_a_lag_leaves_does_not_depend_on_the_mean(mean):
+    def noise(baseline):
+        outcome = {"baseline": baseline, "sd": 1, "autocorrelation": 0.5}
+        study = {"trial": {"participants": 30, "days": 20}, "effect": {"coefficients": [0.4]}, "outcome": outcome}
+        population = prepare(study | {"analysis": {"controls": "lag(outcome)"}}).population
+        return population.setting.noise_sd, population.residual_sd
+
+    assert noise(mean) == pytest.approx(noise(0), rel=1e-3)

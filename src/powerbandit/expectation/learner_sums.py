@@ -4,7 +4,7 @@ import numpy as np
 
 from powerbandit.errors import InputError
 from powerbandit.expectation.walk import Block
-from powerbandit.inference.collinear import redundancy, solve_scaled
+from powerbandit.inference.collinear import redundancy, solve_refined, solve_scaled
 from powerbandit.policies.base import Setting
 from powerbandit.study.model import Model
 
@@ -62,8 +62,8 @@ class LearnerSums:
     def _residual_squares(self) -> float:
         """What the controls leave of the outcome itself. That is what they leave of y, if they hold a constant."""
         count, total, squares = self.learned_powers
-        constant_fit = solve_scaled(self.bb, self.b)
-        residual = float(squares - self.by @ solve_scaled(self.bb, self.by))
+        constant_fit = solve_refined(self.bb, self.b)
+        residual = float(squares - self.by @ solve_refined(self.bb, self.by))
         if abs(constant_left := count - self.b @ constant_fit) < 1e-9 * count:
             return residual
         return float(residual + self.stand_in**2 * constant_left + 2 * self.stand_in * (total - self.by @ constant_fit))

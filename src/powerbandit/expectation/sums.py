@@ -12,7 +12,7 @@ from powerbandit.errors import InputError
 from powerbandit.expectation.missing import LEAST_RECORDED, MissingFit
 from powerbandit.expectation.noise import ArmNoise
 from powerbandit.expectation.walk import Block, Walk
-from powerbandit.inference.collinear import redundancy, solve_scaled
+from powerbandit.inference.collinear import redundancy, solve_refined, solve_scaled
 from powerbandit.inference.estimands import log_linear
 from powerbandit.study.hypotheses import Hypothesis
 from powerbandit.study.model import PlannedAnalysis
@@ -121,7 +121,7 @@ class ExpectedSums:
         ):
             if fault := redundancy(gram, terms.names):
                 raise InputError(f"Among the {role} of the {analysis.name} analysis, {fault}. Remove one term.")
-        self.linear_fit, self.effects = solve_scaled(self.bb, self.by), solve_scaled(self.zz, self.ze).T
+        self.linear_fit, self.effects = solve_refined(self.bb, self.by), solve_scaled(self.zz, self.ze).T
         self.arm_noise = self._fit(solve_scaled(self.bb, self.bf) if analysis.controls.lagged else None)
 
     def _fit(self, foreseen_fit: Floats | None) -> ArmNoise:

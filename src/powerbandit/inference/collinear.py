@@ -29,3 +29,9 @@ def solve_scaled(gram: Floats, right: Floats) -> Floats:
     scale = np.where(scale > 0, scale, 1.0)
     inverse = np.linalg.pinv(gram / np.outer(scale, scale), rcond=1e-14, hermitian=True) / np.outer(scale, scale)
     return np.asarray(inverse @ right)
+
+
+def solve_refined(gram: Floats, right: Floats) -> Floats:
+    """`solve_scaled`, and again for what that leaves. It still fits well where a column's mean dwarfs its spread."""
+    solution = solve_scaled(gram, right)
+    return solution + solve_scaled(gram, right - gram @ solution)
