@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
-from powerbandit import InputError, closed_form, load_study
+from powerbandit import InputError, closed_form, load_study, simulate
 from powerbandit.design.bounds import Bounds
 from powerbandit.planning.prepared import prepare
 
@@ -206,3 +206,17 @@ def test_a_limit_on_all_treatment_does_not_raise_the_treatments_floors():
     assert floors[0] == pytest.approx(0.7)
     assert contrast_noncentrality(np.array([-1, 1, 0, 0]), floors) == pytest.approx(needed(1, 146), rel=1e-4)
     assert floors[2:] == pytest.approx([floors[1] / 6] * 2, rel=1e-2)
+
+
+@pytest.mark.parametrize(("contrast", "warned"), [("each", True), ("a", False)])
+def test_a_two_sided_overall_rate_is_not_passed_off_as_one_sided(contrast, warned):
+    study = {
+        "trial": {"participants": 20, "days": 10},
+        "effect": {},
+        "arm": {"a": {"coefficients": [1.5]}, "b": {"coefficients": [1.5]}},
+        "outcome": {"sd": 1},
+        "analysis": {"contrast": contrast, "alternative": "benefit"},
+    }
+    run = simulate(study, effect_scale=-1, pi_min=0.3, trials=20, jobs=1)
+    assert (run.rejection_rate > 0.5) == warned
+    assert any("two-sided test of all arms" in each for each in run.warnings) == warned

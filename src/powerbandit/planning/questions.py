@@ -18,6 +18,17 @@ def is_one_sided(analysis: PlannedAnalysis) -> bool:
     return any(each.direction for each in analysis.hypotheses.values())
 
 
+def joint_rate_warnings(model: Model) -> tuple[str, ...]:
+    """Where a simulation's one `rejection_rate` is two-sided, though the study asks for one-sided tests."""
+    primary = model.analyses[0]
+    if next(iter(primary.hypotheses.values())).direction or not is_one_sided(primary):
+        return ()
+    return (
+        "The overall rejection rate is that of the two-sided test of all arms together, which a harmful effect also "
+        "rejects. It is not the power of the one-sided tests: simulate lists each of those by name.",
+    )
+
+
 def sized_for(analysis: PlannedAnalysis, naming: Naming) -> str:
     """The comparisons that the trial is sized for, as a noun."""
     first, *others = (each for each in analysis.hypotheses.values() if each.sized)

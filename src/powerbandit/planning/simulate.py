@@ -14,6 +14,7 @@ from powerbandit.design.replan import Replanning
 from powerbandit.errors import InputError
 from powerbandit.planning.estimands import estimand_warnings, with_even_odds
 from powerbandit.planning.prepared import Prepared, prepare
+from powerbandit.planning.questions import joint_rate_warnings
 from powerbandit.planning.runs import run_job
 from powerbandit.planning.scenarios import find_scenario
 from powerbandit.policies.base import Policy
@@ -97,7 +98,7 @@ def simulate(
         job = replace(job, collect=collect, alone=replays is not None, replays=replays or 1)
         run = run_job(pool, job, trials, warnings=(*prepared.warnings, *warnings, *prepared.truth_warnings(*world)))
         run = with_even_odds(pool, job, run)
-    return replace(run, warnings=(*run.warnings, *estimand_warnings(job, run)))
+    return replace(run, warnings=(*run.warnings, *estimand_warnings(job, run), *joint_rate_warnings(job.model)))
 
 
 def own_protocol(study: StudySource) -> Any:

@@ -16,6 +16,7 @@ import pandas as pd
 from powerbandit.errors import InputError
 from powerbandit.files import check_writable, write_files
 from powerbandit.planning.prepared import Prepared, prepare
+from powerbandit.planning.questions import joint_rate_warnings
 from powerbandit.planning.runs import run_job
 from powerbandit.planning.simulate import Execution, checked_truth, choose_bounds
 from powerbandit.results import Result, plain
@@ -125,7 +126,7 @@ def sweep(
                 measured["warnings"] = list(run.warnings) if run else []
                 if path is not None:
                     write_files({path: json.dumps({"format": FORMAT, "cell": cell, "measured": measured})})
-            warnings += [*prepared.warnings, *measured.pop("warnings")]
+            warnings += [*prepared.warnings, *joint_rate_warnings(prepared.model), *measured.pop("warnings")]
             keys = {key: str(value) if isinstance(value, list | dict) else value for key, value in cell.items()}
             rows.append(keys | measured | keys)
     table = pd.DataFrame(rows).astype(dict.fromkeys(MEASURES, float))

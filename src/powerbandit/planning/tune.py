@@ -9,6 +9,7 @@ import pandas as pd
 
 from powerbandit.errors import InputError
 from powerbandit.planning.prepared import prepare
+from powerbandit.planning.questions import joint_rate_warnings
 from powerbandit.planning.runs import run_job
 from powerbandit.planning.simulate import Execution, choose_bounds
 from powerbandit.policies.catalog import POLICIES
@@ -95,7 +96,7 @@ def tune(
             runs.append(run_job(pool, job, trials, f"{parameter} = {value:.3g}"))
     table = pd.DataFrame({"value": list(values)} | {key: [getattr(run, key) for run in runs] for key in MEASURES})
     at = int(table.average_return.argmax())
-    best, warnings = float(table.value[at]), (*prepared.warnings, *moved)
+    best, warnings = float(table.value[at]), (*prepared.warnings, *moved, *joint_rate_warnings(prepared.model))
     if len(values) > 2 and best in (min(values), max(values)):
         warnings += ("The best value is at the edge of those tried. One further out may be better.",)
     if runs[at].worse_than_even_odds:
