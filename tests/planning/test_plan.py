@@ -166,3 +166,11 @@ def test_a_pilot_gives_back_the_study_that_made_it(tmp_path, outcome):
         logs_of(load_study(study, {"trial.participants": 6000}), policy="fixed")[0].frame(), study=study
     ).effects
     assert (abs(again.estimate - estimates) < 4 * again.std_error).all()
+
+
+def test_a_learner_that_cannot_run_is_left_out_of_the_comparison(monkeypatch):
+    monkeypatch.setattr("powerbandit.policies.hierarchical.policy.MOST_COEFFICIENTS", 1)
+    study = {"trial": {"participants": 20, "days": 6}, "effect": {"coefficients": [1.2]}, "outcome": {"sd": 1}}
+    compared = {row["policy"] for row in plan(study, trials=20, jobs=1).to_dict()["policies"]}
+    assert "thompson" in compared
+    assert "hierarchical_thompson" not in compared

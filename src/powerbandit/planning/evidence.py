@@ -218,7 +218,16 @@ class Gatherer:
             {"policy": name, "wrapper": wrapper, "chosen": (name, wrapper) == (chosen, study.policy.wrapper)}
             | self._row("Comparing policies", randomizer)
             for (name, wrapper), randomizer in pairs.items()
+            if name == chosen or self._can_run(randomizer)
         ]
+
+    def _can_run(self, randomizer: Randomizer) -> bool:
+        """A policy that is only there for comparison may have a limit that the study is past."""
+        try:
+            randomizer.policy.start(self.prepared.population.setting, 1)
+        except InputError:
+            return False
+        return True
 
     def _constants(self) -> list[Row]:
         """The return is linear in a constant probability unless treatment carries over, so the best is then a bound."""
