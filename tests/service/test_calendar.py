@@ -116,11 +116,11 @@ def test_a_wrong_start_of_the_first_to_enrol_holds_up_no_one(protocol, tmp_path)
         assert [day_after(trial, who, 2 * day, start=FIRST) for day in range(3) for who in "ab"] == [0, 0, 1, 1, 2, 2]
 
 
-def review_after(protocol, db, slow):
+def review_after(protocol, db, slow, enrolment=lambda who: {"entry_day": 0}):
     """The review on day 6. `slow(trial, day)` sends for the first half of the participants."""
     with Trial(protocol, db) as trial:
         for who in PEOPLE:
-            trial.enroll(who, entry_day=0)
+            trial.enroll(who, **enrolment(who))
         for day in range(6):
             days(trial, PEOPLE[4:], day, day + 1)
             for who in PEOPLE[:4]:
@@ -163,3 +163,16 @@ def test_a_skipped_number_counts_as_unavailable(reviewed, db, tmp_path):
         review_after(reviewed, db, sender(True)),
     )
     assert (skipped["pi_min"], skipped["noise"]) == (pytest.approx(sent["pi_min"], abs=0.012), sent["noise"])
+
+
+def test_someone_who_never_began_has_left_once_their_start_is_past(reviewed, tmp_path):
+    def power(name, slow=lambda trial, who, day: None, delay=0):
+        def enrolment(who):
+            return {"start": FIRST + timedelta(days=delay if who in PEOPLE[:4] else 0)}
+
+        return review_after(reviewed, tmp_path / name, slow, enrolment)["power"]
+
+    withdrawn, to_come = power("withdrawn", lambda trial, who, day: trial.withdraw(who)), power("to come", delay=5)
+    assert withdrawn < to_come - 0.1
+    assert power("never") == pytest.approx(withdrawn, abs=0.02)  # at the review on day 2 they were only late
+    assert power("offline", lambda trial, who, day: day or trial.schedule(who, 0, 14)) == to_come

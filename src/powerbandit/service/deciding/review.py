@@ -2,8 +2,10 @@
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from datetime import date
 from itertools import groupby, pairwise
+from statistics import median_low
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +19,7 @@ from powerbandit.service.deciding.randomize import EXCLUDED, PAUSED
 from powerbandit.service.deciding.schedules import LIFETIME
 from powerbandit.service.deciding.state import TrialState
 from powerbandit.service.storage.schema import decisions, enrolments, outcomes, schedules, unused
+from powerbandit.service.storage.store import Row
 from powerbandit.trial.review import Cohort, LoggedDecisions, review, totals_of_log
 from powerbandit.trial.scheme import Scheme
 
@@ -50,12 +53,16 @@ class _Progress(NamedTuple):
 def replanned(connection: sa.Connection, trial: TrialState, scheme: Scheme, until: int) -> dict[str, Any]:
     """The details of a `replan` event, from the log up to the place `until`."""
     decided = {who: list(rows) for who, rows in groupby(_rows(connection, until), key=lambda row: row.participant)}
-    enrolled = connection.scalars(sa.select(enrolments.c.participant).where(enrolments.c.sequence <= until)).all()
-    in_touch = _in_touch(connection, trial, decided, until) if scheme.counts_skipped else set()
+    query = sa.select(enrolments).where(enrolments.c.sequence <= until)
+    enrolled = {row["participant"]: row for row in connection.execute(query).mappings()}
+    latest = {who: theirs[-1] for who, theirs in decided.items()}
+    awaited = _awaited(trial, enrolled, latest) if scheme.counts_skipped else {}
+    in_touch = _in_touch(connection, trial, latest | awaited, until) if scheme.counts_skipped else set()
     people, rows, reached = [], list[_Decided](), list[int]()
     for who in sorted(enrolled):
         if not (theirs := decided.get(who)):
-            people.append(_Progress(left=who in trial.withdrawn or who in trial.excluded))
+            never_began = who in awaited and _progress(trial, awaited[who], who in in_touch).left
+            people.append(_Progress(left=never_began or who in trial.withdrawn or who in trial.excluded))
             continue
         if scheme.counts_skipped and not _progress(trial, theirs[-1], who in in_touch).left:
             theirs = _with_last_skip(trial, theirs)
@@ -87,7 +94,24 @@ def _reached(trial: TrialState, last: _Decided) -> int:
     return max(0, trial.now.day - entry_day) * per_day
 
 
-def _in_touch(connection: sa.Connection, trial: TrialState, decided: dict[str, list[_Decided]], until: int) -> set[str]:
+def _awaited(trial: TrialState, enrolled: Mapping[str, Row], latest: dict[str, _Decided]) -> dict[str, _Decided]:
+    """Those with no decision whose enrolment says when they begin. Each is put at decision -1, on the day before."""
+    per_day = trial.now.protocol.study.trial.decisions_per_day
+    starts = {who: date.fromisoformat(row["start"]).toordinal() for who, row in enrolled.items() if row["start"]}
+    origins = [
+        starts[who] - (last.calendar_day - last.decision // per_day)
+        for who, last in latest.items()
+        if who in starts and who not in trial.excluded and last.calendar_day is not None
+    ]
+    origin, awaited = median_low(origins) if origins else None, {}
+    for who, row in enrolled.items():
+        entry_day = starts[who] - origin if who in starts and origin is not None else row["entry_day"]
+        if who not in latest and entry_day is not None:
+            awaited[who] = _Decided(who, -1, row["sequence"], max(entry_day, trial.at(row["sequence"]).day) - 1)
+    return awaited
+
+
+def _in_touch(connection: sa.Connection, trial: TrialState, latest: dict[str, _Decided], until: int) -> set[str]:
     """Those who sent something lately, or whose phones may be offline with a schedule for today."""
     since, heard = trial.day_moved_before(DAYS_BEHIND), set[str]()
     for table in (decisions, unused, outcomes, schedules):
@@ -97,7 +121,7 @@ def _in_touch(connection: sa.Connection, trial: TrialState, decided: dict[str, l
     ends = ends.where(schedules.c.sequence > trial.day_moved_before(LIFETIME.days), schedules.c.sequence <= until)
     last_number = trial.now.protocol.model.decisions - 1
     for who, end in connection.execute(ends.group_by(schedules.c.participant)):
-        if who in decided and end > min(_reached(trial, decided[who][-1]), last_number):
+        if who in latest and end > min(_reached(trial, latest[who]), last_number):
             heard.add(who)
     return heard
 
