@@ -77,10 +77,12 @@ class Phone:
         self.db.executescript(
             """CREATE TABLE IF NOT EXISTS outbox (id INTEGER PRIMARY KEY, path, body, refusal);
             CREATE TABLE IF NOT EXISTS schedule (decision INTEGER PRIMARY KEY, action, prob, expires_at);
-            CREATE TABLE IF NOT EXISTS record (decision INTEGER PRIMARY KEY, action, prob, offline);"""
+            CREATE TABLE IF NOT EXISTS record (decision INTEGER PRIMARY KEY, action, prob, offline);
+            CREATE TABLE IF NOT EXISTS enrolment (participant PRIMARY KEY);"""
         )
-        with self.db:
-            self._queue("", {"start": self.timetable.start.isoformat()})
+        with self.db:  # only once, or the app's next start would enrol someone who has been erased
+            if self.db.execute("INSERT OR IGNORE INTO enrolment VALUES (?)", [self.participant]).rowcount:
+                self._queue("", {"start": self.timetable.start.isoformat()})
 
     def decide(self, now: datetime, available: bool, context: dict[str, Any]) -> int:
         """The action for the decision time that has come. Call it at each one, available or not."""

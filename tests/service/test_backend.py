@@ -136,6 +136,17 @@ def test_the_export_equals_the_phones_record(tmp_path, monkeypatch):
         check_against_the_phones(protocol, field.record())
 
 
+def test_an_app_that_starts_again_does_not_undo_an_erasure(trial):
+    client = TestClient(create_app(trial, TOKEN), headers={"Authorization": f"Bearer {TOKEN}"})
+    timetable = backend.Timetable(date(2027, 3, 1), ZoneInfo("UTC"), TIMES[:2])
+    with closing(sqlite3.connect(":memory:")) as db:
+        start_app = partial(backend.Phone, "0071", timetable, partial(backend.relay, client), db)
+        start_app().decide(timetable.moment(0), True, {"x": 0.5})
+        trial.erase("0071", "They asked.")
+        assert start_app().decide(timetable.moment(1), True, {"x": 0.5}) == 0
+    assert "0071" not in trial.export_events().participant.tolist()
+
+
 def test_a_phone_stops_at_a_pause_a_withdrawal_and_an_expiry(tmp_path, monkeypatch):
     def scheduled():
         return phone.db.execute("SELECT count(*) FROM schedule").fetchone()[0]
