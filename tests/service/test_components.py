@@ -263,3 +263,14 @@ def test_what_would_split_the_trial_or_tie_its_draws_is_refused(protocols, tmp_p
         "under the same names": [walk.replace("=walk=", "=stroll="), evening],
     }.items():
         assert words in refusal("serve", *arguments, "--port", 0)
+
+
+@pytest.mark.parametrize("action", ["exclude", "erase"])
+def test_an_action_on_a_pseudonym_says_that_it_reaches_one_component(protocols, action):
+    with serving(protocols) as (client, trials):
+        client.put("/v1/participants/0071", json={})
+        names = {name: trial.anonymize("0071", "They asked.")["participant"] for name, trial in trials.items()}
+        done = run("manage", action, protocols["walk"], "--participant", names["walk"], "--reason", "A duplicate.")
+        assert ("No other component has this" in done.stdout, "evening" in done.stdout) == (True, False)
+        assert trials["evening"].export_events().participant.unique().tolist() == [names["evening"]]
+        assert half_done(client) == []

@@ -17,6 +17,7 @@ from powerbandit.service.trial import Trial
 
 T = TypeVar("T")
 SHARED_ACTIONS = ("pause", "resume", "exclude", "reinstate", "erase", "anonymize")
+ONLY_HERE = "No other component has this: each gave them another name. Run the command again with each of those names."
 
 
 def manage_all(trial: Trial, action: str, *arguments: Any, **options: Any) -> Any:
@@ -35,12 +36,14 @@ def manage_all(trial: Trial, action: str, *arguments: Any, **options: Any) -> An
             except (InputError, sa.exc.SQLAlchemyError) as error:
                 failures[name] = fault(error)
         undoing = _to_undo(trials, action, arguments[0], options.get("undo"))
+        is_pseudonym = action not in ("pause", "resume") and _is_pseudonym(trials, arguments[0])
+        reach = f"\n{ONLY_HERE}" if is_pseudonym else ""
         for name, each in trials.items():
             act = partial(getattr(each, action), *arguments, **options)
             try:
                 if not undoing or name in undoing:
                     event = once_enrolled(each, trials, arguments[0], act) if action == "exclude" else act()
-                    events.append(event | {"component": name, "text": f"{name}: {event['text']}"})
+                    events.append(event | {"component": name, "text": f"{name}: {event['text']}{reach}"})
             except RefusedError as error:
                 if isinstance(error, NotFoundError) or (isinstance(error, ConflictError) and not undoing):
                     needless.append(error)
@@ -77,6 +80,10 @@ def _to_undo(trials: Mapping[str, Trial], action: str, participant: str, undo: s
     return having.get(undo or "", having["withdrawal"] | having["exclusion"])
 
 
+def _is_pseudonym(trials: Mapping[str, Trial], participant: str) -> bool:
+    return any(trial._read(lambda connection, state: participant in state.anonymized) for trial in trials.values())
+
+
 def once_enrolled(trial: Trial, trials: Mapping[str, Trial], participant: str, stop: Callable[[], T]) -> T:
     """Complete an enrolment that was cut short, or its repeat would enrol someone who has been stopped."""
     who = check_id(participant)
@@ -84,6 +91,7 @@ def once_enrolled(trial: Trial, trials: Mapping[str, Trial], participant: str, s
     def enrolment(each: Trial) -> Any:
         return each._store.read(lambda connection: connection.execute(ENROLMENT, {"participant": who}).first())
 
-    if enrolment(trial) is None and (row := next(filter(None, map(enrolment, trials.values())), None)):
+    row = next(filter(None, map(enrolment, trials.values())), None) if enrolment(trial) is None else None
+    if row is not None and not _is_pseudonym(trials, who):
         trial.enroll(who, **({"start": row.start} if row.start else {"entry_day": row.entry_day}))
     return stop()
