@@ -274,3 +274,12 @@ def test_an_action_on_a_pseudonym_says_that_it_reaches_one_component(protocols, 
         assert ("No other component has this" in done.stdout, "evening" in done.stdout) == (True, False)
         assert trials["evening"].export_events().participant.unique().tolist() == [names["evening"]]
         assert half_done(client) == []
+
+
+def test_a_component_that_is_added_later_does_not_treat_someone_who_withdrew(protocols):
+    with serving({"evening": protocols["evening"]}) as (client, _):
+        client.put("/v1/participants/0071", json={})
+        client.put("/v1/participants/0071/withdrawal", json={})
+    with serving(protocols) as (client, _):
+        assert client.put("/v1/participants/0071", json={}).json()["withdrawn_at"]
+        assert client.put("/v1/components/walk/participants/0071/decisions/0", json=REQUEST).status_code == 409

@@ -30,16 +30,22 @@ class Components:
         self.trials = dict(trials)
 
     def enroll(self, participant: str, **options: Any) -> dict[str, Any]:
-        return self._everywhere(lambda trial: trial.enroll(participant, **options))
+        """A component that gets the enrolment after the participant withdrew, as one added later may, gets both."""
+        answers = self._everywhere(lambda trial: trial.enroll(participant, **options))
+        withdrawals = [each["withdrawn_at"] for each in answers if each["withdrawn_at"]]
+        enrolments = [each["enrolled_at"] for each in answers if not each["withdrawn_at"]]
+        if withdrawals and enrolments and min(withdrawals) <= max(enrolments):
+            return self.withdraw(participant)
+        return answers[0]
 
     def withdraw(self, participant: str) -> dict[str, Any]:
         def withdraw(trial: Trial) -> dict[str, Any]:
             return once_enrolled(trial, self.trials, participant, partial(trial.withdraw, participant))
 
-        return self._everywhere(withdraw)
+        return self._everywhere(withdraw)[0]
 
-    def _everywhere(self, request: Callable[[Trial], dict[str, Any]]) -> dict[str, Any]:
-        """The first one's answer. A database that is down does not keep the request from the others."""
+    def _everywhere(self, request: Callable[[Trial], dict[str, Any]]) -> list[dict[str, Any]]:
+        """Each one's answer. A database that is down does not keep the request from the others."""
         answers, failures = [], []
         for name, trial in self.trials.items():
             try:
@@ -51,7 +57,7 @@ class Components:
                     raise
         if failures:
             raise UnavailableError("; ".join(failures))
-        return answers[0]
+        return answers
 
     def status(self) -> dict[str, Any]:
         statuses = self._compared({name: trial._monitor.read() for name, trial in self.trials.items()})
