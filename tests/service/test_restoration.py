@@ -120,3 +120,13 @@ def test_another_trials_file_is_refused(lost, trial):
     with pytest.raises(InputError, match="No seal in that file"):
         trial.reapply(lost[2], "The wrong file.")
     assert trial.status()["events"] == []
+
+
+@pytest.mark.parametrize("column", ["sequence", "seal"])
+def test_a_file_that_cannot_show_what_was_lost_is_refused(lost, tmp_path, column):
+    folder, protocol, events, _ = lost
+    with (
+        Trial(protocol, shutil.copy(folder / "backup.db", tmp_path)) as trial,
+        pytest.raises(InputError, match="lacks"),
+    ):
+        trial.reapply(events.drop(columns=column), "Restored.")

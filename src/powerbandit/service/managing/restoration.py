@@ -37,6 +37,11 @@ def restore(recorder: Recorder, writer: Writer, signature: Signature, records: S
     """Gives the operators' events that were put back, and then those that say what was put back and what is lost."""
     listed = {int(record["sequence"]): record for record in records if record.get("sequence", "").isdecimal()}
     if not listed or "seal" not in records[0]:
+        if any(record["kind"] in ("decision", "outcome") for record in records):
+            raise InputError(
+                "The file lacks its column 'sequence' or 'seal', so its decisions can be neither put back nor counted "
+                "as lost. Nothing was changed. Give the file as it was exported."
+            )
         return []
     writer.allow_long_work()
     held = _held(writer.connection, listed) | _erased_places(recorder.trial.erasures)
