@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from powerbandit.analysis.cautions import outcome_cautions, probability_cautions, wald_cautions
-from powerbandit.analysis.contrasts import Combination, Effects, Question, questions_of
+from powerbandit.analysis.contrasts import AskedTest, Combination, Effects, questions_of
 from powerbandit.analysis.distal import fit_distal
 from powerbandit.analysis.fit import Fit, fit
 from powerbandit.analysis.learned import time_groups
@@ -123,7 +123,7 @@ def _fit(sample: Sample, table: SecondaryTable, method: Method, variance: Varian
     return replace(fitted, warnings=tuple(warnings))
 
 
-def _tests(questions: list[Question], effects: Effects, fitted: Fit, variance: Variance) -> pd.DataFrame:
+def _tests(questions: list[AskedTest], effects: Effects, fitted: Fit, variance: Variance) -> pd.DataFrame:
     rows, sides = [], {sign: side for side, sign in SIDES.items()}
     for hypothesis, contrast in questions:
         statistic, p_value = wald_test(hypothesis, fitted.effects[None], fitted.covariance[None], fitted.df, variance)

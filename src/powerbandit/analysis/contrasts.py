@@ -44,7 +44,7 @@ class Effects:
         return words
 
 
-class Question(NamedTuple):
+class AskedTest(NamedTuple):
     hypothesis: Hypothesis
     contrast: str
     """`each`, `joint` or the expression that it came from."""
@@ -60,7 +60,7 @@ class Combination(NamedTuple):
 
 def questions_of(
     name: str, table: SecondaryTable, effects: Effects, contrasts: Any, benefit: float
-) -> tuple[list[Question], list[Combination]]:
+) -> tuple[list[AskedTest], list[Combination]]:
     """The analysis's tests, its main one first; and the combinations to estimate besides the effects.
 
     Of the caller's `contrasts`, those that are text take the place of the table's, and those that are weights are only
@@ -69,7 +69,7 @@ def questions_of(
     given = _labelled(contrasts)
     texts = [(label, value.strip()) for label, value in given if _is_text(value)] or [(None, contrast_of(table))]
     p, terms = len(effects.moderators), tested_terms(name, table, effects.moderators)
-    questions: dict[str, Question] = {}
+    questions: dict[str, AskedTest] = {}
     combinations = []
     for label, text in texts:
         _refuse_equation(label, text, effects)
@@ -80,7 +80,7 @@ def questions_of(
                 combinations += _by_moderator(label or text, hypothesis, effects.moderators)
             elif effects.control is None and len(hypothesis.treatment_weights) > 1:
                 hypothesis = replace(hypothesis, name=f"{name}: {' and '.join(effects.groups)}")
-            questions[hypothesis.name] = Question(hypothesis, text)
+            questions[hypothesis.name] = AskedTest(hypothesis, text)
     for label, value in given:
         if not _is_text(value):
             weights = _weights(value, "A contrast" if label is None else f"The contrast '{label}'", effects.terms)

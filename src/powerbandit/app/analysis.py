@@ -20,13 +20,13 @@ from powerbandit.app.log_fields import guess_columns
 from powerbandit.app.study_file import confined
 from powerbandit.app.uploads import LIMIT, file_name
 from powerbandit.app.widgets import button, command, command_line, downloads, error_notice, file_button, notice, report
-from powerbandit.app.workspace import Log, Workspace
+from powerbandit.app.workspace import UploadedLog, Workspace
 
 NO_PILOT = "The study file takes values from a pilot's log. Upload its protocol instead, which holds them."
 
 
 @dataclass(frozen=True)
-class Protocol:
+class UploadedProtocol:
     """An uploaded protocol or study file."""
 
     path: Path
@@ -41,17 +41,17 @@ class Protocol:
 @dataclass(frozen=True)
 class AnalysisRequest:
     log: Path
-    protocol: Protocol | None
+    protocol: UploadedProtocol | None
     arguments: dict[str, Any]
 
 
-def read_protocol(path: Path) -> Protocol:
+def read_protocol(path: Path) -> UploadedProtocol:
     tables = load_study(path).to_dict()
     named = Path(tables["pilot"]["file"]) if "pilot" in tables else None
     beside = path.parent / file_name(str(named)) if named else None
     safe = confined(tables, beside)
     is_json = re.match(rb"[\s\0\x80-\xff]*{", path.read_bytes()) is not None  # in any encoding; a study file is TOML
-    return Protocol(path, str(path) if named == beside else safe, tables.get("pilot", {}), is_json)
+    return UploadedProtocol(path, str(path) if named == beside else safe, tables.get("pilot", {}), is_json)
 
 
 def screen() -> Tag:
@@ -71,7 +71,7 @@ def screen() -> Tag:
 
 
 def connect(input: Inputs, space: Workspace) -> None:
-    log, protocol = reactive.value[Log | None](None), reactive.value[Protocol | None](None)
+    log, protocol = reactive.value[UploadedLog | None](None), reactive.value[UploadedProtocol | None](None)
     problem, done = reactive.value[str | None](None), reactive.value[Finished[AnalysisRequest] | None](None)
     form = Form("analysis", Draft((), {}), space.session)
     runner = Runner[AnalysisRequest]("analysis", space.session, done.set)
@@ -85,7 +85,7 @@ def connect(input: Inputs, space: Workspace) -> None:
     unreadable = follow_columns(space, form, "log", log, questions, hints)
 
     def open_log(path: Path) -> None:
-        log.set(Log(path))
+        log.set(UploadedLog(path))
         done.set(None)
         form.replace(replace(form.draft().changed({("log",): None}), sections=questions()))
 

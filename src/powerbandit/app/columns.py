@@ -12,19 +12,19 @@ from powerbandit.app.draft import Fault
 from powerbandit.app.fields import Section, Tables, lookup
 from powerbandit.app.form import Form
 from powerbandit.app.log_fields import ROLES, guess_columns
-from powerbandit.app.workspace import Log, Workspace
+from powerbandit.app.workspace import UploadedLog, Workspace
 
 FORMATS = "CSV, Excel, JSON Lines, Parquet, Stata, SPSS, SAS or R data"
 
 
 @dataclass(frozen=True)
-class Reading:
+class ColumnReading:
     path: Path
     encoding: str | None
     sheet: str | None
 
 
-def _read(reading: Reading) -> tuple[str, ...]:
+def _read(reading: ColumnReading) -> tuple[str, ...]:
     return tuple(log_columns(reading.path, encoding=reading.encoding, sheet=reading.sheet))
 
 
@@ -32,7 +32,7 @@ def follow_columns(
     space: Workspace,
     form: Form,
     table: str,
-    log: reactive.Value[Log | None],
+    log: reactive.Value[UploadedLog | None],
     sections: Callable[[], tuple[Section, ...]],
     hints: Callable[[], Tables] = dict,
 ) -> Callable[[], Fault | None]:
@@ -42,11 +42,11 @@ def follow_columns(
     chosen, as by a study file, none is guessed.
     """
 
-    def reading() -> Reading | None:
+    def reading() -> ColumnReading | None:
         if (held := log()) is None:
             return None
         encoding, sheet = (lookup(form.draft().tables, table, key) for key in ("encoding", "sheet"))
-        return Reading(held.path, encoding and str(encoding), sheet and str(sheet))
+        return ColumnReading(held.path, encoding and str(encoding), sheet and str(sheet))
 
     columns = Latest(reading, _read)
 

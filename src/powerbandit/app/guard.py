@@ -18,7 +18,7 @@ HEADERS = {
 LOOPBACK_NAMES = ("127.0.0.1", "localhost")
 
 
-class Guard:
+class LocalGuard:
     """Refuses another site's requests, a name that was pointed at this machine, and an upload past the limit."""
 
     def __init__(self, app: ASGIApp) -> None:

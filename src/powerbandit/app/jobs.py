@@ -20,7 +20,7 @@ POLL_SECONDS = 0.25
 Request = TypeVar("Request")
 
 
-class Job:
+class BackgroundCall:
     """A call of a public function, whose result is saved in `folder`."""
 
     def __init__(self, function: str, arguments: dict[str, Any], folder: Path) -> None:
@@ -71,7 +71,7 @@ class Runner(Generic[Request]):
     """At most one job at a time, behind a screen's `controls`."""
 
     def __init__(self, name: str, session: Session, on_result: Callable[[Finished[Request]], object]) -> None:
-        self.running = reactive.value[tuple[Job, Request] | None](None)
+        self.running = reactive.value[tuple[BackgroundCall, Request] | None](None)
         self.failure = reactive.value[tuple[str, Request] | None](None)
         self._cancelled = reactive.value(False)
         session.on_ended(self._cancel)
@@ -115,7 +115,7 @@ class Runner(Generic[Request]):
         self._cancel()
         self._cancelled.set(False)
         self.failure.set(None)
-        self.running.set((Job(function, arguments, folder), request))
+        self.running.set((BackgroundCall(function, arguments, folder), request))
 
     def _cancel(self) -> None:
         with reactive.isolate():
@@ -123,7 +123,7 @@ class Runner(Generic[Request]):
                 running[0].cancel()
 
 
-def _progress_bar(job: Job) -> Tag:
+def _progress_bar(job: BackgroundCall) -> Tag:
     stage, done, total = job.reported.get("progress", ("Finishing", 0, 0))
     minutes, seconds = divmod(int(time.monotonic() - job.started), 60)
     count = f": {done:,} of {total:,}" if total else ""

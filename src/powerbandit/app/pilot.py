@@ -27,7 +27,7 @@ from powerbandit.app.widgets import (
     table,
     warnings,
 )
-from powerbandit.app.workspace import Log, Workspace
+from powerbandit.app.workspace import UploadedLog, Workspace
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ def connect(input: Inputs, space: Workspace) -> None:
         changes: dict[KeyPath, Any] = {("pilot",): {"file": path.name}} if another else {("pilot", "file"): path.name}
         if lookup(draft.tables, "effect", "mean") is None:
             changes[("effect", "shape")] = None
-        space.open(replace(space.study(), tables=draft.changed(changes).tables, pilot=Log(path)))
+        space.open(replace(space.study(), tables=draft.changed(changes).tables, pilot=UploadedLog(path)))
 
     space.on_upload("pilot_upload", attach, problem)
 

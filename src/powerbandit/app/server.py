@@ -11,7 +11,7 @@ import uvicorn
 from shiny import App
 
 from powerbandit import InputError
-from powerbandit.app.guard import Guard
+from powerbandit.app.guard import LocalGuard
 from powerbandit.app.page import connect, page
 from powerbandit.app.uploads import private_folder
 
@@ -25,7 +25,9 @@ def serve(port: int, *, browser: bool) -> None:
     with _listen(port) as listener, private_folder():
         app = App(page(), connect, static_assets={"/static": Path(__file__).parent / "static"})
         # No pings: a laptop that sleeps would miss them, and lose its form.
-        config = uvicorn.Config(Guard(app), log_level="warning", timeout_graceful_shutdown=2, ws_ping_interval=None)
+        config = uvicorn.Config(
+            LocalGuard(app), log_level="warning", timeout_graceful_shutdown=2, ws_ping_interval=None
+        )
         server = uvicorn.Server(config)
         for name in {"SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"} & signal.Signals.__members__.keys():
             signal.signal(signal.Signals[name], lambda *_: setattr(server, "should_exit", True))

@@ -25,7 +25,7 @@ from powerbandit.app.uploads import TOO_LARGE
 
 
 @dataclass(frozen=True)
-class Log:
+class UploadedLog:
     """An uploaded log, and its columns once they could be read."""
 
     path: Path
@@ -38,7 +38,7 @@ class Snapshot:
 
     tables: dict[str, Any]
     file: StudyFile
-    pilot: Log | None = None
+    pilot: UploadedLog | None = None
 
     def runnable(self) -> dict[str, Any]:
         return confined(self.tables, self.pilot.path if self.pilot else None)
@@ -86,7 +86,7 @@ class Work:
 
     draft: Draft
     file: StudyFile
-    pilot: Log | None = None
+    pilot: UploadedLog | None = None
     plans: tuple[Finished[PlanRequest], ...] = ()
     kept: dict[str, Kept] = field(default_factory=dict)
 
@@ -113,7 +113,7 @@ class Workspace:
         self.session, self.folder = session, page.folder
         self.form = Form("study", work.draft, session)
         self.file = reactive.value(work.file)
-        self.pilot = reactive.value[Log | None](work.pilot)
+        self.pilot = reactive.value[UploadedLog | None](work.pilot)
         self.pilot_fault = reactive.value[Fault | None](None)
         self.plans, self.kept = reactive.value(work.plans), reactive.value(work.kept)
         self.study = reactive.calc(lambda: Snapshot(self.form.draft().tables, self.file(), self.pilot()))

@@ -12,7 +12,7 @@ from powerbandit.arrays import Floats
 from powerbandit.design.bounds import Bounds, Demand, least, widest_symmetric
 from powerbandit.design.floors import least_floors, narrowest_floors
 from powerbandit.design.power import Points, Target, split_evenly
-from powerbandit.design.worst_case import NOTICEABLE, Favour, Mixture, Noisiest, worst_case
+from powerbandit.design.worst_case import NOTICEABLE, Favour, MixedRule, Noisiest, worst_case
 
 LOWER, UPPER, EITHER = "lower", "upper", "either"
 
@@ -31,7 +31,7 @@ class Case(NamedTuple):
     """A check's expected sums at some bounds, and the policy that it stands for."""
 
     target: Target
-    policy: Mixture
+    policy: MixedRule
     noncentrality: float
     """What each participant adds."""
 
@@ -166,7 +166,7 @@ class Separate(Solver):
 
 
 def _under(rule: Favour | Noisiest, target: Target, bounds: Bounds) -> Case:
-    policy = Mixture.of(rule)
+    policy = MixedRule.of(rule)
     return Case(target, policy, policy.noncentrality(target, bounds.floors))
 
 

@@ -81,14 +81,14 @@ def _at_points(target: Target, floors: Floats) -> Floats:
     return (floors if len(floors) == 1 else floors[target.points.decision]).T
 
 
-class Mixture(NamedTuple):
+class MixedRule(NamedTuple):
     """A policy that follows each of its rules at a share of the decisions."""
 
     rules: tuple[Favour | Noisiest, ...]
     shares: Floats
 
     @classmethod
-    def of(cls, rule: Favour | Noisiest) -> "Mixture":
+    def of(cls, rule: Favour | Noisiest) -> "MixedRule":
         return cls((rule,), np.ones(1))
 
     def weighted_noise(self, target: Target, floors: Floats) -> Floats:
@@ -99,7 +99,7 @@ class Mixture(NamedTuple):
 
 
 class WorstCase(NamedTuple):
-    policy: Mixture
+    policy: MixedRule
     noncentrality: float
     """What each participant adds under it."""
 
@@ -124,7 +124,7 @@ def worst_case(target: Target, floors: Floats) -> WorstCase:
             break
         rules, covariances, shares, least = [*rules, rule], candidates, mixed, value
     used = np.flatnonzero(shares > 1e-9)
-    return WorstCase(Mixture(tuple(rules[at] for at in used), shares[used]), least)
+    return WorstCase(MixedRule(tuple(rules[at] for at in used), shares[used]), least)
 
 
 def _least_mixture(target: Target, covariances: list[Floats], start: Floats, at_start: float) -> tuple[Floats, float]:

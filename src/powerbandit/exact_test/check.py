@@ -40,7 +40,7 @@ _COLUMNS = (
 
 
 @dataclass(frozen=True, eq=False)
-class Reproduction:
+class CheckedLog:
     runner: Replayer
     tape: Floats
     """Of the one replay that takes the logged actions."""
@@ -59,7 +59,7 @@ def columns_needed(plan: Protocol | Prepared) -> list[str]:
     return [*plan.model.supports, "fallback", *added, *(PREFIX + name for name in added)]
 
 
-def reproduce(source: Source, plan: Protocol | Prepared, policy: Policy | None) -> Reproduction:
+def reproduce(source: Source, plan: Protocol | Prepared, policy: Policy | None) -> CheckedLog:
     """If nothing gives back the log, the error is that of the candidate which got furthest."""
     record, given = source.record, plan if isinstance(plan, Protocol) else None
     builders: list[Callable[..., History]]
@@ -167,14 +167,14 @@ def _note_if_undetermined(history: History, build: Callable[..., History]) -> No
     )
 
 
-def _checked(history: History, bounds: str) -> Reproduction:
+def _checked(history: History, bounds: str) -> CheckedLog:
     decisions, draws, runner = history.decisions, history.logged_draws(), Replayer(history)
     tape = runner.with_draws(draws[:, None])
     action, prob = (runner.records.with_unused(tape, name)[..., 0] for name in ("action", "prob"))
     logged = decisions.probs[-len(np.atleast_2d(prob)) :]  # with two arms, the tape has only the treatment's
     differs = ~(abs(np.atleast_2d(prob) - logged) <= TOLERANCE).all(axis=0)
     if not (wrong := np.flatnonzero(differs | (action != decisions.action))).size:
-        return Reproduction(runner, tape, bounds)
+        return CheckedLog(runner, tape, bounds)
     in_file = np.resize(history.log.table.rows[history.log.order], len(action))
     row = int(wrong[np.lexsort((in_file[wrong], decisions.place[wrong]))[0]])
     mismatch = f"the action {decisions.action[row]:g}, where its draw gives {action[row]:g}"

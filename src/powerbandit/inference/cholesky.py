@@ -25,7 +25,7 @@ def diagonal(k: int) -> Ints:
 
 
 @dataclass(frozen=True, eq=False)
-class Factor:
+class Cholesky:
     """L, where LL' is the matrix."""
 
     below: list[Floats]
@@ -50,9 +50,9 @@ class Factor:
         return solution
 
 
-def factor(packed: Any, k: int, least: Any) -> Factor:
+def factor(packed: Any, k: int, least: Any) -> Cholesky:
     """A column whose pivot is at most `least`, which has a row for each column, adds nothing."""
-    result = Factor([], [])
+    result = Cholesky([], [])
     for j in range(k):
         column = packed[positions(k)[j:, j]]
         for m, earlier in enumerate(result.below):

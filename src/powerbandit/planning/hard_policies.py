@@ -10,7 +10,7 @@ from powerbandit.compiler.batch import lookup
 from powerbandit.design.bounds import Bounds
 from powerbandit.design.power import split_evenly
 from powerbandit.design.solvers import Case
-from powerbandit.design.worst_case import NOTICEABLE, Favour, Mixture, Noisiest, reliefs
+from powerbandit.design.worst_case import NOTICEABLE, Favour, MixedRule, Noisiest, reliefs
 from powerbandit.expectation.noise import ArmNoise
 from powerbandit.expectation.population import Population
 from powerbandit.expectation.walk import recorded_by_arm
@@ -29,7 +29,7 @@ _GOLDEN = (np.sqrt(5) - 1) / 2
 
 @dataclass(frozen=True, eq=False)
 class RulesInTurn:
-    """A `Preference` for the arm that a `Mixture` favours."""
+    """A `Preference` for the arm that a `MixedRule` favours."""
 
     rules: tuple[Favour | Noisiest, ...]
     turns: Floats
@@ -68,17 +68,17 @@ def hard_policies(
     """
     analyses = {name: analysis for analysis in model.analyses for name in analysis.hypotheses}
 
-    def preference(policy: Mixture, test: str) -> Preference:
+    def preference(policy: MixedRule, test: str) -> Preference:
         turns = np.searchsorted(np.cumsum(policy.shares)[:-1], np.arange(1, model.decisions + 1) * _GOLDEN % 1)
         return RulesInTurn(policy.rules, turns.astype(float), analyses[test], population.arm_noise[test])
 
     policies = {}
     for test, (target, policy, noncentrality) in cases.items():
         if len(policy.rules) > 1 or isinstance(policy.rules[0], Noisiest):
-            held = (Mixture.of(Favour(arm)).noncentrality(target, bounds.floors) for arm in range(model.arms))
+            held = (MixedRule.of(Favour(arm)).noncentrality(target, bounds.floors) for arm in range(model.arms))
             if model.past.has_rules or noncentrality < (1 - NOTICEABLE) * min(held):
                 policies[NOISIEST if len(cases) == 1 else f"{NOISIEST} for {test}"] = preference(policy, test)
     if model.past.has_rules:
-        everyone = Mixture(tuple(map(Favour, range(model.arms))), split_evenly(0.5, model.arms))
+        everyone = MixedRule(tuple(map(Favour, range(model.arms))), split_evenly(0.5, model.arms))
         policies[ALTERNATING] = preference(everyone, next(iter(cases)))
     return policies

@@ -20,7 +20,7 @@ RANDOM_SEED = re.compile(r"--random_seed[=\s]+(\d+)")
 
 
 @dataclass(eq=False)
-class Learners:
+class Models:
     models: list[Any]
     """Each is made when it is first needed, as its seed comes with a decision."""
     setting: Setting
@@ -111,10 +111,10 @@ class MabwiserPolicy:
         require("mabwiser.mab", "mabwiser", "MabwiserPolicy")
         self.make = make
 
-    def start(self, setting: Setting, size: int) -> Learners:
-        return Learners([None] * size, setting)
+    def start(self, setting: Setting, size: int) -> Models:
+        return Models([None] * size, setting)
 
-    def probability(self, state: Learners, decision: Decision) -> Floats:
+    def probability(self, state: Models, decision: Decision) -> Floats:
         arms, chosen = range(state.setting.arms), []
         members = zip(state.models, state.features(decision), _seeds(decision), decision.index, strict=True)
         for model, x, seed, index in members:
@@ -126,13 +126,13 @@ class MabwiserPolicy:
             chosen.append(np.eye(len(arms))[values.argmax()] if np.isfinite(values).all() else values * np.nan)
         return state.proposal(chosen)
 
-    def update(self, state: Learners, decision: Decision, feedback: Feedback) -> None:
+    def update(self, state: Models, decision: Decision, feedback: Feedback) -> None:
         features, rewards, seeds = state.features(decision), state.rewards(feedback), _seeds(decision)
         for at in np.flatnonzero(feedback.seen):
             model = state.models[at] = state.models[at] or self._new(state)
             model.learn(features[at], int(feedback.action[at]), rewards[at], seeds[at], decision.index[at])
 
-    def _new(self, state: Learners) -> _Bandit:
+    def _new(self, state: Models) -> _Bandit:
         from mabwiser.mab import MAB, LearningPolicy
 
         arms = state.setting.arms
@@ -191,21 +191,21 @@ class VowpalWabbitPolicy:
         require("vowpalwabbit", "vowpalwabbit", "VowpalWabbitPolicy")
         self.arguments = arguments
 
-    def start(self, setting: Setting, size: int) -> Learners:
-        return Learners([None] * size, setting)
+    def start(self, setting: Setting, size: int) -> Models:
+        return Models([None] * size, setting)
 
-    def probability(self, state: Learners, decision: Decision) -> Floats:
+    def probability(self, state: Models, decision: Decision) -> Floats:
         pairs = zip(self._explorers(state, decision), state.features(decision), strict=True)
         return state.proposal([model.predict(_example(x)) for model, x in pairs])
 
-    def update(self, state: Learners, decision: Decision, feedback: Feedback) -> None:
+    def update(self, state: Models, decision: Decision, feedback: Feedback) -> None:
         models, features, costs = self._explorers(state, decision), state.features(decision), -state.rewards(feedback)
         probs = np.column_stack([1 - feedback.prob, feedback.prob]) if feedback.prob.ndim == 1 else feedback.prob
         for at in np.flatnonzero(feedback.seen):
             arm = int(feedback.action[at])
             models[at].learn(f"{arm + 1}:{costs[at]:.9g}:{probs[at, arm]:.9g} {_example(features[at])}")
 
-    def _explorers(self, state: Learners, decision: Decision) -> list[_Explorer]:
+    def _explorers(self, state: Models, decision: Decision) -> list[_Explorer]:
         if state.models[0] is None:
             offset = int(given[1]) if (given := RANDOM_SEED.search(self.arguments)) else 0
             bits = "" if {"-b", "--bit_precision"} & set(self.arguments.split()) else "-b 10"

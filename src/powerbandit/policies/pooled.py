@@ -8,7 +8,7 @@ import numpy as np
 from powerbandit.arrays import Floats
 from powerbandit.compiler.batch import per_participant
 from powerbandit.compiler.trees import Constants
-from powerbandit.inference.cholesky import Factor, diagonal, factor
+from powerbandit.inference.cholesky import Cholesky, diagonal, factor
 from powerbandit.inference.sums import empty_sums, products
 from powerbandit.policies.base import Decision, Feedback, Setting
 from powerbandit.policies.built_in import Belief
@@ -89,7 +89,7 @@ class PooledThompson(BayesianLearner):
         spread = (
             [per_participant(each, size) for each in part[first:]] for part in (shared.below, shared.inverse_diagonal)
         )
-        for value, weight in zip(Factor(*spread).forward(x), solved[first:], strict=True):
+        for value, weight in zip(Cholesky(*spread).forward(x), solved[first:], strict=True):
             mean, variance = mean + value * per_participant(weight, size), variance + value * value
         return Belief(mean, variance, self.temperature * state.scales.noise_sd)
 

@@ -8,7 +8,7 @@ from powerbandit.report.hypothesis_words import labels
 from powerbandit.report.prose import percent, stated_percent
 
 
-class Check(NamedTuple):
+class Verdict(NamedTuple):
     words: str
     needed: str
     rate: float
@@ -17,7 +17,7 @@ class Check(NamedTuple):
     passed: bool
 
 
-def checks(plan: Plan) -> list[Check]:
+def checks(plan: Plan) -> list[Verdict]:
     work, described = plan._workings, labels(plan.protocol.model)
     validity, rows = Validity(work.prepared, plan.trials), []
     for test in plan.tests.to_dict("records"):
@@ -29,10 +29,10 @@ def checks(plan: Plan) -> list[Check]:
         if test["test"] in work.prepared.targets:
             needed = f"at least {stated_percent(test['target_power'])}"
             for key, words in (("worst_case_power", "Power in the worst case"), ("power", "Power with this policy")):
-                rows.append(Check(words + name, needed, *figures[key], test[key] >= test["target_power"]))
+                rows.append(Verdict(words + name, needed, *figures[key], test[key] >= test["target_power"]))
         limit = validity.limit(TYPE_1, test["alpha"])
         needed = f"{stated_percent(test['alpha'])}; up to {percent(limit)} passes"
-        rows.append(Check(f"Type 1 error{name}", needed, *figures["type1_error"], test["type1_error"] <= limit))
+        rows.append(Verdict(f"Type 1 error{name}", needed, *figures["type1_error"], test["type1_error"] <= limit))
     primary = work.prepared.model.analyses[0]
     level, least = stated_percent(1 - primary.alpha), 1 - validity.limit(COVERAGE, primary.alpha)
     words = f"Coverage of the primary {level} " + (
@@ -40,4 +40,4 @@ def checks(plan: Plan) -> list[Check]:
     )
     coverage = plan.coverage, plan.coverage_se, plan.trials_by_figure["coverage"]
     needed = f"{level}; down to {percent(least)} passes"
-    return [*rows, Check(words, needed, *coverage, COVERAGE not in work.confirmed.failures)]
+    return [*rows, Verdict(words, needed, *coverage, COVERAGE not in work.confirmed.failures)]

@@ -16,10 +16,10 @@ from powerbandit.study.factors import Factor, Part
 from powerbandit.study.formula import Column
 from powerbandit.study.model import Model
 from powerbandit.study.past import ACTION, HABITUATION, LAG_ACTION, LAG_OUTCOME
-from powerbandit.study.syntax import Node
+from powerbandit.study.syntax import Syntax
 
 TIME = frozenset({"day", "decision"})
-_ONE = Node("number", "1")
+_ONE = Syntax("number", "1")
 _RELATIONS = {"<": "is below", "<=": "is at most", ">": "is above", ">=": "is at least", "==": "is", "!=": "is not"}
 _FUNCTIONS = {"log": "log", "log2": "base-2 log", "log10": "base-10 log", "sqrt": "square root", "abs": "magnitude"}
 _POWERS = {2.0: "square", 3.0: "cube", 0.5: "square root"}
@@ -33,30 +33,30 @@ class Piece(NamedTuple):
     is_condition: bool = False
 
 
-def _tree(expression: Expression) -> Node:
+def _tree(expression: Expression) -> Syntax:
     node = expression._node
     while node.kind == "call" and node.value in ("I", "as.numeric"):
         node = node.arguments[0]
     return node
 
 
-def _variables(node: Node) -> set[str]:
+def _variables(node: Syntax) -> set[str]:
     named = {node.value} - {"pi", "TRUE", "FALSE"} if node.kind == "name" else set()
     return named.union(*map(_variables, node.arguments))
 
 
-def _constant(node: Node) -> float | None:
+def _constant(node: Syntax) -> float | None:
     if _variables(node) or node.kind == "text":
         return None
     return float(Expression("", node)({}))
 
 
-def _linear(node: Node) -> dict[Node, float]:
+def _linear(node: Syntax) -> dict[Syntax, float]:
     """The expression as a sum of multiples of what cannot be split further. `_ONE` stands for its constant."""
     if (value := _constant(node)) is not None:
         return {_ONE: value}
 
-    def times(multiple: float, inner: Node) -> dict[Node, float]:
+    def times(multiple: float, inner: Syntax) -> dict[Syntax, float]:
         return {atom: multiple * weight for atom, weight in _linear(inner).items()}
 
     first, last = (node.arguments or (node,))[0], (node.arguments or (node,))[-1]
@@ -163,7 +163,7 @@ class TermWords:
     def _product(self, names: Sequence[str]) -> str:
         return names[0] if len(names) == 1 else f"the interaction of {' with '.join(names)}"
 
-    def _number(self, node: Node) -> str | None:
+    def _number(self, node: Syntax) -> str | None:
         """The name of a variable, or of one simple function of one."""
         if node.kind == "name":
             return self.variable(node.value)
@@ -180,7 +180,7 @@ class TermWords:
             return f"the place, from 0, in a cycle of {counted(int(by), name)}"
         return None
 
-    def _condition(self, node: Node) -> str | None:
+    def _condition(self, node: Syntax) -> str | None:
         """Where something that is 0 or 1 is 1."""
         if node.kind == "name":
             if node.value == LAG_ACTION and self.model.arms == 2:
@@ -192,24 +192,24 @@ class TermWords:
         if node.kind != "operator" or len(node.arguments) != 2:
             return None
         left, right = node.arguments
-        if node.value == "%%" and left == Node("name", "decision") and _constant(right) == 2:
+        if node.value == "%%" and left == Syntax("name", "decision") and _constant(right) == 2:
             return "at the second decision of the day" if self.per_day == 2 else "at every second decision"
         value = right.value if right.kind == "text" else _constant(right)
         if node.value not in _RELATIONS or value is None:
             return None
         return self._compared(left, _RELATIONS[node.value], value)
 
-    def _compared(self, node: Node, relation: str, value: float | str) -> str | None:
+    def _compared(self, node: Syntax, relation: str, value: float | str) -> str | None:
         if (name := self._number(node)) is None:
             return None
-        if node == Node("name", ACTION) and value == 0 and relation in ("is above", "is not"):
+        if node == Syntax("name", ACTION) and value == 0 and relation in ("is above", "is not"):
             return "when treated"
         counting = ", counted from 0," if node.kind == "name" and node.value in TIME else ""
         if (name, relation) == ("the time of day", "is") and value in (0, 1):
             return f"at the {'second' if value else 'first'} decision of the day"
         return f"when {name}{counting} {relation} {level_name(value).replace('-', '−')}"
 
-    def _atom(self, node: Node) -> list[Piece] | None:
+    def _atom(self, node: Syntax) -> list[Piece] | None:
         if node == _ONE:
             return []
         if (condition := self._condition(node)) is not None:
@@ -233,7 +233,7 @@ class TermWords:
         name = name or self._function_of(factor.expression.variables)
         return f"a smooth curve in {name}" if factor.basis else name
 
-    def _rescaled(self, node: Node) -> str | None:
+    def _rescaled(self, node: Syntax) -> str | None:
         inner = node.arguments[0] if (node.kind, node.value) == ("call", "scale") else node
         atoms = [atom for atom in _linear(inner) if atom != _ONE]
         return f"{self.variable(atoms[0].value)} (rescaled)" if len(atoms) == 1 and atoms[0].kind == "name" else None

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import NoReturn
 
 from powerbandit.study.factors import Factor, read_factor
-from powerbandit.study.syntax import MAX_DEPTH, Node, Parser
+from powerbandit.study.syntax import MAX_DEPTH, Parser, Syntax
 
 MOST_TERMS = 2_000
 
@@ -26,7 +26,7 @@ class Expansion:
 
     def __init__(self, text: str) -> None:
         self._parser = parser = Parser(text)
-        self._factors: dict[Node, Factor] = {}
+        self._factors: dict[Syntax, Factor] = {}
         self._intercept, self._removing = True, False
         parser.accept("~")
         if parser.peek().kind == "end":

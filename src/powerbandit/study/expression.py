@@ -15,7 +15,7 @@ import numpy as np
 from powerbandit.data.categorical import Categorical, is_missing, level_name
 from powerbandit.data.table import counted
 from powerbandit.errors import InputError, suggest
-from powerbandit.study.syntax import Node, Parser, match_arguments
+from powerbandit.study.syntax import Parser, Syntax, match_arguments
 
 Values = Mapping[str, Any]
 """Variables by name: each a number, a float array or a `Categorical`. A lag is named like `lag(outcome)`."""
@@ -87,7 +87,7 @@ _HINTS = {
     "min": "Use pmin(a, b).",
     "max": "Use pmax(a, b).",
 }
-_FROM_DATA = Node("from data", "")
+_FROM_DATA = Syntax("from data", "")
 MAX_LISTED = 1_000
 
 
@@ -99,7 +99,7 @@ def not_fixed(text: str, example: str) -> InputError:
     )
 
 
-def literals(node: Node, text: str) -> tuple[Any, ...]:
+def literals(node: Syntax, text: str) -> tuple[Any, ...]:
     """The numbers, texts or switches that an argument spells out, such as 3, TRUE, 0:6 or c("home", "work")."""
     found: tuple[Any, ...]
     if node.kind == "call" and node.value == "c":
@@ -130,20 +130,20 @@ def led(variable: str) -> tuple[str, int] | None:
     return (match[1], int(match[2])) if match else None
 
 
-def _walk(node: Node) -> Iterator[Node]:
+def _walk(node: Syntax) -> Iterator[Syntax]:
     yield node
     for argument in node.arguments:
         yield from _walk(argument)
 
 
-def _literal_node(value: Any) -> Node:
-    return Node("text", value) if isinstance(value, str) else Node("number", repr(float(value)))
+def _literal_node(value: Any) -> Syntax:
+    return Syntax("text", value) if isinstance(value, str) else Syntax("number", repr(float(value)))
 
 
 class Expression:
     """One arithmetic expression, checked when it is made. Only an outcome, which `looks_ahead`, may use lead()."""
 
-    def __init__(self, source: str | float, node: Node | None = None, *, looks_ahead: bool = False) -> None:
+    def __init__(self, source: str | float, node: Syntax | None = None, *, looks_ahead: bool = False) -> None:
         if not isinstance(source, str | float | int | np.number):
             raise InputError(f"Give an expression as text or as a number, not as a {type(source).__name__}.")
         self.text, self._looks_ahead = str(source), looks_ahead
@@ -163,7 +163,7 @@ class Expression:
         """The constants that a variable of the same name would replace. See `among`."""
         self.operations = frozenset(each.value for each in _walk(self._node) if each.arguments)
 
-    def _checked(self, node: Node) -> Node:
+    def _checked(self, node: Syntax) -> Syntax:
         """Refuse unknown functions, spell out their options, and turn each lag and dose into a variable of its own."""
         if node.kind == "named":
             raise InputError(f"In '{self.text}', the argument '{node.value} =' is not allowed. To compare, write ==.")
@@ -171,45 +171,45 @@ class Expression:
             raise InputError(f"In '{self.text}', a range such as 0:6 can only follow %in%.")
         if node.kind == "operator" and node.value == "%in%":
             listed = map(_literal_node, literals(node.arguments[1], self.text))
-            return Node(node.kind, node.value, (self._checked(node.arguments[0]), *listed))
+            return Syntax(node.kind, node.value, (self._checked(node.arguments[0]), *listed))
         if node.kind == "call" and node.value == "lag":
             if [argument.kind for argument in node.arguments] != ["name"]:
                 raise InputError(f"In '{self.text}', lag() takes one name, as in lag(outcome).")
-            return Node("name", f"lag({node.arguments[0].value})")
+            return Syntax("name", f"lag({node.arguments[0].value})")
         if node.kind == "call" and node.value == "lead" and self._looks_ahead:
             return self._lead(match_arguments(node, ("x", "n"), self.text))
         if node.kind == "call" and node.value == "dose":
             if [argument.kind for argument in node.arguments] != ["number"] or float(node.arguments[0].value) >= 1:
                 raise InputError(f"In '{self.text}', dose() takes one number, from 0 to below 1, as in dose(0.9).")
-            return Node("name", f"dose({float(node.arguments[0].value)!r})")
+            return Syntax("name", f"dose({float(node.arguments[0].value)!r})")
         if node.kind == "call" and node.value == "scale":
             given = match_arguments(node, ("x", "center", "scale"), self.text)
             options = self._scale_option(given.get("center"), 0.0), self._scale_option(given.get("scale"), 1.0)
-            return Node(node.kind, node.value, (self._checked(given["x"]), *options))
+            return Syntax(node.kind, node.value, (self._checked(given["x"]), *options))
         if node.kind == "call":
             if node.value not in _FUNCTIONS:
                 hint = _HINTS.get(node.value) or suggest(node.value, [*_FUNCTIONS, *_WHOLE_TERMS, "lag", "dose"])
                 raise InputError(f"In '{self.text}', the function '{node.value}' is not allowed. {hint}")
             if len(node.arguments) != (needed := _FUNCTIONS[node.value][0]):
                 raise InputError(f"In '{self.text}', {node.value}() takes {counted(needed, 'argument')}.")
-        return Node(node.kind, node.value, tuple(self._checked(argument) for argument in node.arguments))
+        return Syntax(node.kind, node.value, tuple(self._checked(argument) for argument in node.arguments))
 
-    def _lead(self, given: Mapping[str, Node]) -> Node:
+    def _lead(self, given: Mapping[str, Syntax]) -> Syntax:
         """The argument, with each of its variables as one named like `lead(x, 1)`."""
         steps, *more = literals(given["n"], self.text) if "n" in given else (1,)
         if more or isinstance(steps, str | bool) or steps < 1 or steps % 1:
             raise InputError(f"In '{self.text}', lead() counts a whole number of decisions, as in lead(mood, 2).")
 
-        def ahead(node: Node) -> Node:
+        def ahead(node: Syntax) -> Syntax:
             if node.kind != "name" or node.value in (*_CONSTANTS, "NA"):
-                return Node(node.kind, node.value, tuple(map(ahead, node.arguments)))
+                return Syntax(node.kind, node.value, tuple(map(ahead, node.arguments)))
             if node.value.startswith(("lag(", "lead(", "dose(")):
                 raise InputError(f"In '{self.text}', lead() takes columns, and not {node.value}.")
-            return Node("name", f"lead({node.value}, {steps:.0f})")
+            return Syntax("name", f"lead({node.value}, {steps:.0f})")
 
         return ahead(self._checked(given["x"]))
 
-    def _scale_option(self, node: Node | None, neutral: float) -> Node:
+    def _scale_option(self, node: Syntax | None, neutral: float) -> Syntax:
         value, *more = (True,) if node is None else literals(node, self.text)
         if more or isinstance(value, str):
             raise InputError(f"In '{self.text}', center and scale are each TRUE, FALSE or one number.")
@@ -232,7 +232,7 @@ class Expression:
     def fixed(self, values: Values) -> "Expression":
         """This expression with each scale() given its centre and spread in `values`, as R finds them."""
 
-        def fix(node: Node) -> Node:
+        def fix(node: Syntax) -> Syntax:
             arguments = [fix(argument) for argument in node.arguments]
             if _FROM_DATA in arguments:
                 x = np.ravel(self._numeric(self._evaluate(arguments[0], values)))
@@ -243,7 +243,7 @@ class Expression:
                     arguments[1] = _literal_node(x.mean())
                 if arguments[2] == _FROM_DATA:
                     arguments[2] = _literal_node(np.linalg.norm(x - float(arguments[1].value)) / np.sqrt(len(x) - 1))
-            return Node(node.kind, node.value, tuple(arguments))
+            return Syntax(node.kind, node.value, tuple(arguments))
 
         twin = copy.copy(self)
         with np.errstate(all="ignore"):
@@ -272,7 +272,7 @@ class Expression:
     def is_logical(self, values: Values) -> bool:
         """Whether R would take its value as true or false, and not as a number."""
 
-        def logical(node: Node) -> bool:
+        def logical(node: Syntax) -> bool:
             if node.kind == "name":
                 return node.value in ("TRUE", "FALSE") or getattr(values.get(node.value), "logical", False)
             if node.kind == "call" and node.value in ("I", "ifelse", "where"):
@@ -302,7 +302,7 @@ class Expression:
             raise InputError(f"'{self.text}' does arithmetic on text. Compare text instead, as in place == \"home\".")
         return value
 
-    def _evaluate(self, node: Node, values: Values) -> Any:
+    def _evaluate(self, node: Syntax, values: Values) -> Any:
         if node.kind == "number":
             return np.float64(node.value)
         if node.kind == "text":

@@ -10,7 +10,7 @@ from powerbandit.data.categorical import FLAGS, Categorical, as_in_r, is_missing
 from powerbandit.errors import InputError, suggest
 from powerbandit.study.bases import BASES, Basis
 from powerbandit.study.expression import Expression, Values, literals
-from powerbandit.study.syntax import Node, match_arguments, spaced_as_in_r
+from powerbandit.study.syntax import Syntax, match_arguments, spaced_as_in_r
 
 Level = str | float
 Part = Level | Callable[[Any], Any] | None
@@ -175,7 +175,7 @@ def _as_number(level: Level) -> float | None:
         return FLAGS.get(str(level).lower())
 
 
-def read_factor(label: str, node: Node) -> Factor:
+def read_factor(label: str, node: Syntax) -> Factor:
     """The factor that a name or a call in a formula stands for."""
     call = node.value if node.kind == "call" else None
     if call == "relevel":

@@ -36,7 +36,7 @@ class Token:
 
 
 @dataclass(frozen=True)
-class Node:
+class Syntax:
     """A number, text or name, or else a call of the function or operator `value` on `arguments`.
 
     An argument given by name is a node of the kind "named", around its value.
@@ -44,7 +44,7 @@ class Node:
 
     kind: str
     value: str
-    arguments: tuple["Node", ...] = ()
+    arguments: tuple["Syntax", ...] = ()
 
 
 class Parser:
@@ -84,7 +84,7 @@ class Parser:
             self.fail("'=' is not allowed here; to compare, write ==")
         self.fail("it ends too early" if token.kind == "end" else f"'{token.value}' is out of place")
 
-    def expression(self, binding: int = 0, depth: int = 0) -> Node:
+    def expression(self, binding: int = 0, depth: int = 0) -> Syntax:
         left = self.operand(depth + 1)
         while self.peek().kind == "symbol" and _BINDING.get(symbol := self.peek().value, 0) > binding:
             self.position += 1
@@ -92,15 +92,15 @@ class Parser:
             right = self.expression(_BINDING[symbol] - (symbol == "^"), depth)
             if _BINDING[symbol] == 4 and self.peek().kind == "symbol" and _BINDING.get(self.peek().value) == 4:
                 self.fail("comparisons cannot be chained; join them with &")
-            left = Node("operator", symbol, (left, right))
+            left = Syntax("operator", symbol, (left, right))
         return left
 
-    def operand(self, depth: int = 0) -> Node:
+    def operand(self, depth: int = 0) -> Syntax:
         if depth > MAX_DEPTH:
             self.fail(f"it nests or chains more than {MAX_DEPTH} operations")
         for symbol, binding in _PREFIX_BINDING.items():
             if self.accept(symbol):
-                return Node("operator", symbol, (self.expression(binding, depth),))
+                return Syntax("operator", symbol, (self.expression(binding, depth),))
         if self.accept("("):
             return self._closed(self.expression(0, depth))
         token = self.peek()
@@ -111,19 +111,19 @@ class Parser:
             arguments = [self._argument(depth)]
             while self.accept(","):
                 arguments.append(self._argument(depth))
-            return self._closed(Node("call", token.value, tuple(arguments)))
+            return self._closed(Syntax("call", token.value, tuple(arguments)))
         if token.kind == "text":
-            return Node("text", token.value[1:-1])
-        return Node("number" if token.kind == "number" else "name", token.value)
+            return Syntax("text", token.value[1:-1])
+        return Syntax("number" if token.kind == "number" else "name", token.value)
 
-    def _argument(self, depth: int) -> Node:
+    def _argument(self, depth: int) -> Syntax:
         name, following = self.peek(), self.tokens[min(self.position + 1, len(self.tokens) - 1)]
         if name.kind == "name" and (following.kind, following.value) == ("symbol", "="):
             self.position += 2
-            return Node("named", name.value, (self.expression(0, depth),))
+            return Syntax("named", name.value, (self.expression(0, depth),))
         return self.expression(0, depth)
 
-    def _closed(self, node: Node) -> Node:
+    def _closed(self, node: Syntax) -> Syntax:
         if not self.accept(")"):
             self.unexpected()
         return node
@@ -147,9 +147,9 @@ def spaced_as_in_r(text: str) -> str:
     return "".join(pieces)
 
 
-def match_arguments(call: Node, parameters: Sequence[str], text: str) -> dict[str, Node]:
+def match_arguments(call: Syntax, parameters: Sequence[str], text: str) -> dict[str, Syntax]:
     """A call's arguments by parameter, as R matches them: by name or the start of one, and then by position."""
-    matched: dict[str, Node] = {}
+    matched: dict[str, Syntax] = {}
     usage = f"In '{text}', {call.value}() takes {', '.join(parameters)}"
     for argument in call.arguments:
         if argument.kind == "named":

@@ -7,7 +7,7 @@ import numpy as np
 from powerbandit.arrays import Array, ArrayLike, Floats
 from powerbandit.compiler.batch import lookup, per_participant
 from powerbandit.policies.base import Decision, Setting
-from powerbandit.policies.hierarchical.design import Design
+from powerbandit.policies.hierarchical.layout import Layout
 
 RATES = np.linspace(0, 1, 65) ** 2
 """The chances of treatment at a free decision for which it is tabulated. They are closer where they are small."""
@@ -20,15 +20,15 @@ def displacement_table(setting: Setting) -> Floats | None:
     return _table(per_day, most, setting.cooldown) if most is not None or setting.cooldown else None
 
 
-def forgone(design: Design, decision: Decision, lately: Array) -> tuple[ArrayLike, list[ArrayLike]]:
+def forgone(layout: Layout, decision: Decision, lately: Array) -> tuple[ArrayLike, list[ArrayLike]]:
     """The later treatments that one now would displace: how many, and their mean 1{arm} × Z for each treatment.
 
     Both follow the treatments given `lately` in the trial, to which one decision like this at even odds is added. A
     moderator that lasts, such as the day or a trait, keeps its present value.
     """
-    if design.displacement is None:
-        return 0.0, [0.0] * design.effects
-    setting, size, z = design.setting, len(decision.index), decision.moderators.T
+    if layout.displacement is None:
+        return 0.0, [0.0] * layout.effects
+    setting, size, z = layout.setting, len(decision.index), decision.moderators.T
     given, weighted = lately[1 : setting.arms], lately[setting.arms :]
     total = given.sum(axis=0) + (1 - 1 / setting.arms)
     rate = per_participant(setting.availability * total / (lately[0] + 1.0), size)
@@ -37,7 +37,7 @@ def forgone(design: Design, decision: Decision, lately: Array) -> tuple[ArrayLik
         for at, lasting in enumerate(np.broadcast_to(setting.moderator_persistence, len(z)).tolist()):
             present, usual = lasting * chance + 1 / setting.arms, (1 - lasting) * weighted[arm * len(z) + at]
             later.append(per_participant(usual / total, size) + per_participant(present / total, size) * z[at])
-    return displaced(design.displacement, decision.index, rate), later
+    return displaced(layout.displacement, decision.index, rate), later
 
 
 def displaced(table: Floats, index: Array, rate: Array) -> Array:

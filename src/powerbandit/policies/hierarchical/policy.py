@@ -9,15 +9,15 @@ from scipy.linalg import block_diag
 from powerbandit.arrays import Array, ArrayLike, Floats, Ints
 from powerbandit.compiler.batch import lookup, per_participant, stack
 from powerbandit.errors import InputError
-from powerbandit.inference.cholesky import Factor
+from powerbandit.inference.cholesky import Cholesky
 from powerbandit.policies.arms import by_contests
 from powerbandit.policies.base import Decision, Feedback, Setting
 from powerbandit.policies.built_in import Belief
-from powerbandit.policies.hierarchical.design import Design
 from powerbandit.policies.hierarchical.displacement import displacement_table, forgone
 from powerbandit.policies.hierarchical.fit import Posterior, posterior
+from powerbandit.policies.hierarchical.layout import Layout
 from powerbandit.policies.hierarchical.mixture import Mixture, Normal
-from powerbandit.policies.hierarchical.rows import Pool, Rows
+from powerbandit.policies.hierarchical.rows import Pool, RunningSums
 from powerbandit.policies.ridge import dot, inverse
 from powerbandit.policies.thompson import BASELINE_PRIOR_SCALE, EffectPrior, mean_square_effect
 
@@ -80,12 +80,12 @@ class HierarchicalThompson(EffectPrior):
     words = "Thompson sampling on a hierarchical Bayesian linear model that counts a treatment's later effects"
 
     def describe(self, setting: Setting) -> str:
-        design = self._design(setting)
+        layout = self._layout(setting)
         sentences = [
             "It learns from all participants how treatment changes the reward, and estimates how far their baselines "
             "and their responses differ. The more responses differ, the more a participant's own outcomes count.",
             "It also estimates what a treatment does to the rewards that follow, from the randomized part of the "
-            f"recent dose, which keeps {design.decay:.0%} of its value from one decision to the next. It counts that "
+            f"recent dose, which keeps {layout.decay:.0%} of its value from one decision to the next. It counts that "
             "in the gain from treating, so it treats less if treatment proves to be a burden.",
         ]
         if self._foresees_carry_over(setting):
@@ -100,35 +100,35 @@ class HierarchicalThompson(EffectPrior):
                 "effect over the days. A burden needs less evidence than a later benefit, but may still take much of "
                 "the trial to show."
             )
-        if design.displacement is not None:
+        if layout.displacement is not None:
             sentences.append(
                 "As treatments are rationed, it subtracts the gain from the later treatments that one would displace."
             )
         return " ".join([*sentences, super().describe(setting)])
 
-    def start(self, setting: Setting, size: int) -> Rows:
-        return Rows.start(self._design(setting), size)
+    def start(self, setting: Setting, size: int) -> RunningSums:
+        return RunningSums.start(self._layout(setting), size)
 
-    def update(self, state: Rows, decision: Decision, feedback: Feedback) -> None:
+    def update(self, state: RunningSums, decision: Decision, feedback: Feedback) -> None:
         state.add(decision, feedback)
 
-    def contribution(self, state: Rows) -> Array:
+    def contribution(self, state: RunningSums) -> Array:
         return np.concatenate(state.contribution()).T
 
-    def probability(self, state: Rows, decision: Decision) -> Array:
+    def probability(self, state: RunningSums, decision: Decision) -> Array:
         assert decision.pooled is not None
-        design, size, pool = state.design, len(decision.index), state.split(decision.pooled.T)
-        fit, loadings = posterior(pool, design), _loadings(design, decision, pool)
+        layout, size, pool = state.layout, len(decision.index), state.split(decision.pooled.T)
+        fit, loadings = posterior(pool, layout), _loadings(layout, decision, pool)
         mean = [per_participant(each, size) for each in fit.mean]
         variances, personal = (
             [per_participant(each, size) for each in fit.variances],
             _personal_effect(state, fit, mean),
         )
         below, inverse_diagonal = fit.root.below, fit.root.inverse_diagonal
-        root = Factor(*([per_participant(each, size) for each in part] for part in (below, inverse_diagonal)))
+        root = Cholesky(*([per_participant(each, size) for each in part] for part in (below, inverse_diagonal)))
         gains = [
             dot(mean[-2:], each[-2:])
-            + dot(mean[len(design.controls) : -2], each[:-2])
+            + dot(mean[len(layout.controls) : -2], each[:-2])
             + loadings.personal * personal.mean
             for each in loadings.pooled
         ]
@@ -141,7 +141,7 @@ class HierarchicalThompson(EffectPrior):
             variance = dot(variances, apart * apart) + variance
             return Belief(lead, variance, self.temperature).chance_positive()
 
-        return beats(1, 0) if len(gains) == 1 else by_contests(beats, design.setting.arms)
+        return beats(1, 0) if len(gains) == 1 else by_contests(beats, layout.setting.arms)
 
     def _size(self, setting: Setting) -> float:
         """That of the planned effect, or if the learner's moderators see none of it, that of the prior."""
@@ -152,7 +152,7 @@ class HierarchicalThompson(EffectPrior):
     def _foresees_carry_over(self, setting: Setting) -> bool:
         return setting.carry_over > NEGLIGIBLE_CARRY_OVER * self._size(setting)
 
-    def _design(self, setting: Setting) -> Design:
+    def _layout(self, setting: Setting) -> Layout:
         steady = np.ones(len(setting.control_moments)) if setting.steady_controls is None else setting.steady_controls
         controls, size, numbers = np.flatnonzero(steady), self._size(setting), np.arange(setting.decisions)
         planned: tuple[Normal, ...] = (NOTHING,)
@@ -167,7 +167,7 @@ class HierarchicalThompson(EffectPrior):
         other = Normal(self.other_odds, 0.0, self.other_sd * size)
         baseline = _baseline_precision(setting, controls)
         slopes = baseline[1:, 1:] - np.outer(baseline[0, 1:], baseline[0, 1:]) / baseline[0, 0]
-        return Design(
+        return Layout(
             setting=setting,
             controls=controls,
             size=size,
@@ -209,7 +209,7 @@ def _packed(matrix: Floats) -> Floats:
     return matrix[np.tril_indices(len(matrix))][:, None]
 
 
-def _personal_effect(state: Rows, fit: Posterior, mean: list[Array]) -> Belief:
+def _personal_effect(state: RunningSums, fit: Posterior, mean: list[Array]) -> Belief:
     """b, given the pooled coefficients."""
     size = len(state.count)
     ratio = per_participant(fit.effect_variance / fit.noise_variance, size)
@@ -218,12 +218,12 @@ def _personal_effect(state: Rows, fit: Posterior, mean: list[Array]) -> Belief:
     return Belief(response * weight, per_participant(fit.noise_variance, size) * weight, 1.0)
 
 
-def _loadings(design: Design, decision: Decision, pool: Pool) -> Loadings:
-    size, z, treatments = len(decision.index), list(decision.moderators.T), range(design.setting.arms - 1)
-    index = np.minimum(decision.index, design.setting.decisions - 1)
-    displaced, later_moderators = forgone(design, decision, pool.lately)
+def _loadings(layout: Layout, decision: Decision, pool: Pool) -> Loadings:
+    size, z, treatments = len(decision.index), list(decision.moderators.T), range(layout.setting.arms - 1)
+    index = np.minimum(decision.index, layout.setting.decisions - 1)
+    displaced, later_moderators = forgone(layout, decision, pool.lately)
     kept = 1.0 - displaced
-    shared = [kept * lookup(table, index) for table in (design.progress, design.reach)]
+    shared = [kept * lookup(table, index) for table in (layout.progress, layout.reach)]
     pooled = []
     for arm in treatments:
         now = [moderator if other == arm else 0.0 for other in treatments for moderator in z]

@@ -10,7 +10,7 @@ from powerbandit.arrays import Array
 from powerbandit.compiler.batch import lookup, stack
 from powerbandit.policies.base import Decision, Feedback
 from powerbandit.policies.forms import treatment_rows
-from powerbandit.policies.hierarchical.design import Design
+from powerbandit.policies.hierarchical.layout import Layout
 
 
 class Pool(NamedTuple):
@@ -35,10 +35,10 @@ class Pool(NamedTuple):
 
 
 @dataclass(eq=False)
-class Rows:
+class RunningSums:
     """The learner's state. `Pool` defines the fields that it shares."""
 
-    design: Design
+    layout: Layout
     count: Array
     mean: Array
     """Of [x, c, P]."""
@@ -57,18 +57,18 @@ class Rows:
     """D and P at that decision."""
 
     @classmethod
-    def start(cls, design: Design, size: int) -> "Rows":
-        recent = 0 if design.displacement is None else design.setting.arms + design.effects
+    def start(cls, layout: Layout, size: int) -> "RunningSums":
+        recent = 0 if layout.displacement is None else layout.setting.arms + layout.effects
         return cls(
-            design=design,
+            layout=layout,
             count=np.zeros(size),
-            mean=np.zeros((design.width + 2, size)),
-            within=np.zeros((_packed(design.width), size)),
-            response=np.zeros((len(design.response_columns), size)),
+            mean=np.zeros((layout.width + 2, size)),
+            within=np.zeros((_packed(layout.width), size)),
+            response=np.zeros((len(layout.response_columns), size)),
             exposure=np.zeros(size),
-            build_up=np.zeros((len(design.baseline_columns) + 1, size)),
-            steps=np.zeros((_packed(len(design.step_columns)), size)),
-            last_row=np.zeros((len(design.step_columns), size)),
+            build_up=np.zeros((len(layout.baseline_columns) + 1, size)),
+            steps=np.zeros((_packed(len(layout.step_columns)), size)),
+            last_row=np.zeros((len(layout.step_columns), size)),
             lately=np.zeros((recent, size)),
             following=np.zeros(size),
             doses=np.zeros((2, size)),
@@ -76,37 +76,37 @@ class Rows:
 
     def add(self, decision: Decision, feedback: Feedback) -> None:
         """Rows come in the order of their decisions. One that was not seen counts as untreated in the doses."""
-        design, size, seen, z = self.design, len(decision.index), feedback.seen, decision.moderators.T
+        layout, size, seen, z = self.layout, len(decision.index), feedback.seen, decision.moderators.T
         chances = treatment_rows(feedback.prob)
         centred = [(feedback.action == arm) - chance for arm, chance in enumerate(chances, start=1)]
-        any_centred, last = sum(centred), design.setting.decisions - 1
+        any_centred, last = sum(centred), layout.setting.decisions - 1
         gap = np.minimum(abs(decision.index - self.following), last)
-        doses = self.doses * lookup(design.decayed, gap)
+        doses = self.doses * lookup(layout.decayed, gap)
         row = [
-            *decision.controls.T[design.controls],
+            *decision.controls.T[layout.controls],
             *(each * moderator for each in centred for moderator in z),
-            any_centred * lookup(design.progress, np.minimum(decision.index, last)),
+            any_centred * lookup(layout.progress, np.minimum(decision.index, last)),
             doses[0],
-            np.where(seen, feedback.outcome - design.setting.outcome_mean, 0.0),
+            np.where(seen, feedback.outcome - layout.setting.outcome_mean, 0.0),
         ]
         self._add_products(stack([*row, any_centred, doses[1]], size), 1.0 * seen)
         if len(self.lately):
             given = stack([1.0, *chances, *(chance * moderator for chance in chances for moderator in z)], size)
-            self.lately = np.where(seen, given + self.lately * lookup(design.forgotten, gap), self.lately)
-        after = design.decay * doses + (1 - design.decay) * stack([any_centred, sum(chances)], size)
+            self.lately = np.where(seen, given + self.lately * lookup(layout.forgotten, gap), self.lately)
+        after = layout.decay * doses + (1 - layout.decay) * stack([any_centred, sum(chances)], size)
         self.doses = np.where(seen, after, self.doses)
         self.following = np.where(seen, decision.index + 1.0, self.following)
 
     def _add_products(self, row: Array, seen: Array) -> None:
         """By Welford's updates, which stay accurate where a mean is large beside the spread about it."""
-        design, share = self.design, seen / (self.count + 1.0)
+        layout, share = self.layout, seen / (self.count + 1.0)
         deviation = row - self.mean
         weighted = (share * self.count) * deviation
         self.within = self.within + _products(deviation[:-2], weighted[:-2])
-        self.response = self.response + deviation[-2] * weighted[design.response_columns]
+        self.response = self.response + deviation[-2] * weighted[layout.response_columns]
         self.exposure = self.exposure + deviation[-2] * weighted[-2]
-        self.build_up = self.build_up + deviation[-1] * weighted[[*design.baseline_columns, -1]]
-        change = seen * (row[design.step_columns] - self.last_row)
+        self.build_up = self.build_up + deviation[-1] * weighted[[*layout.baseline_columns, -1]]
+        change = seen * (row[layout.step_columns] - self.last_row)
         self.steps = self.steps + _products(change, (self.count > 0) * change)
         self.last_row, self.mean, self.count = self.last_row + change, self.mean + share * deviation, self.count + seen
 
@@ -126,7 +126,7 @@ class Rows:
 
     def split(self, totals: Array) -> Pool:
         """The parts of a total of contributions."""
-        between, responses = _packed(self.design.width + 1), _packed(len(self.response))
+        between, responses = _packed(self.layout.width + 1), _packed(len(self.response))
         lengths = len(self.within), between, 1, responses, 2, len(self.steps), len(self.build_up), len(self.lately)
         return Pool(*(totals[end - length : end] for length, end in zip(lengths, accumulate(lengths), strict=True)))
 

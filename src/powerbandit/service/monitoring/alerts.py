@@ -17,7 +17,7 @@ from powerbandit.service.monitoring.progress import (
     SILENT_AFTER,
     UNAVAILABLE_DAYS,
 )
-from powerbandit.service.monitoring.totals import Totals
+from powerbandit.service.monitoring.totals import LogTotals
 from powerbandit.study.past import LAG_OUTCOME, remembered
 from powerbandit.study.plausible import OUTCOME
 from powerbandit.trial.protocol import Protocol
@@ -61,7 +61,7 @@ def is_countable(protocol: Protocol, kind: Fallback) -> bool:
 
 
 class Watch:
-    def __init__(self, totals: Totals, trial: TrialState, now: datetime) -> None:
+    def __init__(self, totals: LogTotals, trial: TrialState, now: datetime) -> None:
         self.totals, self.trial, self.now, self.protocol = totals, trial, now, trial.now.protocol
 
     def alerts(

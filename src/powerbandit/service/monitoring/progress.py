@@ -41,7 +41,7 @@ MEMBERS = "members"
 
 
 @dataclass
-class Tally:
+class Accrual:
     amount: float = 0
     time: str = ""
     """When it last occurred."""
@@ -57,7 +57,7 @@ class Tally:
         self.examples = sorted([*self.examples, (time, decision)])[-MOST_NAMED - 1 :]
 
 
-Tallies = defaultdict[str, Tally]
+Tallies = defaultdict[str, Accrual]
 
 
 def _rows(table: sa.Table, *columns: Any) -> Any:
@@ -84,13 +84,13 @@ class Counter:
         self.least_treated = min(each[:, 1:].sum(axis=1).min() for each in floors)
         self.least_spared = min(each[:, 0].min() for each in floors)
 
-    def tallies(self, who: str) -> dict[str, Tally]:
+    def tallies(self, who: str) -> dict[str, Accrual]:
         def read(query: Any) -> Sequence[Any]:
             return self.connection.execute(query, {"who": who}).all()
 
         if not (enrolment := read(_ENROLMENT)):
             return {}
-        tallies, rows, revisions = Tallies(Tally), read(self._decisions), read(_OUTCOMES)
+        tallies, rows, revisions = Tallies(Accrual), read(self._decisions), read(_OUTCOMES)
         latest = {row.decision: row for row in revisions}
         undelivered = {row.decision: None if row.delivered else row.recorded_at for row in read(_DELIVERIES)}
         self._standing(tallies, enrolment[0], rows)
@@ -155,7 +155,7 @@ class Counter:
             "corrected": sum(row.revision > 1 for row in latest.values()),
             "information": math.fsum(row.information for row in counted if row.decision in values),
         }
-        tallies.update({name: Tally(amount) for name, amount in amounts.items() if amount})
+        tallies.update({name: Accrual(amount) for name, amount in amounts.items() if amount})
         for row in missing:
             if row.decision in latest or self._has_passed(tallies, row.recorded_at, self.outcome_wait):
                 tallies["overdue"].add(row.recorded_at)
@@ -204,7 +204,7 @@ class Counter:
             too_few = bdtr(received, len(period), self.least_treated)
             too_many = bdtr(len(period) - received, len(period), self.least_spared)
             if min(too_few, too_many) < DOSE_CHANCE:
-                tallies["dose"] = Tally(1, max(row.recorded_at for row in rows))
+                tallies["dose"] = Accrual(1, max(row.recorded_at for row in rows))
 
     def _never_available(self, tallies: Tallies, rows: Sequence[Any]) -> None:
         since = next((row.decision for row in reversed(rows) if row.available), rows[0].decision - 1)

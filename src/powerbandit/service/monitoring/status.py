@@ -24,7 +24,7 @@ from powerbandit.service.managing.erasure import unscrubbed
 from powerbandit.service.monitoring.alerts import Alert, Watch, is_countable
 from powerbandit.service.monitoring.progress import FALLBACK, MEMBERS
 from powerbandit.service.monitoring.refusals import SAVE_SECONDS, Refusals
-from powerbandit.service.monitoring.totals import Totals
+from powerbandit.service.monitoring.totals import LogTotals
 from powerbandit.service.storage.schema import events
 
 STATUS_SECONDS = 60
@@ -87,10 +87,10 @@ class Monitor:
             if is_reported(row):
                 self._reported.append(summary(parsed(row)))
 
-    def _read(self, connection: sa.Connection) -> tuple[Reading, Totals]:
+    def _read(self, connection: sa.Connection) -> tuple[Reading, LogTotals]:
         self._catch_up(connection)
         trial, now, refusals = self._trial, clock.now(), self._refusals.by_cause(connection)
-        totals = Totals(connection, trial, now)
+        totals = LogTotals(connection, trial, now)
         silent = reversed(totals.latest("silent"))
         status = _figures(trial, totals, now) | {
             "refusals": refusals,
@@ -101,7 +101,7 @@ class Monitor:
         return Reading(status, totals[MEMBERS]), totals
 
 
-def _figures(trial: TrialState, totals: Totals, now: datetime) -> dict[str, Any]:
+def _figures(trial: TrialState, totals: LogTotals, now: datetime) -> dict[str, Any]:
     protocol = trial.now.protocol
     planned, availability = protocol.study.trial.participants, totals["available"] / max(totals["made"], 1)
     information = totals.amount("information") * share_not_held_back(protocol, availability)

@@ -12,7 +12,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from powerbandit.service.deciding.state import TrialState
-from powerbandit.service.monitoring.progress import HOLDS_FROM, HOLDS_UNTIL, Counter, Tally
+from powerbandit.service.monitoring.progress import HOLDS_FROM, HOLDS_UNTIL, Accrual, Counter
 from powerbandit.service.storage import schema
 from powerbandit.service.storage.schema import events, tallies
 from powerbandit.service.storage.store import Writer
@@ -31,7 +31,7 @@ _STORED = sa.select(tallies.c.name, tallies.c.amount).where(_THEIRS)
 _NAMED = sa.select(tallies).where(tallies.c.name == sa.bindparam("name")).order_by(tallies.c.time.desc())
 
 
-class Totals:
+class LogTotals:
     """As of one snapshot. The sums are exact, so they do not depend on when, or how often, they were taken."""
 
     def __init__(self, connection: sa.Connection, trial: TrialState, now: datetime) -> None:
@@ -46,7 +46,7 @@ class Totals:
             self._sums = {name: Fraction(*ratio) for name, ratio in stored["sums"].items()}
             since = {"place": stored["place"], "now": now.isoformat(timespec="microseconds")}
             outdated = set(connection.scalars(_OUTDATED, since)) - {None}
-        self._recounted: dict[str, dict[str, Tally]] = {}
+        self._recounted: dict[str, dict[str, Accrual]] = {}
         if outdated:
             self._recount(Counter(connection, trial, now), outdated)
         self.unsaved = self._afresh or bool(outdated) or stored["place"] != self._place
@@ -71,7 +71,7 @@ class Totals:
         """The totals whose names start so, by the rest of the name."""
         return {name.removeprefix(prefix): self[name] for name in sorted(self._sums) if name.startswith(prefix)}
 
-    def latest(self, name: str, most: int | None = None) -> list[tuple[str, Tally]]:
+    def latest(self, name: str, most: int | None = None) -> list[tuple[str, Accrual]]:
         """The participants who have this tally, with the latest first."""
         if name not in self._sums:
             return []
@@ -79,7 +79,7 @@ class Totals:
         if not self._afresh:
             query = _NAMED.limit(None if most is None else most + len(self._recounted))
             having += [
-                (row.participant, Tally(row.amount, row.time, list(map(tuple, json.loads(row.examples)))))
+                (row.participant, Accrual(row.amount, row.time, list(map(tuple, json.loads(row.examples)))))
                 for row in self._connection.execute(query, {"name": name})
                 if row.participant not in self._recounted
             ]

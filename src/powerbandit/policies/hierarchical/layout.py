@@ -11,7 +11,7 @@ from powerbandit.policies.hierarchical.mixture import Mixture
 
 
 @dataclass(frozen=True, eq=False)
-class Design(Constants):
+class Layout(Constants):
     """A *row* is x = [B, cZ for each treatment, cs, D, reward]. The model's columns are [1, x]."""
 
     setting: Setting
