@@ -7,6 +7,7 @@ from powerbandit.analysis.sample import Sample
 from powerbandit.data.calibration import check_terms
 from powerbandit.inference.collinear import solve_scaled
 from powerbandit.inference.estimators import estimators_with
+from powerbandit.policies.forms import arm_rows, treatment_rows
 
 FEW_EVENTS = 10
 EXTREME_PROBABILITY = 0.15
@@ -24,8 +25,7 @@ def probability_cautions(sample: Sample) -> list[str]:
     rows = slice(None) if available.all() else available
     terms = dict(zip(sample.controls.names, sample.b[:, rows], strict=False))
     terms |= dict(zip(sample.moderators.names, sample.z[:, rows], strict=True))
-    probs = [sample.prob] if log.arms == 2 else sample.prob[1:]
-    for arm, prob in enumerate(probs, start=1):
+    for arm, prob in enumerate(treatment_rows(sample.prob.T), start=1):
         if cautions := check_terms(sample.action[rows] == arm, prob[rows], terms.items()):
             return cautions
     return []
@@ -55,7 +55,7 @@ def _few_events(sample: Sample) -> list[str]:
     for value in (low, high) if binary else (low,) if low == 0 else ():
         events = np.bincount(sample.action[outcome != value].astype(np.intp), minlength=log.arms)
         if events.min() < FEW_EVENTS:
-            where = ("untreated", "treated")[np.argmin(events)] if log.arms == 2 else log.arm_names[np.argmin(events)]
+            where = log.arm_labels[np.argmin(events)]
             return [
                 f"The test rests on very few events: '{log.names['outcome']}' differs from {value:g} at only "
                 f"{events.min()} of the {where} decisions. The p-value may be too small, and the intervals too narrow."
@@ -67,7 +67,7 @@ def _skewed(sample: Sample) -> list[str]:
     """Under no effect, a contrast's skewness is at most the residuals' × Σ |1/π₁² − 1/π₀²| / (Σ (1/π₁ + 1/π₀))^1.5."""
     if min(sample.prob.min(), 1 - sample.prob.max()) >= EXTREME_PROBABILITY:
         return []
-    every = np.array([1 - sample.prob, sample.prob]) if sample.log.arms == 2 else sample.prob
+    every = np.array(arm_rows(sample.prob.T))
     if (1 / every.min(axis=0)).mean() < 1 / EXTREME_PROBABILITY:
         return []
     b = centre(sample.b, sample.controls.names)[0]

@@ -125,7 +125,7 @@ class Sample:
         log, rows = self.log, self.used & absent
         if not rows.any():
             return
-        arms = ["untreated", "treated"] if log.arms == 2 else list(log.arm_names)
+        arms = log.arm_labels
         counts = {arm: int((rows & (log.action == at)).sum()) for at, arm in enumerate(arms)}
         totals = {arm: int((self._eligible & (log.action == at)).sum()) for at, arm in enumerate(arms)}
         affected = int(np.count_nonzero(np.bincount(log.participant[rows])))

@@ -80,7 +80,8 @@ def assemble(graph: Graph, results: list[int], group: int, participants: int) ->
         elif operation == "returned":
             calls[-1].returned[fixed[0]] = places[number]
         elif operation != "state":
-            open_blocks += [len(code)] * (operation == "skip")
+            if operation == "skip":
+                open_blocks.append(len(code))
             if operation in _IN_PLACE and operands[0] == places[number]:
                 operation = _IN_PLACE[operation]
             if operation not in CODES:
@@ -237,7 +238,9 @@ def _places(
             place = size if node.level == Level.STEP else -(-size // 8) * 8
             size = place + widths[node.level]
         places.append(place)
-        for each in spare + [number] * (number not in last_use and number not in lasting):
+        if number not in last_use and number not in lasting:
+            spare.append(number)
+        for each in spare:
             free[nodes[each].level].append(places[each])
     return places, size
 

@@ -97,6 +97,16 @@ class Log:
         return len(self.arm_names)
 
     @property
+    def arm_probs(self) -> Numbers:
+        """(arms, rows), control first."""
+        return np.array([1 - self.prob, self.prob]) if self.prob.ndim == 1 else self.prob
+
+    @property
+    def arm_labels(self) -> list[str]:
+        """What a message calls each arm."""
+        return ["untreated", "treated"] if self.arms == 2 else list(self.arm_names)
+
+    @property
     def cluster(self) -> Any:
         """Each row's position among the clusters, or None."""
         return None if self.clusters is None else self.clusters.codes

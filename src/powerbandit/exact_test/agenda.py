@@ -233,7 +233,7 @@ class _AgendaWriter:
         """The version of the past at one of the participant's decisions."""
         if not self.past.memories:
             return FRESH
-        person.pasts += [FRESH] * (not person.pasts)
+        person.pasts = person.pasts or [FRESH]
         for at in range(len(person.pasts), position + 1):
             row, self.versions = person.rows[at - 1], self.versions + 1
             elapsed = self.number[person.rows[at]] - self.number[row]

@@ -19,7 +19,6 @@ from powerbandit.exact_test.history import (
     History,
     NotReplayableError,
     Phase,
-    arm_probabilities,
     optional_column,
     read_floors,
 )
@@ -99,7 +98,8 @@ def _learned_outcomes(log: Log) -> list[Floats]:
 def _words(scheme: Scheme, floors: Floats | None) -> str:
     if floors is not None and np.ptp(floors, axis=1).any():
         return "the probability within those that it gives for each decision"
-    return scheme.bounds.describe(scheme.model.arm_names) + " at first" * (scheme.replanning is not None)
+    words = scheme.bounds.describe(scheme.model.arm_names)
+    return words if scheme.replanning is None else f"{words} at first"
 
 
 def _candidates(
@@ -123,7 +123,7 @@ def _candidates(
         yield _scheme_of_study(plan, policy, plan.within_limits(closed), plan.needs()), None, "the closed form's"
     before_review = when < (model.study.bounds.replan_days or np.inf) * model.study.trial.decisions_per_day
     rows = log.available & before_review if (log.available & before_review).any() else log.available
-    least = arm_probabilities(log)[:, rows].min(axis=1).round(12)
+    least = log.arm_probs[:, rows].min(axis=1).round(12)
     equal = [least.min(), *(np.floor(least.min() * scale + 1e-9) / scale for scale in (1000, 100))]
     choices = [np.maximum(floor, limits_of(model)).ravel() for floor in equal if floor > 0]
     choices.insert(1, least)

@@ -134,11 +134,6 @@ class History:
         return f"the unused answer of {name_row(self.log, np.argmax(same), self.number)}"
 
 
-def arm_probabilities(log: Log) -> Floats:
-    """(arms, rows), control first."""
-    return np.array([1 - log.prob, log.prob]) if log.arms == 2 else log.prob
-
-
 def name_row(log: Log, row: Any, number: Any) -> str:
     """Words for a row that its owner can find."""
     who = log.ids[log.participant[row]]
