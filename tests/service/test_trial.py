@@ -101,12 +101,12 @@ def test_what_is_not_stored_is_not_found(trial):
 @pytest.mark.parametrize(
     "edit",
     [
-        "UPDATE decisions SET action = 1 - action WHERE sequence = 2",
-        "UPDATE decisions SET prob = prob + 1e-13 WHERE sequence = 2",
-        "UPDATE decisions SET context = 'x' WHERE sequence = 2",
+        "UPDATE decisions SET action = 1 - action WHERE decision = 0 AND participant = 'a'",
+        "UPDATE decisions SET prob = prob + 1e-13 WHERE decision = 0 AND participant = 'a'",
+        "UPDATE decisions SET context = 'x' WHERE decision = 0 AND participant = 'a'",
         "UPDATE outcomes SET value = 9 WHERE decision = 5 AND participant = 'c'",
         "DELETE FROM outcomes WHERE decision = 5 AND participant = 'c'",
-        "DELETE FROM outcomes WHERE sequence = 3",
+        "DELETE FROM outcomes WHERE decision = 0 AND participant = 'a'",
         "UPDATE trial SET pooled = '[]'",
     ],
 )

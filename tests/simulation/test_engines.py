@@ -1,6 +1,7 @@
 """The compiled loop against the plain one."""
 
 import os
+import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from support import ARMS, DATA, EXAMPLES, MESSY, logs_of, run_json, shared, small_study
 
 from powerbandit import InputError, load_study, simulate
+from powerbandit.planning.prepared import Prepared
 from powerbandit.policies.acts import Acts
 from powerbandit.policies.built_in import BuiltIn
 from powerbandit.policies.catalog import POLICIES
@@ -40,6 +42,27 @@ STUDIES = {
         outcome={"type": "binary", "sd": None, "baseline": 0.4, "baseline_sd": 0.05},
     ),
 }
+
+
+_prepared = {}
+
+
+@pytest.fixture(autouse=True)
+def prepare_each_study_once(monkeypatch):
+    """The closed form's sums and the rule for reviews take longer than these small simulations."""
+
+    def remembered(function, key):
+        def answer(*arguments, **options):
+            if (known := key(*arguments)) not in _prepared:
+                _prepared[known] = function(*arguments, **options)
+            return _prepared[known]
+
+        return answer
+
+    module = sys.modules[simulate.__module__]
+    monkeypatch.setattr(module, "prepare", remembered(module.prepare, lambda study, check: repr(study)))
+    rule = remembered(Prepared.replanning, lambda prepared, bounds, needs: (prepared, bounds.floors.tobytes()))
+    monkeypatch.setattr(Prepared, "replanning", rule)
 
 
 def assert_both_engines_agree(monkeypatch, study, **options):

@@ -64,6 +64,7 @@ def test_stopping_early_changes_no_verdict():
     assert 0.1 < early.rejection_rate < 0.9
 
 
+@pytest.mark.slow
 def test_one_critical_value_for_all_is_like_each_trial_alone():
     study = small_study(
         trial={"participants": 20}, analysis={"test": "rerandomization"}, policy={"name": "pooled_thompson"}

@@ -147,6 +147,7 @@ def test_a_sweep_resumes_without_repeating(tmp_path):
     assert sweep(small_study(outcome={"sd": 0.9}), grid, checkpoints=tmp_path, trials=100).resumed == 0
 
 
+@pytest.mark.slow
 def test_dask_gives_the_local_numbers_though_a_worker_is_killed(tmp_path):
     import distributed
 

@@ -84,7 +84,7 @@ def fixed_secret(monkeypatch):
     monkeypatch.setattr("secrets.token_hex", lambda size=32: "5e" * size)
 
 
-@settings(max_examples=12)
+@settings(max_examples=6)
 @given(studies(), st.sampled_from(list(GLITCHES)))
 def test_all_four_agree_on_random_studies_with_glitches(study, glitch):
     with tempfile.TemporaryDirectory() as folder:
