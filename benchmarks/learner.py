@@ -10,7 +10,7 @@ import numpy as np
 from _common import MOBILE, ROOT, STUDIES
 
 import powerbandit
-from powerbandit import load_study, plan, simulate
+from powerbandit import InputError, load_study, plan, simulate
 from powerbandit.rehearsal import rehearse
 
 NEW, POOLED = "hierarchical_thompson", "pooled_thompson"
@@ -106,7 +106,11 @@ def plans(seed, test="wald"):
     """Plan each world, and then simulate other trials at its bounds."""
     for path in sorted(WORLDS.glob("*.toml")):
         study = read(path, test=test)
-        made = plan(study, seed=seed, jobs=1)
+        try:
+            made = plan(study, seed=seed, jobs=1)
+        except InputError as refusal:
+            print(f"{path.stem:20} {test}: {refusal}", flush=True)
+            continue
         options = {"protocol": made.protocol, "trials": 4000, "jobs": 1}
         run, null = (simulate(study, effect_scale=scale, seed=seed + 77 + scale, **options) for scale in (1, 0))
         print(

@@ -17,7 +17,16 @@ import powerbandit
 from powerbandit.cli import app
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-LONG_PAGES = ("README.md", "choosing.md", "components.md", "extending.md", "tutorial.md")
+LONG_PAGES = (
+    "README.md",
+    "api.md",
+    "choosing.md",
+    "components.md",
+    "exact-test.md",
+    "extending.md",
+    "live-trial.md",
+    "tutorial.md",
+)
 SOURCE = ROOT / "src"
 FUNCTIONS = [name for name in powerbandit.__all__ if name.islower()]
 

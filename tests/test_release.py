@@ -22,7 +22,12 @@ NOISIER_BOUND = dict.fromkeys(
     ("/pi_m??", "/floors/*", "/tests/0/power_at_bounds"),
     "The worst case now takes the noisier bound at each decision, which here depends on the day or the context.",
 )
-CORRECTED = {("2", "closed_form notifications"): NOISIER_BOUND, ("2", "closed_form ratio"): NOISIER_BOUND}
+WIDER_INTERVAL = {"*": "The cautious effect is the end of a pilot's interval, which was too narrow with several terms."}
+CORRECTED = {
+    ("1", "simulate heartsteps cautious"): WIDER_INTERVAL,
+    ("2", "closed_form notifications"): NOISIER_BOUND,
+    ("2", "closed_form ratio"): NOISIER_BOUND,
+}
 """Wrong answers that were put right: for each release and case, the values that no longer hold, and why."""
 
 

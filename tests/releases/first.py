@@ -1,9 +1,12 @@
 """What is stored of release d1fcb6c, which wrote format 1."""
 
+import tempfile
 import tomllib
-from functools import partial
+from functools import cache, partial
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import powerbandit
 from releases import live
@@ -24,6 +27,7 @@ from releases.calls import (
 FOLDER = FIXTURES / "release_1"
 HEARTSTEPS = FOLDER.parents[3] / "shared" / "reference" / "heartsteps.csv"
 """It may not be copied into the project, so no row of it is stored: see `digest`."""
+_SCRATCH = tempfile.TemporaryDirectory()
 STUDIES = sorted(path.stem for path in (FOLDER / "studies").glob("*.toml"))
 POLICIES = ("fixed", "oracle", "acts", "bose", "linucb", "oful", "thompson", "pooled_thompson", "ucbvi")
 SEVERAL_ARMS = ("fixed", "oracle", "acts", "thompson", "pooled_thompson")
@@ -109,7 +113,18 @@ def study(name):
     if name != "heartsteps":
         return path
     tables = tomllib.loads(path.read_text(encoding="utf-8"))
-    return tables | {"pilot": tables["pilot"] | {"file": str(HEARTSTEPS)}}
+    return tables | {"pilot": tables["pilot"] | {"file": str(_without_gaps())}}
+
+
+@cache
+def _without_gaps():
+    """The release read the pilot's rows as consecutive. Today the 12 absent decisions would count as unavailable."""
+    if not HEARTSTEPS.exists():
+        return HEARTSTEPS
+    log = pd.read_csv(HEARTSTEPS, dtype=str, keep_default_na=False)
+    log["decision.index.nogap"] = log.groupby("user").cumcount()
+    log.to_csv(path := Path(_SCRATCH.name) / HEARTSTEPS.name, index=False)
+    return path
 
 
 def exact_cases():

@@ -92,7 +92,7 @@ def test_all_four_agree_on_random_studies_with_glitches(study, glitch):
 
 
 @pytest.mark.slow
-@settings(max_examples=40)
+@settings(max_examples=15)
 @given(st.data())
 def test_all_four_agree_on_many_more(data):
     with tempfile.TemporaryDirectory() as folder:

@@ -22,7 +22,7 @@ ERRORS = 3.0
 MATERIAL = 0.1
 """Two true effects differ if they are this many of an estimate's standard deviations apart, and `ERRORS` Monte Carlo
 errors."""
-LEAST_TRIALS = 200
+LEAST_TRIALS, USUAL_TRIALS = 20, 200
 UNNAMED = "the policy's own choices change the decisions that the effect is averaged over"
 
 
@@ -37,7 +37,7 @@ def with_even_odds(pool: Workers, job: Job, run: Simulation) -> Simulation:
 
 def even_trials(run: Simulation) -> int:
     """A true effect has none of the outcome's noise, so it needs few trials."""
-    return min(run.trials, max(run.trials // 20, LEAST_TRIALS))
+    return min(run.trials, max(run.trials // 20, min(run.trials // 4, USUAL_TRIALS), LEAST_TRIALS))
 
 
 def steered_terms(run: Simulation) -> Flags:

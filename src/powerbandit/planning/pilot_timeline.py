@@ -104,10 +104,12 @@ def _availability_warning(source: Source, timeline: Timeline, seen: float, per_d
     """`seen` is the pilot's decisions a day."""
     available = source.log.available
     if absent := int(timeline.absent.sum()):
+        share, without = f"{available.sum() / len(timeline.row):.0%}", f"{available.mean():.0%}"
+        change = f"is still {share}" if share == without else f"is {share} and not {without}"
         return [
             f"{absent:,} of its {len(timeline.row):,} decisions are absent from the log, by the gaps in their numbers. "
-            f"They count as unavailable, so availability is {available.sum() / len(timeline.row):.0%} and not "
-            f"{available.mean():.0%}. If they were lost in another way, give trial.availability."
+            f"They count as unavailable, so availability {change}. If they were lost in another way, give "
+            "trial.availability."
         ]
     sparse = seen < 0.95 * per_day
     counts = np.bincount(source.log.participant)
