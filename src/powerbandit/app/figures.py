@@ -118,8 +118,9 @@ def _lines(table: pd.DataFrame, series: str, x: str, y: str, label: str) -> Axes
     for name, rows in table.groupby(series, sort=False):
         axes.plot(rows[x], rows[y], marker="o" if len(rows) == 1 else "", label=f" {name}")
     if table[series].nunique() > 1:
+        place: Any = {"prob": "lower center", "day": "best"}.get(x, "lower right")
         axes.legend(
-            loc={"prob": "lower center", "day": "best"}.get(x, "lower right"),
+            loc=place,
             handlelength=1.2,
             handletextpad=0.2,
             labelspacing=0.2,
