@@ -59,7 +59,7 @@ class Bounds:
 
     @property
     def pi_max(self) -> float:
-        return float(self.ceilings[:, 1:].max())
+        return round(float(self.ceilings[:, 1:].max()), 15)
 
     def at(self, index: int | Array, size: int) -> tuple[Floats, Floats]:
         """π_min and π_max for a batch at its decisions. With several arms, every arm's: (size, arms)."""
