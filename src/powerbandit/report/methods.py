@@ -111,13 +111,11 @@ def _randomization(plan: Plan, words: TermWords) -> list[str]:
         f"Using {WRAPPERS[chosen['wrapper']].words} (Yao et al., 2021), we will {start} "
         f"{protocol.bounds.describe(protocol.model.arm_names)}."
     )
-    several = protocol.model.arms > 2
-    limits = {
-        f"{'each treatment' if several else 'treatment'} go below": study.bounds.lowest,
-        f"{'all treatments together' if several else 'treatment'} go above": study.bounds.highest,
-    }
-    if stated := [f"of {words} {significant(limit)}" for words, limit in limits.items() if limit is not None]:
-        sentences.append(f"The study's own limits do not let the probability {listed(stated, 'or that')}.")
+    limits = [("below", study.bounds.lowest), ("above", study.bounds.highest)]
+    if stated := [f"{side} {significant(limit)}" for side, limit in limits if limit is not None]:
+        sentences.append(f"The study's own limits do not let the probability go {listed(stated, 'or')}.")
+        if protocol.model.arms > 2:
+            sentences.append("A lower limit is for each treatment, and an upper one for all treatments together.")
     return [*sentences, replanning_words(plan)]
 
 
