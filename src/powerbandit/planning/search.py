@@ -82,8 +82,7 @@ def job_for(
     benefit: bool,
 ) -> Job:
     """The oracle's price takes further runs, so it is found only for the benefit, or for a policy that may see it."""
-    sees_truth = isinstance(randomizer.policy, Oracle) or not randomizer.built_in
-    return prepared.job(bounds, randomizer, seed, truth, effect_scale, rule, priced=benefit or sees_truth)
+    return prepared.job(bounds, randomizer, seed, truth, effect_scale, rule, priced=benefit or randomizer.sees_truth)
 
 
 @dataclass(frozen=True, eq=False)

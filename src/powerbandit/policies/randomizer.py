@@ -11,6 +11,7 @@ from powerbandit.errors import InputError, suggest
 from powerbandit.policies import arm_wrappers, wrappers
 from powerbandit.policies.base import Decision, Policy
 from powerbandit.policies.catalog import is_built_in
+from powerbandit.policies.fixed import Oracle
 from powerbandit.policies.wrappers import Assignment, Wrapper
 
 
@@ -63,6 +64,11 @@ class Randomizer:
     @property
     def built_in(self) -> bool:
         return isinstance(self.wrapper, str) and is_built_in(self.policy)
+
+    @property
+    def sees_truth(self) -> bool:
+        """Whether the policy may read `Decision.advantage`."""
+        return isinstance(self.policy, Oracle) or not self.built_in
 
     @property
     def pools(self) -> bool:

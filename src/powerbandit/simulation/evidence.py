@@ -10,7 +10,6 @@ from powerbandit.errors import InputError
 from powerbandit.inference.exact import ExactStatistic
 from powerbandit.inference.sums import added, centered_row, empty_sums
 from powerbandit.inference.trials import Decisions, missing_weights
-from powerbandit.policies.fixed import Oracle
 from powerbandit.simulation.engines import Engine
 from powerbandit.simulation.job import Job
 from powerbandit.simulation.records import BatchState, Happening
@@ -140,11 +139,6 @@ def not_finite() -> InputError:
     return InputError("A simulated outcome or term was not a finite number. Check the study's arithmetic.")
 
 
-def sees_truth(job: Job) -> bool:
-    """Whether the policy may read `Decision.advantage`, so that its replays need it too."""
-    return isinstance(job.randomizer.policy, Oracle) or not job.randomizer.built_in
-
-
 def record_for_replays(job: Job, engine: Engine, happening: Happening) -> None:
     """What `replay.Replay` reads."""
     if not job.exact:
@@ -153,6 +147,6 @@ def record_for_replays(job: Job, engine: Engine, happening: Happening) -> None:
     rows = [encounter.offered, np.where(response.recorded, response.outcome, np.nan)]
     rows += [1.0 for _ in reweighted(job.model)]
     rows += encounter.context.values()
-    if sees_truth(job):
+    if job.randomizer.sees_truth:
         rows += foresight.preference or foresight.effects
     engine.record("replay", stack(rows, engine.size))

@@ -40,7 +40,7 @@ class Replay(Step):
     ) -> Encounter:
         assert state.column is not None
         model, reweighted = self.model, evidence.reweighted(self.model)
-        truths = model.arms - 1 if evidence.sees_truth(self.job) else 0
+        truths = model.arms - 1 if self.randomizer.sees_truth else 0
         height = evidence.FIRST_WEIGHT + len(reweighted) + len(model.supports) + truths
         logged = iter(engine.replayed(height, state.column))
         offered, outcome = in_trial * (next(logged) > 0), next(logged)
