@@ -3,6 +3,7 @@
 import copy
 import os
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -163,6 +164,36 @@ def test_a_window_skips_only_those_who_take_no_part(participants, trials):
         np.testing.assert_allclose(running.tape[now], added.ravel(), rtol=1e-12)
         total += added
     np.testing.assert_allclose(running.state["total"], total.ravel(), rtol=1e-12)
+
+
+@pytest.mark.parametrize("cuts", [(), (4, 11, 12)])
+@pytest.mark.parametrize(("participants", "trials", "every"), [(90, 7, 3), (200, 1, 7), (33, 12, 1)])
+def test_held_values_are_right_for_those_who_have_left_and_those_to_come(participants, trials, every, cuts):
+    """Pooled twice over, so that the second sum reads values that change for everyone."""
+    entry, steps = np.linspace(0, 25, participants).round(), 30
+    windows = np.array([[np.sum(entry + 5 <= step), np.sum(entry <= step)] for step in range(steps)])
+    start = np.random.default_rng(0).random((trials, participants))
+
+    def gain(held, pooled):
+        first = pooled(np.sqrt(held) + 1)
+        return np.sqrt(held + 2) * first / pooled(np.sqrt(first * held))
+
+    def step(state, tracer):
+        state["held"] = tracer.held(tracer.step % every == 0, state["total"], state["held"])
+        taking_part = (state["entry"] <= tracer.step) * (tracer.step < state["entry"] + 5)
+        state["total"] = state["total"] + taking_part * gain(state["held"], lambda x: sum_by_trial(x, trials))
+
+    state = {"entry": np.tile(entry, trials), "total": start.ravel(), "held": 0 * start.ravel()}
+    running = Loop(step, state, participants, windows, every).start(state, np.zeros(start.size, dtype=np.uint64))
+    for first, stop in pairwise([0, *cuts, steps]):
+        running.advance(first, stop)
+    total = start
+    for now in range(steps):
+        if now % every == 0:
+            held = total
+        total = total + ((entry <= now) & (now < entry + 5)) * gain(held, lambda x: x.sum(axis=1, keepdims=True))
+    np.testing.assert_allclose(running.state["total"], total.ravel(), rtol=1e-12)
+    np.testing.assert_allclose(running.state["held"], held.ravel(), rtol=1e-12)
 
 
 def test_a_step_can_pause_for_python():

@@ -3,6 +3,7 @@
 The elementwise ones are named as NumPy names them, and round as it does; exp and log to within a unit in the last
 place or two. An instruction with a guard is skipped while the number at that position is 0. One that is
 windowed works only on the participants who take part at the step; its bits say which of its positions are their rows.
+With the bit `HELD`, it works on those who take part near the step, as its result is used until it is next worked out.
 """
 
 from enum import IntEnum, auto
@@ -10,6 +11,7 @@ from enum import IntEnum, auto
 OPERANDS = 4
 GUARD = 3 + OPERANDS
 WINDOWED = GUARD + 1
+HELD = 2 << OPERANDS
 VECTOR = 32
 """A row of participants is worked on in whole multiples of this many, so that no loop has a slow remainder."""
 

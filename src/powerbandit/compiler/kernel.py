@@ -19,7 +19,7 @@ from powerbandit.compiler.batch import LARGEST_COUNT
 from powerbandit.compiler.elementary import helper
 from powerbandit.compiler.graph import Level
 from powerbandit.compiler.hashing import EDGES, GOLDEN, HEIGHTS, TAIL
-from powerbandit.compiler.instructions import GUARD, VECTOR, WINDOWED, Operation
+from powerbandit.compiler.instructions import GUARD, HELD, VECTOR, WINDOWED, Operation
 
 helper(hashing.mix), helper(hashing.fraction)
 
@@ -41,7 +41,8 @@ def run(
 ) -> None:
     """Run the steps from `first` to `stop`. `f` is the frame. `state` and `tape` have a column for each participant.
 
-    `windows`, unless it is empty, gives each step's first participant of a trial and the one after its last.
+    `windows`, unless it is empty, gives each step's first participant of a trial and the one after its last; and
+    then the same for held values. At the first step those are worked out for everyone.
     """
     scratch, places = np.empty(2 * stride), np.empty(stride, np.uint32)
     columns, group_keys = np.empty(stride, np.uint32), np.empty(stride, np.uint64)
@@ -55,10 +56,11 @@ def run(
         for row in range(len(state)):
             _read(f, uint64(row * stride), state[row], columns[:count], mixed)
         for step in range(first, stop):
-            low, high = uint64(0), uint64(count)
+            present = near = uint64(0), uint64(count)
             if len(windows):
-                low, high = uint64(windows[step, 0]) * trials, uint64(windows[step, 1]) * trials
-            window = (wide if high == uint64(count) else high) - low
+                present = uint64(windows[step, 0]) * trials, uint64(windows[step, 1]) * trials
+                if step > first:
+                    near = uint64(windows[step, 2]) * trials, uint64(windows[step, 3]) * trials
             following = 0
             while following < len(code):
                 at, following = following, following + 1
@@ -69,7 +71,8 @@ def run(
                 t, a, b, c = uint64(code[at, 2]), uint64(code[at, 3]), uint64(code[at, 4]), uint64(code[at, 5])
                 origin, members = uint64(0), uint64(count)
                 if rows:
-                    n, origin, members = window, low, high - low
+                    low, high = near if rows & HELD else present
+                    n, origin, members = (wide if high == uint64(count) else high) - low, low, high - low
                     t, a = t + low, a + (low if rows & 2 else uint64(0))
                     b, c = b + (low if rows & 4 else uint64(0)), c + (low if rows & 8 else uint64(0))
                 if operation == Operation.add:
@@ -152,7 +155,7 @@ def run(
                     for i in range(n):
                         f[t + i] = x
                 elif operation == Operation.spread_trial:
-                    _spread(f, t, a, trials, uint64(count))
+                    _spread(f, t, a, min(trials, members), members)
                 elif operation == Operation.sum:
                     _sums(f, t, a, trials, uint64(participants), scratch)
                 elif operation == Operation.sum_product:

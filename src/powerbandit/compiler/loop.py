@@ -21,7 +21,7 @@ WINDOW_STEP = 8
 """A window begins and ends at a multiple of this many participants, so that its loops have little remainder."""
 Callback = Callable[[int, Floats], Floats]
 """From the step and the rows that a `Tracer.call` gives, to the rows that it returns."""
-_NO_SOURCE, _NO_WINDOWS = np.empty((0, 0)), np.empty((0, 2), dtype=np.int64)
+_NO_SOURCE, _NO_WINDOWS = np.empty((0, 0)), np.empty((0, 4), dtype=np.int64)
 
 
 class Tracer:
@@ -104,11 +104,17 @@ class Loop:
 
     `example` is such a state, for a batch of any size. `participants` is the size of one trial. `windows` gives, for
     each step, the first participant of a trial who takes part and the one after the last. The step may be skipped for
-    the others, so it must change nothing of theirs that matters. Their rows of the tape stay 0.
+    the others, so it must change nothing of theirs that matters. Their rows of the tape stay 0. Neither end of
+    the window may move back, and `Tracer.held` must be due at least once in each `held_for` steps.
     """
 
     def __init__(
-        self, step: Callable[[Any, Tracer], None], example: Any, participants: int, windows: Ints | None = None
+        self,
+        step: Callable[[Any, Tracer], None],
+        example: Any,
+        participants: int,
+        windows: Ints | None = None,
+        held_for: int = 0,
     ) -> None:
         tracer, rows = Tracer(), itertools.count()
         graph = tracer.graph
@@ -131,8 +137,9 @@ class Loop:
         self._graph, self._results, self.tape_rows, self.windows = graph, results, tracer.tape_rows, _NO_WINDOWS
         self._calls_python, self._whole_batch = bool(tracer.calls), dict[int, Program]()
         if windows is not None and not tracer.calls:
-            rounded = windows[:, 0] // WINDOW_STEP, -(-windows[:, 1] // WINDOW_STEP)
-            self.windows = np.minimum(WINDOW_STEP * np.column_stack(rounded), participants).astype(np.int64)
+            low, high, steps = windows[:, 0] // WINDOW_STEP, -(-windows[:, 1] // WINDOW_STEP), np.arange(len(windows))
+            ends = low, high, low.take(steps - held_for, mode="clip"), high.take(steps + held_for, mode="clip")
+            self.windows = np.minimum(WINDOW_STEP * np.column_stack(ends), participants).astype(np.int64)
         elif not any(node.level == Level.TRIAL for node in graph.nodes):
             participants = 0
         self.program = assemble(graph, results, _whole_trials(participants) if participants else GROUP, participants)

@@ -8,7 +8,7 @@ import numpy as np
 
 from powerbandit.arrays import Floats, Ints
 from powerbandit.compiler.graph import Graph, Level, Node, UntraceableError
-from powerbandit.compiler.instructions import CODES, GUARD, WINDOWED, padded
+from powerbandit.compiler.instructions import CODES, GUARD, HELD, WINDOWED, padded
 
 _IN_PLACE = {"add": "add_to", "add_product": "add_product_to", "subtract_product": "subtract_product_from"}
 """Operations that may write over their first input. No other may, as the kernel's loop would not then vectorise."""
@@ -66,8 +66,8 @@ def assemble(graph: Graph, results: list[int], group: int, participants: int) ->
     widths = {Level.STEP: 1, Level.TRIAL: -(-group // max(participants, 1) // 8) * 8, Level.PARTICIPANT: stride}
     used = sorted({node.fixed[0] for node in nodes if node.operation == "lookup"})
     starts = dict(zip(used, np.cumsum([0, *(len(graph.tables[number]) for number in used)]).tolist(), strict=False))
-    everyones = _for_everyone(nodes, guards)
-    places, size = _places(nodes, results, widths, guards)
+    everyones, kept = _for_everyone(nodes, results, guards)
+    places, size = _places(nodes, results, widths, guards, kept)
     frame, code, open_blocks, calls = np.zeros(size), list[list[int]](), list[int](), list[Call]()
     for number, node in enumerate(nodes):
         operation, operands, fixed = node.operation, [places[each] for each in node.inputs], node.fixed
@@ -89,11 +89,11 @@ def assemble(graph: Graph, results: list[int], group: int, participants: int) ->
             if operation == "lookup":
                 fixed = starts[fixed[0]], len(graph.tables[fixed[0]])
             guard = places[guards[number]] if number in guards and operation != "hold" else -1
-            rows = 0 if number in everyones else _rows_among(node, nodes)
+            rows = 0 if number in everyones else _rows_among(node, nodes) + HELD * (number in guards)
             code.append(_instruction(operation, node.level, places[number], *operands, *fixed, guard=guard, rows=rows))
     for row, number in enumerate(results):
         if places[number] != row * stride:
-            rows = 0 if number in everyones else 0b11
+            rows = 0 if number in everyones | kept else 0b11
             code.append(_instruction("copy", Level.PARTICIPANT, row * stride, places[number], rows=rows))
     tables = np.concatenate([np.zeros(0), *(graph.tables[number] for number in used)])
     return Program(
@@ -112,16 +112,22 @@ def _rows_among(node: Node, nodes: list[Node]) -> int:
     )
 
 
-def _for_everyone(nodes: list[Node], guards: dict[int, int]) -> set[int]:
-    """The nodes that no window can narrow: those shared within a trial or between steps, and all that they read."""
-    everyones = {
-        at for at, node in enumerate(nodes) if node.level < Level.PARTICIPANT or node.operation == "spread_trial"
-    }
-    everyones |= guards.keys()
+def _for_everyone(nodes: list[Node], results: list[int], guards: dict[int, int]) -> tuple[set[int], set[int]]:
+    """The nodes whose whole row is read: those that must be worked out for everyone, and those that need only be kept.
+
+    What follows from a participant's own held values stays as it is while they take no part.
+    """
+    personal: set[int] = set()
+    for number in guards:
+        node = nodes[number]
+        if node.operation == "hold" or (node.level == Level.PARTICIPANT and personal >= guards.keys() & node.inputs):
+            personal.add(number)
+    whole = {at for at, node in enumerate(nodes) if node.level < Level.PARTICIPANT} | guards.keys() & results
     for number in reversed(range(len(nodes))):
-        if number in everyones:
-            everyones.update(nodes[number].inputs)
-    return {number for number in everyones if nodes[number].operation not in ("state", "constant")}
+        if nodes[number].operation == "hold" or (number in whole and number not in personal):
+            whole.update(nodes[number].inputs)
+    whole = {number for number in whole if nodes[number].operation not in ("state", "constant")}
+    return whole - personal, whole & personal
 
 
 def _guards(nodes: list[Node]) -> dict[int, int]:
@@ -206,13 +212,13 @@ def _levelled(graph: Graph, live: dict[int, Node], results: list[int]) -> tuple[
 
 
 def _places(
-    nodes: list[Node], results: list[int], widths: dict[Level, int], guards: dict[int, int]
+    nodes: list[Node], results: list[int], widths: dict[Level, int], guards: dict[int, int], kept: set[int]
 ) -> tuple[list[int], int]:
     """Each node's position in the frame, and the frame's size. A row is reused as soon as its value is not needed."""
     stride = widths[Level.PARTICIPANT]
     last_use = {each: number for number, node in enumerate(nodes) for each in node.inputs}
     last_use |= dict.fromkeys([*results, *guards.values()], len(nodes))
-    lasting = {number for number, node in enumerate(nodes) if node.operation in ("state", "constant")}
+    lasting = kept | {number for number, node in enumerate(nodes) if node.operation in ("state", "constant")}
     for number, node in enumerate(nodes):  # a value that is not worked out at every step keeps a row to itself
         skipped = number in guards and node.operation != "hold"
         lasting.update(each for each in node.inputs if each in guards and not skipped)

@@ -197,7 +197,8 @@ class CompiledStep:
             function(state, self.traced)
 
         self.steps, example = steps, _with_learners(example, scheme, size)
-        self.loop = Loop(trace, example, len(entry), _windows(scheme, entry, steps) if entry.any() else None)
+        windows = _windows(scheme, entry, steps) if entry.any() else None
+        self.loop = Loop(trace, example, len(entry), windows, scheme.timetable.steps_between_updates)
 
 
 def _windows(scheme: Scheme, entry: Ints, steps: int) -> Ints:

@@ -1,7 +1,7 @@
 """How a trial randomizes: the part of a protocol, or of a study with given bounds, that a driver carries out."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from powerbandit.arrays import ArrayLike
@@ -33,8 +33,7 @@ class Scheme:
 
     @cached_property
     def timetable(self) -> Timetable:
-        study, rule = self.model.study, self.replanning
-        return Timetable(study.trial.decisions_per_day, study.policy.update_days, rule.days if rule else None)
+        return replace(Timetable.of(self.model.study), review_days=self.replanning.days if self.replanning else None)
 
     def outcome_is_plausible(self, outcome: ArrayLike) -> ArrayLike:
         """1 or 0."""

@@ -32,6 +32,10 @@ class Timetable:
     def learns_at_once(self) -> bool:
         return self.update_days is None
 
+    @property
+    def steps_between_updates(self) -> int:
+        return 1 if self.update_days is None else self.update_days * self.decisions_per_day
+
     def updates_between(self, before: int, after: int) -> bool:
         """Whether an update falls due as the calendar moves from one day to another."""
         return self.update_days is not None and bool(_latest(after, self.update_days) > before)
