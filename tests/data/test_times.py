@@ -48,6 +48,10 @@ LOCAL = {
     "Finnish": lambda time: f"{time.day}.{time.month}.{time.year} {time.hour}.{time:%M}",
     "in words": lambda time: f"{time:%A}, {time.day} {time:%B %Y} {twelve(time)} {time:%p}".replace("PM", "p.m."),
     "SAS": lambda time: f"{time:%d%b%Y:%H:%M:%S}".upper(),
+    "military": lambda time: f"{time:%d %b %Y %H%M}",
+    "military, with slashes": lambda time: f"{time:%m/%d/%y %H%M%S}",
+    "with units": lambda time: f"{time:%Y-%m-%d %Hh%Mm%Ss}",
+    "the hour alone": lambda time: f"{time:%Y-%m-%d %Hh}",
     "digits": lambda time: int(f"{time:%Y%m%d%H%M}"),
     "typed with no zone": lambda time: time.replace(tzinfo=None),
     "two columns": lambda time: (f"{time:%Y/%m/%d}", f"{twelve(time)} {time:%p}"),
@@ -216,6 +220,9 @@ def test_a_day_column_is_checked_against_the_times(day, cause):
     said = [each for each in analyze(log, time="time", **MODEL).warnings if "disagrees with the times" in each]
     assert [cause in each for each in said] == ([True] if cause else [])
     pd.testing.assert_frame_equal(analyze(log, time="time", day="time", **MODEL).effects, expected)
+    since_1970 = log.assign(time=[1000 * time.timestamp() for time in log.time])
+    said = [each for each in analyze(since_1970, time="time", **MODEL).warnings if "disagrees with the times" in each]
+    assert [cause in each and "--day time and --timezone" in each for each in said] == ([True] if cause else [])
 
 
 def three_a_day(**columns):

@@ -6,7 +6,7 @@ import numpy as np
 
 from powerbandit.arrays import Floats
 from powerbandit.data import cells
-from powerbandit.data.dates import Dates, dates, holds_dates, seems_since_1970
+from powerbandit.data.dates import Dates, dates, epoch_seconds, holds_dates, seems_since_1970
 from powerbandit.data.log import Log
 from powerbandit.data.stamps import DAY, HOUR
 from powerbandit.errors import InputError
@@ -126,13 +126,19 @@ class Calendar:
     def _check_against_times(self, days: Floats) -> None:
         """Whatever hour a participant's day starts at, the time less the day stays within a span of one day."""
         log = self._log
-        if log.times is None or (dated := log.times.dates) is None:
+        if log.times is None:
             return
-        starts, ahead = np.flatnonzero(log.position == 0), dated.local / DAY - days
+        if log.times.dates is not None:
+            clock, zone = log.times.dates.local, ""
+        elif log.times.day is None and seems_since_1970(log.times.moment):
+            clock, zone = epoch_seconds(log.times.moment), " and --timezone"
+        else:
+            return
+        starts, ahead = np.flatnonzero(log.position == 0), clock / DAY - days
         drifts = np.fmax.reduceat(ahead, starts) - np.fmin.reduceat(ahead, starts) > 1 + SLACK_DAYS
         if not drifts.any() and not (np.fmax.reduce(days) <= 31 and np.fmax.reduce(days[starts]) > 1):
             return
-        date = dated.day.astype("datetime64[D]")
+        date = np.floor(clock / DAY).astype("datetime64[D]")
         if np.mean(days == (date - date.astype("datetime64[M]")).astype(float) + 1) > 0.6:
             cause = "It seems to be the day of the month"
         elif not drifts.any():
@@ -147,5 +153,5 @@ class Calendar:
             )
         log.table.note(
             f"The column '{log.names['day']}' disagrees with the times in '{log.names['time']}'. {cause}. It was used "
-            f"as it stands. To count days from each participant's first time, give --day {log.names['time']}."
+            f"as it stands. To count days from each participant's first time, give --day {log.names['time']}{zone}."
         )

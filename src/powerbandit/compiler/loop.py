@@ -15,7 +15,7 @@ from powerbandit.compiler.program import Program, assemble
 from powerbandit.compiler.symbols import Symbol
 from powerbandit.compiler.trees import leaves, mapped, tracing
 
-GROUP = 320
+GROUP = 416
 """Participants who go through the steps together: enough to pay for an instruction, few enough for the cache."""
 WINDOW_STEP = 8
 """A window begins and ends at a multiple of this many participants, so that its loops have little remainder."""

@@ -39,13 +39,18 @@ _REST = r"(?:[:.](?P<seconds>00)(?:[.,:](?P<fraction>0+))?)?"
 _CLOCKS = [
     re.compile(pattern, re.I)
     for pattern in (
-        r"(?<=0{8})[T _]?(?P<hour>00)(?P<minute>00)(?:(?P<seconds>00)(?:[.,](?P<fraction>0+))?)?(?![0:])",
-        rf"(?:(?<=0)T|(?<!0)(?<!0[a-z]{{3}}))(?P<hour>00?)[:h](?P<minute>00?)(?!0){_REST}{_HALF}?",
-        rf"(?<![0./-])(?P<hour>00?){_HALF}",
+        r"(?:(?<=0)T|(?<!0))(?P<hour>00?) ?h(?: ?(?P<minute>00?)(?:m(?:in)?(?![a-z])(?: ?(?P<seconds>00?)s)?)|\b(?!0))",
+        rf"(?:(?<=0)T|(?<!0)(?<!0[a-z]{{3}}))(?P<hour>00?)[:h](?P<minute>00?)(?!0){_REST}(?:{_HALF}| ?h\b)?",
+        rf"(?:(?<=0)T|(?<![0./-]))(?P<hour>00?){_HALF}",
         rf"(?<=00)(?:T|,? +)(?P<hour>00?)\.(?P<minute>00)(?!0){_REST}{_HALF}?",
-        r"(?<=0000[-/.]00[-/.]00)[T _](?P<hour>00)(?:(?P<minute>00)(?P<seconds>00)?)?(?!0)",
     )
 ]
+_BARE_CLOCK = re.compile(
+    r"(?:(?<=0{8})(?=0000)|(?<=0)(?:T|[ ,_-]*[ _]))"
+    rf"(?P<hour>00)(?:(?P<minute>00)(?:(?P<seconds>00)(?:[.,](?P<fraction>0+))?)?)?(?![0:]){_HALF}?",
+    re.I,
+)
+"""Digits with no mark, as in 0830. They are a clock time only after a whole date."""
 _OFFSET = re.compile(r" *(?:GMT|UTC?)? ?(?P<sign>[+-])(?P<hours>00?)(?::?(?P<minutes>00))?(?!0)", re.I)
 _ZONE = re.compile(
     r" *[\[(]?(?P<zone>[A-Za-z]+(?:/[\w+-]+)+|(?:[A-Z][a-z]+ )+Time|[A-Z]{1,4}T|UTC|utc|gmt|MSK|WIB|[Zz])\b[\])]?"
@@ -89,9 +94,20 @@ class _Shape:
 
 
 def _read_shape(text: str) -> _Shape | None:
-    shape = _Shape()
     text = _FILLER.sub(lambda match: " " * len(match[0]), text)
-    if clock := next(filter(None, (pattern.search(text) for pattern in _CLOCKS)), None):
+    for clock in (*filter(None, (pattern.search(text) for pattern in _CLOCKS)), None):
+        if shape := _read_around(text, clock):
+            return shape
+    for clock in _BARE_CLOCK.finditer(text):
+        if (shape := _read_around(text[: clock.start()], None)) and shape.spans.keys() & {"day", "second"}:
+            return _read_around(text, clock)
+    return None
+
+
+def _read_around(text: str, clock: re.Match[str] | None) -> _Shape | None:
+    """None unless all that is not the clock time is a zone and a date."""
+    shape = _Shape()
+    if clock:
         text = shape.take(text, clock)
         for pattern in (_OFFSET, _ZONE, _REMARK):
             if (match := pattern.match(text, clock.end())) and (pattern is not _REMARK or "sign" in shape.words):

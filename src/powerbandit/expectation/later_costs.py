@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -58,7 +57,7 @@ def with_later_costs(setting: Setting, world: World, stand_in: float) -> Setting
         return replace(setting, availability=_availability(world, []))
     lenient = World(model, world.pilot, Scenario(between_sd=0.0))  # a mean may leave its range if none are treated
     walk = Walk(lenient, [NEVER, even], stand_in, most=2**14)
-    untreated, treated = zip(*takewhile(lambda blocks: blocks[0].decisions.start < HORIZON, walk), strict=True)
+    untreated, treated = zip(*walk.until(min(HORIZON, model.decisions)), strict=True)
     setting = replace(setting, availability=_availability(world, treated))
     return (
         _with_carry_over(setting, _means(model, untreated), _means(model, treated), even) if carries_over else setting
@@ -89,7 +88,7 @@ def _means(model: Model, blocks: Sequence[Block]) -> Means:
         rows = np.array([model.sign * block.baseline, gain, block.weight, block.offered])
         return np.asarray(block.by_decision(rows).mean(axis=-1))
 
-    baseline, gain, usable, offered = np.hstack([by_decision(block) for block in blocks])[:, :HORIZON]
+    baseline, gain, usable, offered = np.hstack([by_decision(block) for block in blocks])
     return Means(baseline, gain, (usable + 1e-300) / (offered + 1e-300))
 
 

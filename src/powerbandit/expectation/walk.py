@@ -162,18 +162,19 @@ class Walk:
 
     def __iter__(self) -> Iterator[list[Block]]:
         if self._holds and self._held is None:
-            self._held = list(self._blocks())
-        return iter(self._held or self._blocks())
+            self._held = list(self.until(self.world.model.decisions))
+        return iter(self._held or self.until(self.world.model.decisions))
 
     def first_baseline(self) -> float:
         _, fields = next(self._decisions(EvenDraws(self.world)))
         return float(np.mean(fields["baseline"][0]))
 
-    def _blocks(self) -> Iterator[list[Block]]:
+    def until(self, end: int) -> Iterator[list[Block]]:
+        """The blocks of the decisions before `end`, worked out afresh."""
         model, draws = self.world.model, EvenDraws(self.world, len(self.rates), self._most)
         length, decisions = max(1, BLOCK_POINTS // draws.points), self._decisions(draws)
-        for first in range(0, model.decisions, length):
-            span = slice(first, min(first + length, model.decisions))
+        for first in range(0, end, length):
+            span = slice(first, min(first + length, end))
             for at, (values, fields) in enumerate(islice(decisions, span.stop - first)):
                 rows = [*chain(*fields.values()), *values.values()]
                 if not at:

@@ -20,6 +20,12 @@ def positions(k: int) -> Ints:
     return np.asarray(row * (row + 1) // 2 + column)
 
 
+@cache
+def triangle(k: int) -> tuple[Ints, ...]:
+    """The row and the column of each packed entry, so that `matrix[triangle(k)]` packs a matrix."""
+    return tuple(np.tril_indices(k))
+
+
 def diagonal(k: int) -> Ints:
     return np.diagonal(positions(k))
 

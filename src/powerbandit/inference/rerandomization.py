@@ -15,6 +15,7 @@ One term's interval holds each δ₀ that its statistic does not reject once δ�
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ from scipy import linalg
 
 from powerbandit.arrays import Floats
 from powerbandit.compiler.batch import sum_by_trial
-from powerbandit.inference.cholesky import diagonal, factor, positions
+from powerbandit.inference.cholesky import diagonal, factor, positions, triangle
 from powerbandit.inference.least_squares import PIVOT_TOLERANCE
 from powerbandit.inference.wald import quadratic_form
 
@@ -84,18 +85,18 @@ def scores_of(sums: Floats, k: int, trials: int, tested: Sequence[int]) -> Score
 
 def contrast_scores(sums: Floats, k: int, trials: int, matrix: Floats) -> Scores:
     """For the null Lδ = 0, from each participant's sums of `inference.sums`. δ are the last of the k coefficients."""
-    tested, others = _split(np.pad(matrix, ((0, 0), (k - matrix.shape[1], 0))))
+    tested, others = _split(k, *map(tuple, matrix.tolist()))
     totals = sum_by_trial(sums, trials)
     gram = np.vstack([totals, np.zeros(trials)])[positions(k + 1)]  # Σ weight × y² is not kept, and is not needed
     targets = np.vstack([tested, np.eye(k + 1)[k]])
     combinations = np.repeat(targets[..., None], trials, axis=2)  # each less its fit on the others
     if len(others):
         with_others = np.tensordot(others, gram, 1)
-        packed = (others @ with_others)[np.tril_indices(len(others))]
+        packed = (others @ with_others)[triangle(len(others))]
         cholesky = factor(packed, len(others), PIVOT_TOLERANCE * packed[diagonal(len(others))])
         for combination, target in zip(combinations, targets, strict=True):
             combination -= others.T @ cholesky.solve(target @ with_others)
-    rows, columns = (each[:-1] for each in np.tril_indices(k + 1))
+    rows, columns = (each[:-1] for each in triangle(k + 1))
     by_trial = sums.reshape(len(sums), trials, -1).transpose(1, 0, 2)
 
     def crossed(right: Floats) -> Floats:
@@ -107,12 +108,14 @@ def contrast_scores(sums: Floats, k: int, trials: int, matrix: Floats) -> Scores
     return Scores(scores, crossed(combinations[0]) if len(tested) == 1 else np.zeros_like(scores))
 
 
-def _split(matrix: Floats) -> tuple[Floats, Floats]:
+@lru_cache(maxsize=256)
+def _split(k: int, *rows: tuple[float, ...]) -> tuple[Floats, Floats]:
     """Combinations of [regressors, outcome] whose coefficients are Lθ; and those that stay free under the null.
 
     For one row c with its largest weight at j, they are X_j / c_j; and X_i − X_j c_i / c_j for every other i.
     """
-    k, chosen = matrix.shape[1], np.sort(linalg.qr(matrix, mode="r", pivoting=True)[1][: len(matrix)])
+    matrix = np.pad(rows, ((0, 0), (k - len(rows[0]), 0)))
+    chosen = np.sort(linalg.qr(matrix, mode="r", pivoting=True)[1][: len(matrix)])
     tested = np.zeros((len(matrix), k + 1))
     tested[:, chosen] = np.linalg.inv(matrix[:, chosen]).T
     return tested, np.delete(np.eye(k, k + 1) - matrix.T @ tested, chosen, axis=0)

@@ -14,6 +14,7 @@ from powerbandit.arrays import Array, ArrayLike, ArrayTree, Floats, Ints
 from powerbandit.compiler.batch import stack
 from powerbandit.compiler.hashing import uniforms
 from powerbandit.compiler.loop import Loop, Tracer
+from powerbandit.compiler.trees import mapped
 from powerbandit.policies.base import Decision, Feedback
 from powerbandit.simulation.learners import Learning, PythonLearners, with_pool
 from powerbandit.simulation.records import BatchState
@@ -196,19 +197,23 @@ class CompiledStep:
             self.traced = (_Tracing if scheme.randomizer.built_in else _Calling)(tracer, scheme, steps)
             function(state, self.traced)
 
-        self.steps, example = steps, _with_learners(example, scheme, size)
+        self.steps, self._learning = steps, None
+        if scheme.randomizer.built_in:
+            example = replace(example, learning=Learning.start(scheme, size))
+            self._learning = mapped(lambda leaf: leaf[..., :1].copy(), example.learning)
         windows = _windows(scheme, entry, steps) if entry.any() else None
         self.loop = Loop(trace, example, len(entry), windows, scheme.timetable.steps_between_updates)
+
+    def with_learners(self, state: BatchState, size: int) -> BatchState:
+        """A built-in policy starts every participant alike."""
+        learning = mapped(lambda leaf: np.broadcast_to(leaf, (*leaf.shape[:-1], size)), self._learning)
+        return replace(state, learning=learning)
 
 
 def _windows(scheme: Scheme, entry: Ints, steps: int) -> Ints:
     """At each step, those who have entered and whose last outcome has yet to arrive. They enter in order."""
     finished = entry + scheme.model.decisions + scheme.model.study.outcome.delay
     return np.column_stack([np.searchsorted(each, np.arange(steps), side="right") for each in (finished, entry)])
-
-
-def _with_learners(state: BatchState, scheme: Scheme, size: int) -> BatchState:
-    return replace(state, learning=Learning.start(scheme, size)) if scheme.randomizer.built_in else state
 
 
 class CompiledRun:
@@ -220,7 +225,7 @@ class CompiledRun:
         if isinstance(step.traced, _Calling):
             policy = _OwnPolicy(step.traced, scheme, draws)
             calls, self.longest = [policy.propose, policy.teach], 1
-        running = step.loop.start(_with_learners(state, scheme, draws.size), draws.keys, source, calls)
+        running = step.loop.start(step.with_learners(state, draws.size), draws.keys, source, calls)
         self.state: BatchState = running.state
         self.advance = running.advance
         self.recorded = {

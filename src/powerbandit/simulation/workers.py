@@ -20,7 +20,7 @@ from powerbandit.study.model import Model
 
 BATCH = 20_000
 """The most participants in a chunk: enough that Python's share of the work is small."""
-LEAST_BATCH, CACHED_NUMBERS = 1_000, 3_000_000
+LEAST_BATCH, CACHED_NUMBERS = 1_000, 6_000_000
 """The compiled loop needs little of Python, so its chunks may shrink to fit the last cache."""
 BATCH_NUMBERS = 16_000_000
 MAX_TRIAL_NUMBERS = 250_000_000
