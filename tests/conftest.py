@@ -1,6 +1,8 @@
+import gc
 import os
 import shutil
 import tempfile
+from unittest import mock
 
 import pytest
 from hypothesis import settings
@@ -18,6 +20,30 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory(prefix="powerbandit-tests-")
         os.environ["POWERBANDIT_TEST_ANSWERS"] = folder.name
         config.add_cleanup(folder.cleanup)
+
+
+def pytest_collection_finish():
+    """The collector would otherwise search every imported module, again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _each_population_once():
+    """A small study's expected sums take longer than most tests of it. Those of a pilot are always made afresh."""
+    from powerbandit.planning import prepared
+
+    populations, population_of = {}, prepared.population_of
+
+    def remembered(model, pilot):
+        if pilot is not None:
+            return population_of(model, pilot)
+        if (key := (repr(model.study), repr(model.study.model_dump(exclude_unset=True)))) not in populations:
+            populations[key] = population_of(model, pilot)
+        return populations[key]
+
+    with mock.patch.object(prepared, "population_of", remembered):
+        yield
 
 
 @pytest.fixture(scope="module")

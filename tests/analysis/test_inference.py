@@ -58,8 +58,9 @@ class Table:
 
 
 @pytest.mark.parametrize("arms", [2, 3])
-@pytest.mark.parametrize("name", ["centered", "wcls"])
-def test_least_squares_with_weights(name, arms):
+@pytest.mark.parametrize(("name", "rows_at_once"), [("centered", 10_000), ("wcls", 10_000), ("wcls", 25), ("wcls", 1)])
+def test_least_squares_with_weights(name, rows_at_once, arms, monkeypatch):
+    monkeypatch.setattr("powerbandit.inference.sums.ROWS_AT_ONCE", rows_at_once)
     decisions = batch(0, arms)
     effects, covariance = fit_trials(ESTIMATORS[name], VARIANCES["cluster"], decisions)
     assert decisions.participants().tolist() == [N - 1, N, N]

@@ -12,6 +12,7 @@ from powerbandit.data.log import Log
 from powerbandit.errors import InputError
 from powerbandit.inference.distal import is_classifier
 from powerbandit.inference.estimator import Estimator, Rows
+from powerbandit.inference.sums import sums_by_participant
 from powerbandit.inference.variances import Variance
 
 
@@ -53,12 +54,12 @@ def fit_distal(sample: Sample, estimator: Estimator, variance: Variance, regress
     k = len(estimator.parts) * len(z)
     identify.check_participants(sample, k)
     identify.check_levels(sample, sample.moderators.columns)
-    gram = identify.check_terms(z, np.ones(size), sample.moderators.names)
-    identify.check_terms(z, 1.0 * available, sample.moderators.names)
-    identify.check_leverage(sample, z, np.ones(size), gram, sample.moderators.names)
+    identify.check_terms(z[:, available], sample.moderators.names)
+    sums = sums_by_participant(np.vstack([z, sample.outcome]), 1.0, sample.cluster_counts)
+    identify.check_sums(sample, sums[: -len(z)], sample.moderators.names)
     names = [*sample.controls.names, *sample.mediator_names]
     known = sample.b if sample.mediator is None else np.vstack([sample.b, sample.mediator])
-    identify.check_terms(centre(known[:, available], names)[0], np.ones(available.sum()), names)
+    identify.check_terms(centre(known[:, available], names)[0], names)
 
     weights, warnings = _weights(sample)
     rows = Rows(

@@ -128,13 +128,13 @@ def evaluate(
 
 def _checked_terms(sample: Sample, importance: Floats) -> tuple[Floats, Floats]:
     """The controls and the moderators, centred. A sample that cannot give an interval is refused."""
-    counts, ones = sample.cluster_counts, np.ones(len(sample.rows))
+    counts = sample.cluster_counts
     if np.count_nonzero(np.add.reduceat(importance, np.cumsum(counts) - counts)) < 2 or np.ptp(sample.outcome) == 0:
         units = f"{identify.unit_name(sample)}s"
         raise InputError(f"An interval needs an outcome that varies, and two {units} who got the rule's action.")
     identify.check_variation(sample)
     b, z = centre(sample.b, sample.controls.names)[0], centre(sample.z, sample.moderators.names)[0]
-    identify.check_terms(b, ones, sample.controls.names)
-    identify.check_terms(z, ones, sample.moderators.names)
+    identify.check_terms(b, sample.controls.names)
+    identify.check_terms(z, sample.moderators.names)
     identify.check_not_copied(b, sample)
     return b, z

@@ -10,9 +10,11 @@ from powerbandit.analysis.missing import row_weights
 from powerbandit.analysis.sample import Sample
 from powerbandit.arrays import Floats
 from powerbandit.errors import InputError
+from powerbandit.inference.cholesky import positions, triangle
 from powerbandit.inference.collinear import redundancy
 from powerbandit.inference.estimator import Estimator, Rows
 from powerbandit.inference.estimators import estimator_named
+from powerbandit.inference.least_squares import design_sums
 from powerbandit.inference.variances import Variance, variance_named
 from powerbandit.study.formula import INTERCEPT
 
@@ -50,7 +52,7 @@ def fit(sample: Sample, name: str, variance: str | Variance, numerator: Any = 0.
     size, named = len(sample.action), len(sample.controls.names)
     b, names = centre(sample.b, sample.controls.names)[0], list(sample.controls.names)
     z, z_means = centre(sample.z, sample.moderators.names)
-    identify.check_terms(z, np.ones(size), sample.moderators.names)
+    identify.check_terms(z, sample.moderators.names)
     if estimator.moderators_join_controls:
         b, names = _with_moderators(b[:named], names, z, sample.moderators.names, b[named:])
     effect_names = effect_words(sample)
@@ -91,13 +93,12 @@ def _with_checked_design(
     sample: Sample, estimator: Estimator, rows: Rows, controls: list[str], effects: list[str], variance: Variance
 ) -> Rows:
     assert estimator.design is not None
-    stack, weights = estimator.design(rows)
+    sums, k = design_sums(estimator.design, rows), len(rows.controls) + len(effects)
     marker = range(len(controls), len(rows.controls))  # that of missing lags, which may be empty
-    x = np.delete(stack[:-1], marker, axis=0) if marker else stack[:-1]
-    gram = identify.check_terms(x, weights, controls + effects)
-    if not variance.by_decision:
-        identify.check_leverage(sample, x, weights, gram, controls + effects)
-    return replace(rows, design=(stack, weights)) if estimator.scale.additive else rows
+    named = np.delete(np.arange(k), marker)
+    packed = sums[positions(k)[np.ix_(named, named)][triangle(len(named))]]
+    identify.check_sums(sample, packed, controls + effects, each_unit=not variance.by_decision)
+    return replace(rows, sums=sums)
 
 
 def _with_moderators(
@@ -109,7 +110,7 @@ def _with_moderators(
             wider = np.vstack([b, column])
             if redundancy(wider @ wider.T, [*names, name]) is None:
                 b, names = wider, [*names, name]
-    return np.vstack([b, marker]), names
+    return np.vstack([b, marker]) if len(marker) else b, names
 
 
 def _separation(sample: Sample) -> str:

@@ -10,15 +10,9 @@ from powerbandit.analysis.sample import Sample
 from powerbandit.arrays import Floats
 from powerbandit.data.categorical import Categorical, level_name
 from powerbandit.errors import InputError
+from powerbandit.inference.cholesky import positions
 from powerbandit.inference.collinear import redundancy, solve_scaled
 from powerbandit.study.formula import Column
-
-BLOCK = 8_192
-
-
-def _blocks(size: int) -> list[slice]:
-    """Rows in blocks that stay in the cache, so that no check needs a copy of the whole matrix."""
-    return [slice(start, start + BLOCK) for start in range(0, size, BLOCK)]
 
 
 def unit_name(sample: Sample) -> str:
@@ -49,12 +43,14 @@ def check_participants(sample: Sample, k: int) -> None:
         )
 
 
-def check_terms(x: Floats, weights: Floats, names: Sequence[str]) -> Floats:
-    """Refuse collinear columns. Gives X'WX."""
-    gram = sum((x[:, rows] * weights[rows]) @ x[:, rows].T for rows in _blocks(len(weights)))
-    if fault := redundancy(np.asarray(gram), names):
+def check_terms(x: Floats, names: Sequence[str]) -> None:
+    """Refuse collinear terms. `x` is (terms, rows)."""
+    _check_gram(x @ x.T, names)
+
+
+def _check_gram(gram: Floats, names: Sequence[str]) -> None:
+    if fault := redundancy(gram, names):
         raise InputError(f"In the usable rows, {fault}. Remove one term.")
-    return np.asarray(gram)
 
 
 def check_levels(sample: Sample, columns: Iterable[Column]) -> None:
@@ -97,17 +93,16 @@ def check_errors(covariance: Floats, z: Floats, names: Sequence[str], unit: floa
         )
 
 
-def check_leverage(sample: Sample, x: Floats, weights: Floats, gram: Floats, names: Sequence[str]) -> None:
-    """No direction of the fit may rest on one participant. Only those whose leverage sums to 1 can carry one."""
-    counts = sample.cluster_counts
-    starts = np.cumsum(counts) - counts
-    inverse = solve_scaled(gram, np.eye(len(gram)))
-    by_row = [np.einsum("ir,ir->r", inverse @ x[:, rows], x[:, rows]) for rows in _blocks(len(weights))]
-    leverage = np.add.reduceat(weights * np.concatenate(by_row), starts)
-    for at in np.flatnonzero(leverage > 0.999):
-        others = weights.copy()
-        others[starts[at] : starts[at] + counts[at]] = 0.0
-        if fault := redundancy((x * others) @ x.T, names):
+def check_sums(sample: Sample, packed: Floats, names: Sequence[str], *, each_unit: bool = True) -> None:
+    """Refuse collinear terms, given each independent unit's packed X'WX.
+
+    With `each_unit`, no direction of the fit may rest on one. Only a unit whose leverage is at least 1 can carry one.
+    """
+    places = positions(len(names))
+    _check_gram(gram := packed.sum(axis=1)[places], names)
+    leverage = np.bincount(places.ravel(), solve_scaled(gram, np.eye(len(gram))).ravel()) @ packed
+    for at in np.flatnonzero(leverage > 0.999) if each_unit else ():
+        if fault := redundancy(np.delete(packed, at, axis=1).sum(axis=1)[places], names):
             raise InputError(
                 f"A term rests on {unit_name(sample)} {sample.cluster_ids[at]} alone: without them, {fault}. "
                 "Its standard error cannot be estimated, so remove it."

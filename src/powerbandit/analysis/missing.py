@@ -17,7 +17,7 @@ SMALL_CHANCE, NO_CHANCE = 0.05, 0.001
 def row_weights(sample: Sample, randomized: Flags | None = None) -> tuple[Floats, list[str]]:
     """Each row's weight, with warnings about them. Only the log's `randomized` rows are fitted: by default, all."""
     if (recording := sample.recording) is None:
-        return np.ones(len(sample.rows)), []
+        return np.broadcast_to(1.0, len(sample.rows)), []
     if not recording.names:
         raise InputError(
             'The missing model has no terms. Give those that predict a missing outcome, as in "action * x".'

@@ -11,7 +11,7 @@ import numpy as np
 
 from powerbandit.arrays import Floats
 from powerbandit.inference.estimator import DIFFERENCE, Estimate, Estimator, Rows, chance_of, indicators
-from powerbandit.inference.least_squares import fit_rows
+from powerbandit.inference.least_squares import fit_design
 from powerbandit.inference.variances import Variance
 
 
@@ -33,7 +33,7 @@ def _design(rows: Rows) -> tuple[Floats, Floats]:
 
 
 def _fit(rows: Rows, variance: Variance) -> Estimate:
-    return fit_rows(*(rows.design or _design(rows)), rows.counts, len(rows.controls), variance)
+    return fit_design(_design, rows, variance)
 
 
 CENTERED = Estimator(

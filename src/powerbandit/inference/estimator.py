@@ -1,12 +1,13 @@
 """What an estimator is: the record that each one fills in, the rows that it reads, and the scale of its effects."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from powerbandit.arrays import Flags, Floats, Ints
+from powerbandit.inference.sums import participant_blocks
 from powerbandit.inference.variances import Variance
 
 
@@ -33,8 +34,8 @@ class Rows:
     """For a distal outcome, a scikit-learn estimator to use in place of least squares."""
     classifier: Any = None
     """With a mediator, a scikit-learn classifier to use in place of logistic regression."""
-    design: tuple[Floats, Floats] | None = None
-    """The estimator's `design` of these rows, if it has been worked out already."""
+    sums: Floats | None = None
+    """Each participant's `inference.sums` of the estimator's design, if they have been worked out already."""
 
     @property
     def arms(self) -> int:
@@ -44,6 +45,17 @@ class Rows:
     def reference(self) -> Floats | float:
         """Each treatment's p̃."""
         return self.numerator if self.arms == 2 else 1 / self.arms
+
+    def blocks(self) -> Iterator["Rows"]:
+        """The rows of a few participants at a time."""
+        by_row = ("controls", "moderators", "action", "prob", "outcome", "numerator", "available", "weights")
+        arrays = {name: value for name in by_row if np.ndim(value := getattr(self, name))}
+        for rows, counts in participant_blocks(self.counts):
+            yield replace(self, counts=counts, **{name: value[..., rows] for name, value in arrays.items()})
+
+
+Design = Callable[[Rows], tuple[Floats, Floats]]
+"""Gives the stack [controls, centred action × moderators, outcome], and its weights."""
 
 
 class Timed(NamedTuple):
@@ -133,11 +145,8 @@ class Estimator:
     scale: Scale
     fit: Callable[[Rows, Variance], Estimate | None]
     """None where the estimating equations have no finite root."""
-    design: Callable[[Rows], tuple[Floats, Floats]] | None = None
-    """The stack [controls, centred action × moderators, outcome] and its weights, which say what is identified.
-
-    An estimator for a distal outcome, one for each participant at the end of the trial, has none.
-    """
+    design: Design | None = None
+    """It says what is identified. An estimator for a distal outcome, one at the end of the trial, has none."""
     fit_timed: Callable[[Timed, Variance], Estimate] | None = None
     """`fit` for many simulated trials at once, at even p̃, with NaN in place of None. It is optional, for speed."""
     from_sums: bool = False

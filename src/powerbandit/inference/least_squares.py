@@ -1,15 +1,15 @@
 """Weighted least squares from each participant's sums, for one real trial or a batch of simulated ones."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from powerbandit.arrays import Floats, Ints
+from powerbandit.arrays import Floats
 from powerbandit.compiler.batch import per_participant, sum_by_trial
 from powerbandit.inference.cholesky import diagonal, factor, positions
+from powerbandit.inference.estimator import Design, Estimate, Rows
 from powerbandit.inference.sums import sums_by_participant
-from powerbandit.inference.variances import variance_named
+from powerbandit.inference.variances import Variance
 
 PIVOT_TOLERANCE = 1e-11
 
@@ -66,7 +66,13 @@ class LeastSquares:
         return values.reshape(len(values), self.trials, -1).transpose(1, 0, 2)
 
 
-def fit_rows(rows: Floats, weights: Floats, counts: Ints, q: int, variance: Any) -> tuple[Floats, Floats]:
-    """One trial's effects and their covariance. `rows` is (k + 1, size), sorted by participant, with `counts` each."""
-    fit = LeastSquares(sums_by_participant(rows, weights, counts), len(rows) - 1, q, 1, lambda trial: (rows, weights))
-    return fit.effects[0], variance_named(variance).covariance(fit)[0]
+def design_sums(design: Design, rows: Rows) -> Floats:
+    """Each participant's `inference.sums`. The design of a long log is never held whole."""
+    return np.concatenate([sums_by_participant(*design(each), each.counts) for each in rows.blocks()], axis=1)
+
+
+def fit_design(design: Design, rows: Rows, variance: Variance) -> Estimate:
+    """One trial's effects and their covariance."""
+    q, sums = len(rows.controls), design_sums(design, rows) if rows.sums is None else rows.sums
+    fit = LeastSquares(sums, q + (rows.arms - 1) * len(rows.moderators), q, 1, lambda trial: design(rows))
+    return fit.effects[0], variance.covariance(fit)[0]

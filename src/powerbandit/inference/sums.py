@@ -3,6 +3,9 @@
 Rows have shape (k + 1, batch): k regressors X and then the outcome y. Their *sums* are X'WX, packed, and then X'Wy.
 """
 
+from collections.abc import Iterator
+from itertools import pairwise
+
 import numpy as np
 
 from powerbandit.arrays import Array, ArrayLike, Floats, Ints
@@ -31,18 +34,17 @@ def added(sums: Array, rows: Array, weights: ArrayLike) -> Array:
     return sums
 
 
-def sums_by_participant(rows: Floats, weights: Floats, counts: Ints) -> Floats:
+def participant_blocks(counts: Ints) -> Iterator[tuple[slice, Ints]]:
+    """About `ROWS_AT_ONCE` rows at a time, of whole participants, with those participants' `counts` of rows."""
+    ends = np.cumsum(counts)
+    starts = ends - counts
+    for first, stop in pairwise([0, *(np.flatnonzero(np.diff(starts // ROWS_AT_ONCE)) + 1), len(counts)]):
+        yield slice(starts[first], ends[stop - 1]), counts[first:stop]
+
+
+def sums_by_participant(rows: Floats, weights: ArrayLike, counts: Ints) -> Floats:
     """For one trial, whose rows are sorted by participant. Each has `counts` rows, and at least one."""
-    ends, sums = np.cumsum(counts), []
-    starts, weights = ends - counts, np.broadcast_to(weights, rows.shape[1])
-    for people in np.split(np.arange(len(counts)), np.flatnonzero(np.diff(starts // ROWS_AT_ONCE)) + 1):
-        block = slice(starts[people[0]], ends[people[-1]])
-        sums.append(_sums_from(rows[:, block], weights[block], starts[people] - block.start))
-    return np.concatenate(sums, axis=1)
-
-
-def _sums_from(rows: Floats, weights: Floats, starts: Ints) -> Floats:
-    k, parts = len(rows) - 1, []
+    k, starts, parts = len(rows) - 1, np.cumsum(counts) - counts, []
     for i, row in enumerate(rows):
         weighted = weights * row
         parts += [np.add.reduceat(weighted * other, starts) for other in rows[: min(i + 1, k)]]

@@ -13,7 +13,7 @@ import numpy as np
 from powerbandit.arrays import Floats
 from powerbandit.inference.centered import centred_stack
 from powerbandit.inference.estimator import DIFFERENCE, Estimate, Estimator, Rows, chance_of, indicators
-from powerbandit.inference.least_squares import fit_rows
+from powerbandit.inference.least_squares import fit_design
 from powerbandit.inference.variances import Variance
 
 
@@ -28,7 +28,7 @@ def weighted_design(rows: Rows) -> tuple[Floats, Floats]:
 
 
 def _fit(rows: Rows, variance: Variance) -> Estimate:
-    return fit_rows(*(rows.design or weighted_design(rows)), rows.counts, len(rows.controls), variance)
+    return fit_design(weighted_design, rows, variance)
 
 
 WCLS = Estimator(

@@ -29,7 +29,7 @@ UNNAMED = "the policy's own choices change the decisions that the effect is aver
 def with_even_odds(pool: Workers, job: Job, run: Simulation) -> Simulation:
     """The run, with its estimands at even odds. They need a further run only where a policy can steer."""
     even = run
-    if not isinstance(job.environment, World) or job.environment.steerable:
+    if getattr(job.environment, "steerable", True):
         tested = replace(yardstick(job, Fixed(), "none"), tested=True)
         even = run_job(pool, tested, even_trials(run), "Even odds", benefit=False)
     return replace(run, estimands=run.estimands.assign(at_even_odds=even.estimands.under_policy))

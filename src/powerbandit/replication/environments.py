@@ -21,6 +21,7 @@ class PaperEnvironment:
     baseline: Any
     sd: Any
     persistence: float = 0.0
+    steerable = False
 
     def start(self, draws: Draws) -> dict[str, Any]:
         return {"noise": draws.normal("noise")}

@@ -50,6 +50,11 @@ class OwnEnvironment:
     environment: Environment
     contexts: tuple[str, ...]
 
+    @property
+    def steerable(self) -> bool:
+        """Whether the actions may change what the decisions can show. They may, unless the environment denies it."""
+        return bool(getattr(self.environment, "steerable", True))
+
     def start(self, draws: Draws) -> Any:
         return self.environment.start(OwnDraws(draws))
 
