@@ -31,10 +31,14 @@ class Fit:
 
 
 def centre(matrix: Floats, names: Any) -> tuple[Floats, Floats]:
-    """The columns less their means, if there is an intercept to absorb them. That keeps large values accurate."""
-    means = np.zeros(len(matrix))
-    if INTERCEPT in names:
-        means[1:] = np.where(np.ptp(matrix[1:], axis=1) > 0, matrix[1:].mean(axis=1), 0.0)
+    """The columns less their means, if there is an intercept to absorb them. That keeps large values accurate.
+
+    Where every mean is within three standard deviations of 0, there is no need, and so no copy.
+    """
+    means, squares = matrix.mean(axis=1), np.vecdot(matrix, matrix) / matrix.shape[1]
+    if INTERCEPT not in names or (means**2 <= 0.9 * squares)[1:].all():
+        return matrix, np.zeros(len(matrix))
+    means[np.ptp(matrix, axis=1) == 0] = 0.0
     return matrix - means[:, None], means
 
 
@@ -69,7 +73,7 @@ def fit(sample: Sample, name: str, variance: str | Variance, numerator: Any = 0.
             f"{name} has no finite solution: {_separation(sample)}. Use fewer terms, or wcls for a difference."
         )
     effects, covariance = estimate
-    unit = sample.outcome.std() / np.sqrt(size) if estimator.scale.additive else 1.0
+    unit = float(np.linalg.norm(outcome)) / size if estimator.scale.additive else 1.0
     identify.check_errors(covariance, z, effect_names, unit)
     cautions = (*of_weights, *estimator.scale.cautions(sample.outcome), *estimator.cautions(rows))
     return Fit(*uncentred(effects, covariance, z_means), len(counts) - k, tuple(names), cautions)

@@ -29,7 +29,8 @@ def check_variation(sample: Sample) -> None:
             f"No usable row has the action {np.argmin(given)} ({log.arm_names[np.argmin(given)]}), so there is nothing "
             "to compare. Check --action."
         )
-    if np.ptp(sample.outcome) == 0 or abs(sample.outcome).max() > 1e100:
+    low, high = sample.outcome.min(), sample.outcome.max()
+    if low == high or max(-low, high) > 1e100:
         raise InputError(
             f"The outcome '{log.names['outcome']}' never varies, or is too large to square. Check --outcome."
         )

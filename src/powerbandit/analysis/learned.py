@@ -15,7 +15,6 @@ from powerbandit.arrays import Array, Floats, Ints
 from powerbandit.data import cells
 from powerbandit.data.arms import MOST_TREATMENTS
 from powerbandit.data.categorical import Categorical
-from powerbandit.data.log import Log
 from powerbandit.errors import InputError
 from powerbandit.study.spec import bound_columns
 
@@ -88,21 +87,13 @@ class _Arm(NamedTuple):
     """1 on the lower bound, 2 on the upper, 3 on both, and otherwise 0."""
 
 
-def probabilities_vary(log: Log) -> bool:
-    low, high = (
-        np.min(log.prob, -1, where=log.available, initial=1),
-        np.max(log.prob, -1, where=log.available, initial=0),
-    )
-    return bool(np.any(high - low > 1e-9))
-
-
 def what_was_learned(source: Source, moderators: Iterable[str], floors: Floats | None) -> Learned | None:
     """None if the probabilities never changed. `floors` are a protocol's, with a row for each decision or one for all.
 
     Moderators that the log lacks are passed over.
     """
     log = source.log
-    if not probabilities_vary(log):
+    if not log.probabilities_vary:
         return None
     rows: Any = slice(None) if log.available.all() else np.flatnonzero(log.available)
     probs = np.atleast_2d(log.prob)[1 - log.arms :, rows]

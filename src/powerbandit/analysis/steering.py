@@ -7,7 +7,6 @@ over the histories that the trial's own policy led to.
 import numpy as np
 from scipy import special
 
-from powerbandit.analysis.learned import probabilities_vary
 from powerbandit.data.calibration import WARN, score_p_value
 from powerbandit.data.log import Log
 from powerbandit.study.formula import Formula
@@ -24,12 +23,12 @@ PERSONAL = 0.03
 
 
 def estimand_of(log: Log) -> str | None:
-    return ESTIMAND if probabilities_vary(log) else None
+    return ESTIMAND if log.probabilities_vary else None
 
 
 def steering_cautions(log: Log, study: Study | None, moderators: str) -> list[str]:
     """Warnings, where the study or the log gives a reason to think that the difference matters."""
-    if not probabilities_vary(log):
+    if not log.probabilities_vary:
         return []
     cautions = []
     if study and (steered := _steered_variables(study) - Formula(moderators).variables):

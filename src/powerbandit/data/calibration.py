@@ -108,7 +108,8 @@ def check_participants(treated: Any, prob: Any, participant: Any, ids: Sequence[
     expected = np.add.reduceat(prob, starts)
     given = np.rint(expected + np.add.reduceat(excess, starts)).astype(np.int64)
     tails = np.minimum(special.bdtr(given, sizes, expected / sizes), special.bdtrc(given - 1, sizes, expected / sizes))
-    so_far = np.cumsum(excess) - excess
+    so_far = np.cumsum(excess)
+    so_far -= excess
     so_far -= np.repeat(so_far[starts], sizes)
     widespread = so_far @ excess > 0 and score_p_value(treated, prob, so_far) < WARN / 2
     if not widespread and 2 * len(starts) * tails.min() >= WARN / 2:

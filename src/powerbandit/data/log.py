@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, TypedDict
 
 import numpy as np
@@ -100,6 +101,10 @@ class Log:
     def arm_probs(self) -> Numbers:
         """(arms, rows), control first."""
         return np.array([1 - self.prob, self.prob]) if self.prob.ndim == 1 else self.prob
+
+    @cached_property
+    def probabilities_vary(self) -> bool:
+        return any(np.ptp(prob[self.available]) > 1e-9 for prob in np.atleast_2d(self.prob))
 
     @property
     def arm_labels(self) -> list[str]:
