@@ -32,7 +32,7 @@ def batch(seed, arms, *, timed=False, trials=3):
     weights = (random.random(shape) < 0.85) * random.uniform(1, 2, shape)
     weights[:, 1] = 0
     terms = np.array([np.ones(shape), x]), np.array([np.ones(shape), day])
-    return Decisions(trials, *terms, action, prob[1] if arms == 2 else prob, outcome, weights)
+    return Decisions(trials, *terms, action, prob, outcome, weights)
 
 
 class Table:
@@ -43,8 +43,7 @@ class Table:
         self.participant, self.arms = member, decisions.arms
         self.b, self.z = decisions.controls[:, step, member].T, decisions.moderators[:, step, member].T
         self.y, self.extra = decisions.outcome[step, member], decisions.weights[step, member]
-        prob = decisions.prob[..., step, member]
-        self.prob = np.array([1 - prob, prob]).T if self.arms == 2 else prob.T
+        self.prob = decisions.prob[:, step, member].T
         self.given = np.eye(self.arms)[decisions.action[step, member].astype(int)]
         self.weights = self.extra / (self.given * self.prob).sum(axis=1)
 
@@ -248,7 +247,7 @@ def test_wild_terms_do_not_throw_the_logistic_fit(seed):
 
 def rows_of(z, action, outcome, each):
     ones = np.ones((1, len(action)))
-    return Rows(ones, z, action, np.full(len(action), 0.5), outcome, np.full(len(action) // each, each))
+    return Rows(ones, z, action, np.full((2, len(action)), 0.5), outcome, np.full(len(action) // each, each))
 
 
 @pytest.mark.parametrize(("effect", "has_root"), [(-9.0, True), (9.0, True), (17.0, False)])
@@ -281,7 +280,7 @@ def test_the_limit_of_a_ratio_that_the_moderators_miss():
 @pytest.mark.parametrize(("name", "timed"), [("centered", False), ("emee", False), ("emee", True)])
 def test_a_decision_that_was_not_randomized_has_no_weight(name, timed, arms):
     certain, left_out = batch(12, arms, timed=timed), batch(12, arms, timed=timed)
-    certain.prob[..., 3, :] = 0.0 if arms == 2 else np.array([[0.5], [0.5], [0.0]])
+    certain.prob[:, 3] = np.array([[1.0], [0.0]] if arms == 2 else [[0.5], [0.5], [0.0]])
     certain.action[3], left_out.weights[3] = 0, 0
     for ours, expected in zip(
         *(fit_trials(ESTIMATORS[name], VARIANCES["cluster"], each) for each in (certain, left_out)), strict=True
@@ -296,7 +295,7 @@ def test_terms_are_shared_only_if_all_are():
 
 def test_running_sums_are_the_weighted_products():
     decisions, sums = batch(14, 2), empty_sums(4, 3 * N)
-    for step, prob in enumerate(decisions.prob):
+    for step, prob in enumerate(decisions.prob[1]):
         b, z, both = decisions.controls[:, step], decisions.moderators[:, step], np.array([1 - prob, prob])
         sums = added(
             sums, *centered_row(b, z, decisions.action[step], both, decisions.outcome[step], decisions.weights[step])

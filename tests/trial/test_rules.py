@@ -39,12 +39,10 @@ def test_a_late_decision_is_held_back_only_if_it_would_break_a_rule(cooldown, mo
     def too_many(number, others):
         return most is not None and sum(other // 4 == number // 4 for other in others) >= most
 
-    for number, *others in (
-        (number, *others)
-        for number in range(8)
-        for count in range(4)
-        for others in combinations(set(range(8)) - {number}, count)
-    ):
+    cases = [
+        (each, rest) for each in range(8) for count in range(4) for rest in combinations({*range(8)} - {each}, count)
+    ]
+    for number, others in cases:
         treated, earlier = np.array(others, dtype=int), [other for other in others if other < number]
         too_soon = any(0 < other - number <= cooldown for other in others)
         assert leaves_room(weights_against(trial, number, treated).sum()) != (too_soon or too_many(number, others))
@@ -134,7 +132,7 @@ def test_what_a_review_leaves_out():
     log = LoggedDecisions(0 * number, number, made, made, number != 1, {"x": x}, outcome, floors)
     totals = totals_of_log(scheme, log, np.full(6, 6))
     assert totals[:3] == pytest.approx([2, 0.8 * 4, 1 + 5])
-    assert totals[14] == pytest.approx(scheme.stand_in + 3)  # Σ lag(outcome): the fifth knows the third's outcome
+    assert totals[14] == pytest.approx(3)  # Σ lag(outcome): the first has none, and the fifth knows the third's
 
 
 def test_a_review_counts_those_to_come_and_the_outcomes_on_their_way():

@@ -108,9 +108,9 @@ def _fit(sample: Sample, table: SecondaryTable, method: Method, variance: Varian
     if estimator.distal:
         fitted = fit_distal(sample, estimator, variance, method.regressor, method.classifier)
         return replace(fitted, warnings=(*warnings, *fitted.warnings))
-    centring = sample.values[numerator] if isinstance(numerator, str) else 0.5 if numerator is None else numerator
+    centring = sample.values[numerator] if isinstance(numerator, str) else numerator
     numeric = isinstance(centring, np.ndarray if isinstance(numerator, str) else Real)
-    if not numeric or not np.all((centring > 0) & (centring < 1)):
+    if centring is not None and not (numeric and np.all((centring > 0) & (centring < 1))):
         raise InputError(f"The numerator '{numerator}' must be a probability above 0 and below 1, or a column's name.")
     fitted = fit(sample, estimator.name, variance, centring)
     warnings += missing_cautions(sample.log, table.missing_model)

@@ -7,7 +7,6 @@ from powerbandit.analysis.sample import Sample
 from powerbandit.data.calibration import check_terms
 from powerbandit.inference.collinear import solve_scaled
 from powerbandit.inference.estimators import estimators_with
-from powerbandit.policies.forms import arm_rows, treatment_rows
 
 FEW_EVENTS = 10
 EXTREME_PROBABILITY = 0.15
@@ -25,7 +24,7 @@ def probability_cautions(sample: Sample) -> list[str]:
     rows = slice(None) if available.all() else available
     terms = dict(zip(sample.controls.names, sample.b[:, rows], strict=False))
     terms |= dict(zip(sample.moderators.names, sample.z[:, rows], strict=True))
-    for arm, prob in enumerate(treatment_rows(sample.prob.T), start=1):
+    for arm, prob in enumerate(sample.prob[1:], start=1):
         if cautions := check_terms(sample.action[rows] == arm, prob[rows], terms.items()):
             return cautions
     return []
@@ -65,21 +64,19 @@ def _few_events(sample: Sample) -> list[str]:
 
 def _skewed(sample: Sample) -> list[str]:
     """Under no effect, a contrast's skewness is at most the residuals' × Σ |1/π₁² − 1/π₀²| / (Σ (1/π₁ + 1/π₀))^1.5."""
-    if min(sample.prob.min(), 1 - sample.prob.max()) >= EXTREME_PROBABILITY:
-        return []
-    every = np.array(arm_rows(sample.prob.T))
-    if (1 / every.min(axis=0)).mean() < 1 / EXTREME_PROBABILITY:
+    prob = sample.prob
+    if prob.min() >= EXTREME_PROBABILITY or (1 / prob.min(axis=0)).mean() < 1 / EXTREME_PROBABILITY:
         return []
     b = centre(sample.b, sample.controls.names)[0]
     residual = sample.outcome - solve_scaled(b @ b.T, b @ sample.outcome) @ b
     residual -= residual.mean()
     skew = np.mean(residual**3) / np.mean(residual**2) ** 1.5
-    inverse = 1 / every
+    inverse = 1 / prob
     imbalance = abs(inverse[1:] ** 2 - inverse[0] ** 2).sum(axis=1) / (inverse[1:] + inverse[0]).sum(axis=1) ** 1.5
     if abs(skew) < STRONG_SKEW or abs(skew) * imbalance.max() < SKEW_OF_ESTIMATE:
         return []
     return [
         f"The outcome is strongly skewed (skewness {skew:.1f} after the controls) and probabilities reach "
-        f"{every.min():.2g}, so the test rests on a few events or large values in the rarer arm. The p-value may be "
+        f"{prob.min():.2g}, so the test rests on a few events or large values in the rarer arm. The p-value may be "
         "too small, and the intervals too narrow."
     ]

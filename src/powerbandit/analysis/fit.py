@@ -42,7 +42,7 @@ def centre(matrix: Floats, names: Any) -> tuple[Floats, Floats]:
     return matrix - means[:, None], means
 
 
-def fit(sample: Sample, name: str, variance: str | Variance, numerator: Any = 0.5) -> Fit:
+def fit(sample: Sample, name: str, variance: str | Variance, numerator: Any = None) -> Fit:
     """Fit the estimator of that name, or refuse a model that the sample cannot identify."""
     estimator, variance, log = estimator_named(name), variance_named(variance), sample.log
     identify.check_variation(sample)

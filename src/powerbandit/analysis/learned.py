@@ -17,6 +17,7 @@ from powerbandit.data.arms import MOST_TREATMENTS
 from powerbandit.data.categorical import Categorical
 from powerbandit.errors import InputError
 from powerbandit.study.spec import bound_columns
+from powerbandit.study.terms import TIME
 
 TIME_GROUPS, MOST_LEVELS, BANDS = 60, 12, 5
 """Time has up to the first number of groups. A moderator with more values than the second has the third."""
@@ -96,7 +97,7 @@ def what_was_learned(source: Source, moderators: Iterable[str], floors: Floats |
     if not log.probabilities_vary:
         return None
     rows: Any = slice(None) if log.available.all() else np.flatnonzero(log.available)
-    probs = np.atleast_2d(log.prob)[1 - log.arms :, rows]
+    probs = log.treatment_probs[:, rows]
     bounds, least, most = _bounds(source, rows, probs, floors)
     arms = []
     for name, prob, low, high in zip(log.arm_names[1:], probs, least, most, strict=True):
@@ -107,7 +108,7 @@ def what_was_learned(source: Source, moderators: Iterable[str], floors: Floats |
     over_time = _summary(arms, groups, "time", times)
     tables = [
         _summary(arms, groups, "value", labels).assign(moderator=name)
-        for name, (groups, labels) in _grouped(source, sorted(set(moderators) - {"day", "decision", time_name}), rows)
+        for name, (groups, labels) in _grouped(source, sorted(set(moderators) - {*TIME, time_name}), rows)
     ]
     columns = ["moderator", "value", *over_time.columns[1:]]
     by_moderator = pd.concat(tables, ignore_index=True)[columns] if tables else pd.DataFrame(columns=columns)

@@ -48,9 +48,9 @@ def missing_cautions(log: Log, missing_model: str | None) -> list[str]:
     if allowed_for or log.probabilities_doubted or not missing.any():
         return []
     rows = log.available & log.draws
-    action, probs = log.action[rows], log.prob[..., rows]
+    action, probs = log.action[rows], log.arm_probs(rows)
     x = missing[rows] - missing[rows].mean()
-    tested = [(1, probs)] if log.arms == 2 else list(enumerate(probs))
+    tested = [(1, probs[1])] if log.arms == 2 else list(enumerate(probs))  # of two arms, each tells of the other
     if 2 * len(tested) * min(score_p_value(action == arm, prob, x) for arm, prob in tested) >= WARN:
         return []
     arms = ["without treatment", "after treatment"] if log.arms == 2 else [f"after {name}" for name in log.arm_names]

@@ -91,7 +91,7 @@ def rule_cautions(sample: Sample, variables: frozenset[str], rule: Floats) -> li
     log, rows = sample.log, sample.log.draws[sample.rows]
     if log.probabilities_doubted or not variables or not rows.any():
         return []
-    action, probs, p_values = sample.action[rows], np.atleast_2d(sample.prob)[1 - log.arms :, rows], []
+    action, probs, p_values = sample.action[rows], sample.prob[1:, rows], []
     for name, column in [*_columns(sample, variables), *((None, of_arm) for of_arm in rule[1:])]:
         for arm, prob in enumerate(probs, start=1):
             if np.ptp(x := column[rows]) > 0:

@@ -36,7 +36,7 @@ class Recording:
 
 
 class Sample:
-    """`b` and `z` are (terms, rows). `needed` are other variables that a row must have.
+    """`b` and `z` are (terms, rows), and `prob` is (arms, rows). `needed` are other variables that a row must have.
 
     A `distal` outcome's sample keeps the unavailable rows. Their controls and `mediator` are NaN where they have none.
     """
@@ -83,7 +83,7 @@ class Sample:
             sizes = np.bincount(log.clusters.codes[self.rows])
             self.cluster_ids = [log.clusters.levels[at] for at in np.flatnonzero(sizes)]
             self.cluster_counts = sizes[sizes > 0]
-        self.action, self.prob, self.outcome = (x.take(self.rows, -1) for x in (log.action, log.prob, log.outcome))
+        self.action, self.prob, self.outcome = log.action[self.rows], log.arm_probs(self.rows), log.outcome[self.rows]
         self.values = {name: column[self.rows] for name, column in variables.items()}
         self._mark_lags(lags, controls)
         self._note_unmatched((*moderators.factors, *working))

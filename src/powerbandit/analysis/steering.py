@@ -60,7 +60,7 @@ def _favoured_are_scarce(log: Log) -> bool:
     """Whether participants with a higher probability of treatment were available less often."""
     who = log.participant[log.available]
     counts, rows = np.bincount(who, minlength=len(log.ids)), np.bincount(log.participant, minlength=len(log.ids))
-    treated = log.arm_probs[1:].sum(axis=0)
+    treated = log.treatment_probs.sum(axis=0)
     present = counts > 0
     prob = np.bincount(who, treated[log.available], len(log.ids))[present] / counts[present]
     share = counts[present] / (1 if log.available.all() else rows[present])
@@ -77,6 +77,6 @@ def _treatment_costs_availability(log: Log) -> bool:
     rows = np.flatnonzero(log.available[:-1] & log.draws[:-1] & (log.first[1:] == log.first[:-1]))
     if not len(rows):
         return False
-    treated, prob = log.action[rows] > 0, log.arm_probs[1:, rows].sum(axis=0)
+    treated, prob = log.action[rows] > 0, log.treatment_probs[:, rows].sum(axis=0)
     following = log.available[rows + 1] - log.available[rows + 1].mean()
     return bool(following @ (treated - prob) < 0 and score_p_value(treated, prob, following) < WARN)

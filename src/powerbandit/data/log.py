@@ -87,8 +87,8 @@ class Log:
     arm_names: tuple[str, ...] = field(init=False)
     """Control first."""
     action: Numbers = field(init=False)
-    prob: Numbers = field(init=False)
-    """P(action = 1); with several arms, (arms, rows) with control first."""
+    treatment_probs: Numbers = field(init=False)
+    """(treatments, rows)."""
     outcome: Numbers = field(init=False)
     warnings: list[str] = field(default_factory=list)
     probabilities_doubted: bool = False
@@ -97,14 +97,14 @@ class Log:
     def arms(self) -> int:
         return len(self.arm_names)
 
-    @property
-    def arm_probs(self) -> Numbers:
+    def arm_probs(self, rows: Any = slice(None)) -> Numbers:
         """(arms, rows), control first."""
-        return np.array([1 - self.prob, self.prob]) if self.prob.ndim == 1 else self.prob
+        treatments = [prob[rows] for prob in self.treatment_probs]
+        return np.array([1 - sum(treatments[1:], treatments[0]), *treatments])
 
     @cached_property
     def probabilities_vary(self) -> bool:
-        return any(np.ptp(prob[self.available]) > 1e-9 for prob in np.atleast_2d(self.prob))
+        return any(np.ptp(prob[self.available]) > 1e-9 for prob in self.treatment_probs)
 
     @property
     def arm_labels(self) -> list[str]:
@@ -308,10 +308,10 @@ def read_roles(log: Log, options: LogOptions, computed: Computed, treatments: Se
                 f"Treatment was given while unavailable in {log.listed(given)}. Those rows were not randomized, and "
                 "are left out like other unavailable rows. Check the availability column."
             )
-        probs = _read_probabilities(log, arms, flipped := bool(options.get("prob_of_action")))
+        log.treatment_probs = _read_probabilities(log, arms, flipped := bool(options.get("prob_of_action")))
         outcome = computed("outcome")
         log.outcome = outcome if isinstance(outcome, np.ndarray) else log.numbers("outcome")
-    doubts = _doubts(log, arms, probs, flipped)
+    doubts = _doubts(log, arms, flipped)
     log.warnings += doubts
     log.probabilities_doubted = bool(doubts)
     log.check_values(log.names["outcome"], log.outcome, "The outcome")
@@ -389,7 +389,7 @@ def _read_action(log: Log, arms: Arms) -> None:
     log.refuse(other, f"The action '{name}' is not 0 to {most}", allowed)
 
 
-def _read_probabilities(log: Log, arms: Arms, flipped: bool) -> list[Numbers]:
+def _read_probabilities(log: Log, arms: Arms, flipped: bool) -> Numbers:
     """Each treatment's probabilities. Those of an unavailable row are even odds."""
     sources, available, probs = arms.probabilities, log.available, []
     for source in sources:
@@ -414,13 +414,12 @@ def _read_probabilities(log: Log, arms: Arms, flipped: bool) -> list[Numbers]:
         "An available decision has probability 0 or 1",
         "Such a decision was not randomized and cannot be weighted. Mark it unavailable, or correct the probability.",
     )
-    log.prob = probs[0] if len(probs) == 1 else np.array([1 - total, *probs])
-    return probs
+    return np.array(probs)
 
 
-def _doubts(log: Log, arms: Arms, probs: list[Numbers], flipped: bool) -> list[str]:
+def _doubts(log: Log, arms: Arms, flipped: bool) -> list[str]:
     """Warnings that the actions were not drawn, one for each row, with the probabilities."""
-    rows = np.flatnonzero(log.draws)
+    rows, probs = np.flatnonzero(log.draws), log.treatment_probs
     action, participant, doubts = log.action[rows], log.participant[rows], []
     few = slice(np.searchsorted(participant, participant[0] + MOST_COMPARED))
     treated, chance = action[few] > 0, sum(prob[rows[few]] for prob in probs)

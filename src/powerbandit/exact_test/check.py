@@ -123,7 +123,7 @@ def _candidates(
         yield _scheme_of_study(plan, policy, plan.within_limits(closed), plan.needs()), None, "the closed form's"
     before_review = when < (model.study.bounds.replan_days or np.inf) * model.study.trial.decisions_per_day
     rows = log.available & before_review if (log.available & before_review).any() else log.available
-    least = log.arm_probs[:, rows].min(axis=1).round(12)
+    least = log.arm_probs(rows).min(axis=1).round(12)
     equal = [least.min(), *(np.floor(least.min() * scale + 1e-9) / scale for scale in (1000, 100))]
     choices = [np.maximum(floor, limits_of(model)).ravel() for floor in equal if floor > 0]
     choices.insert(1, least)

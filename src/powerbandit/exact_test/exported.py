@@ -98,7 +98,7 @@ def exported(record: TrialRecord, log: Log, phases: list[Phase], floors: Floats 
         floors=planned,
         seeds=None if seeds is None or np.isnan(seeds).all() else np.nan_to_num(seeds)[of_log],
         action=with_unused(1.0 * log.action, "action"),
-        probs=with_unused(log.arm_probs * log.available, "probs"),
+        probs=with_unused(log.arm_probs() * log.available, "probs"),
         draws=None if draws is None else with_unused(draws, "draw"),
     )
     phones = offline.on_phones(log, model, decisions)

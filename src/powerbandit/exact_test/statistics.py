@@ -19,6 +19,7 @@ from powerbandit.inference.estimators import ESTIMATORS
 from powerbandit.inference.exact import ExactStatistic
 from powerbandit.inference.rerandomization import Pivot, contrast_scores
 from powerbandit.inference.sums import centered_row
+from powerbandit.policies.forms import arm_rows
 from powerbandit.study.formula import INTERCEPT
 from powerbandit.study.past import LAG_ACTION, LAG_OUTCOME, Event, Past, remembered
 from powerbandit.study.spec import probability_columns
@@ -87,7 +88,7 @@ class Statistics:
     def _sum(self, sums: Floats, span: slice, action: Floats, prob: Floats, acted: dict[str, Floats]) -> None:
         """One participant's `inference.sums`. Regressors that share a `Factor` take one matrix product."""
         rows, fixed, size = self._rows[span], self._fixed[:, span], action.shape[1]
-        given, chances = action[rows].ravel(), prob[..., rows, :].reshape(*prob.shape[:-2], -1)
+        given, chances = action[rows].ravel(), arm_rows(prob[..., rows, :].reshape(*prob.shape[:-2], -1).T)
         centred, weights = centered_row(np.empty((0, len(given))), np.ones((1, 1)), given, chances, given, 1.0)
         terms: Sequence[Any] = ()
         if acted:

@@ -65,7 +65,7 @@ def timetabled(source: Source, scheme: Scheme, outcome: Floats, floors: Floats |
         floors=history.scheduled_floors(scheme, number) if floors is None else floors,
         seeds=np.zeros(len(number)) if seeds is None else np.nan_to_num(seeds),
         action=log.action,
-        probs=log.arm_probs * log.available,
+        probs=log.arm_probs() * log.available,
         draws=None if scheme.randomizer.kind.tells_truth else history.optional_column(log, "draw", contexts),
     )
     if scheme.replanning is not None and floors is None:

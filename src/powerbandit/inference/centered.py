@@ -27,7 +27,7 @@ def centred_stack(rows: Rows, centred: Floats) -> Floats:
 
 def _design(rows: Rows) -> tuple[Floats, Floats]:
     if rows.arms == 2:
-        return centred_stack(rows, (rows.action - rows.prob)[None]), rows.weights / (rows.prob * (1 - rows.prob))
+        return centred_stack(rows, rows.action - rows.prob[1:]), rows.weights / rows.prob.prod(axis=0)
     centred = indicators(rows.action, rows.arms) - rows.reference
     return centred_stack(rows, centred), rows.weights / chance_of(rows.action, rows.prob)
 

@@ -17,7 +17,7 @@ from powerbandit.inference.variances import Variance
 
 
 def _fit(rows: Rows, variance: Variance) -> Estimate:
-    prob, treated = rows.prob, rows.available & (rows.action == 1)
+    prob, treated = rows.prob[1], rows.available & (rows.action == 1)
     expected = np.zeros(len(prob))
     for train, predict in folds(rows):
         mu_1 = predict_mean(rows.regressor, rows.controls, rows.outcome, train & treated)

@@ -21,12 +21,8 @@ from powerbandit.inference.variances import Variance
 
 
 def _design(rows: Rows) -> tuple[Floats, Floats]:
-    centred = indicators(rows.action, rows.arms) - _of_treatments(rows)
+    centred = indicators(rows.action, rows.arms) - rows.prob[1:]
     return centred_stack(rows, centred), rows.weights * np.ones(len(rows.action))
-
-
-def _of_treatments(rows: Rows) -> Floats:
-    return np.atleast_2d(rows.prob)[1 - rows.arms :]
 
 
 def _fit(rows: Rows, variance: Variance) -> Estimate | None:
@@ -37,7 +33,7 @@ def _fit(rows: Rows, variance: Variance) -> Estimate | None:
 
 
 def _cautions(rows: Rows) -> list[str]:
-    probs = _of_treatments(rows)
+    probs = rows.prob[1:]
     if not np.ptp(probs, axis=1).any():
         return []
     groups = pd.DataFrame(probs.T).groupby(list(rows.moderators))

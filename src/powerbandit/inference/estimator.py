@@ -19,12 +19,12 @@ class Rows:
     moderators: Floats
     action: Floats
     prob: Floats
-    """P(action = 1); with several arms, (arms, rows) with control first."""
+    """(arms, rows), control first."""
     outcome: Floats
     counts: Ints
     """How many rows each participant has."""
-    numerator: Any = 0.5
-    """With two arms, the probability p̃ that weights lead to: a number, or one for each row."""
+    numerator: Any = None
+    """The probability p̃ of each treatment that weights lead to: a number, one for each row, or None for even odds."""
     available: Any = True
     """For a distal outcome, whose estimators also read the decisions that were not randomized."""
     weights: Any = 1.0
@@ -39,12 +39,12 @@ class Rows:
 
     @property
     def arms(self) -> int:
-        return 2 if self.prob.ndim == 1 else len(self.prob)
+        return len(self.prob)
 
     @property
     def reference(self) -> Floats | float:
         """Each treatment's p̃."""
-        return self.numerator if self.arms == 2 else 1 / self.arms
+        return 1 / self.arms if self.numerator is None else self.numerator
 
     def blocks(self) -> Iterator["Rows"]:
         """The rows of a few participants at a time."""
@@ -79,14 +79,9 @@ def by_treatment(factors: Floats, moderators: Floats) -> Floats:
     return np.reshape(factors[:, None] * moderators, (-1, moderators.shape[1]))
 
 
-def chance_of(action: Floats, prob: Floats | float) -> Floats:
-    """The probability of the arm given, from probabilities in the form of `Rows.prob`."""
-    if np.ndim(prob) < 2:
-        chance: Floats = 1.0 - action
-        chance -= prob
-        np.abs(chance, out=chance)
-        return chance
-    return np.take_along_axis(np.asarray(prob), action.astype(np.intp)[None], axis=0).ravel()
+def chance_of(action: Floats, prob: Floats) -> Floats:
+    """The probability of the arm given, from (arms, rows)."""
+    return np.take_along_axis(prob, action.astype(np.intp)[None], axis=0).ravel()
 
 
 @dataclass(frozen=True)

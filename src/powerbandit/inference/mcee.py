@@ -23,7 +23,7 @@ from powerbandit.inference.variances import Variance
 
 
 def _fit(rows: Rows, variance: Variance) -> Estimate | None:
-    b, y, prob, regressor = rows.controls, rows.outcome, rows.prob, rows.regressor
+    b, y, prob, regressor = rows.controls, rows.outcome, rows.prob[1], rows.regressor
     treated, with_mediator = rows.available & (rows.action == 1), np.vstack([b, rows.mediator])
     d_1, d_0 = treated | ~rows.available, ~treated
     direct, indirect = np.zeros((2, len(y)))

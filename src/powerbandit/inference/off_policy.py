@@ -16,7 +16,7 @@ def clustered_ratio(top: Floats, bottom: Floats, counts: Ints) -> tuple[float, f
 
 
 def importance_weights(action: Floats, prob: Floats, rule: Floats) -> Floats:
-    """The rule's chance of the arm given, over the trial's. Each is in the form of `Rows.prob`."""
+    """The rule's chance of the arm given, over the trial's. Each is (arms, rows)."""
     return chance_of(action, rule) / chance_of(action, prob)
 
 

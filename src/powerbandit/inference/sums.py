@@ -3,7 +3,7 @@
 Rows have shape (k + 1, batch): k regressors X and then the outcome y. Their *sums* are X'WX, packed, and then X'Wy.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -52,21 +52,20 @@ def sums_by_participant(rows: Floats, weights: ArrayLike, counts: Ints) -> Float
 
 
 def centered_row(
-    controls: Array, moderators: Array, action: Array, prob: Array, outcome: Array, used: ArrayLike
+    controls: Array, moderators: Array, action: Array, prob: Array | Sequence[Array], outcome: Array, used: ArrayLike
 ) -> tuple[Array, Array]:
     """The `centered` estimator's row and weight for one decision of each member of a batch.
 
-    `prob` is (arms, batch), or with two arms may be P(A = 1). `used` multiplies the weight: it is 0 for a row that is
-    left out, and otherwise 1 or the weight for missing outcomes. A row that was not randomized has no weight.
+    `prob` has a row for each arm, control first. `used` multiplies the weight: it is 0 for a row that is left out,
+    and otherwise 1 or the weight for missing outcomes. A row that was not randomized has no weight.
     """
-    if prob.ndim == 1 or len(prob) == 2:
-        prob = prob if prob.ndim == 1 else prob[1]
-        chance, centred = prob * (1.0 - prob), [action - prob]
+    if len(prob) == 2:
+        chance, centred = prob[0] * prob[1], [action - prob[1]]
         randomized = chance > 0.0
     else:
         chance = sum((action == arm) * of_arm for arm, of_arm in enumerate(prob))
         centred = [(action == arm) - 1 / len(prob) for arm in range(1, len(prob))]
-        randomized = (prob <= 0.0).sum(axis=0) == 0
+        randomized = sum(1.0 * (of_arm <= 0.0) for of_arm in prob) == 0
     with np.errstate(divide="ignore", invalid="ignore"):
         weight = np.where(used * randomized, used / chance, 0.0)
     rows = [controls, *(each * moderators for each in centred), np.where(used, outcome, 0.0)[None]]

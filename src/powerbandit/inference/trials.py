@@ -23,14 +23,14 @@ class Decisions:
     moderators: Floats
     action: Floats
     prob: Floats
-    """P(action = 1), or (arms, steps, batch) with control first."""
+    """(arms, steps, batch), control first."""
     outcome: Floats
     weights: Floats
     """0 where the analysis cannot use the decision. Elsewhere it is 1, or the `missing_weights`."""
 
     @property
     def arms(self) -> int:
-        return 2 if self.prob.ndim == 2 else len(self.prob)
+        return len(self.prob)
 
     def sums(self) -> Floats:
         """Each participant's `inference.sums`."""
@@ -38,7 +38,7 @@ class Decisions:
             _in_full(terms, self.action.shape).reshape(len(terms), self.action.size)
             for terms in (self.controls, self.moderators)
         )
-        prob = self.prob.reshape(*self.prob.shape[:-2], -1)
+        prob = self.prob.reshape(self.arms, -1)
         rows, weights = centered_row(b, z, self.action.ravel(), prob, self.outcome.ravel(), self.weights.ravel())
         rows, k = rows.reshape(len(rows), *self.action.shape), len(rows) - 1
         sums = empty_sums(k, self.action.shape[1])
@@ -48,8 +48,7 @@ class Decisions:
 
     def usable(self) -> Flags:
         """The decisions that have a weight, and at which every arm had a chance."""
-        randomized = (self.prob > 0) & (self.prob < 1)
-        return np.asarray((self.weights > 0) & (randomized if randomized.ndim == 2 else randomized.all(axis=0)))
+        return np.asarray((self.weights > 0) & (self.prob > 0).all(axis=0))
 
     def participants(self) -> Ints:
         """How many in each trial have a `usable` decision: its N."""
@@ -66,18 +65,16 @@ class Decisions:
             by_participant = _in_full(values, usable.shape)[..., members].swapaxes(-1, -2)
             return by_participant.reshape(*values.shape[:-2], used.size).take(kept, axis=-1)
 
-        prob = self.prob[1] if self.prob.ndim == 3 and self.arms == 2 else self.prob
-        terms = of(self.controls), of(self.moderators)
-        return Rows(*terms, of(self.action), of(prob), of(self.outcome), counts[counts > 0], weights=of(self.weights))
+        b, z, action, prob, outcome = map(of, (self.controls, self.moderators, self.action, self.prob, self.outcome))
+        return Rows(b, z, action, prob, outcome, counts[counts > 0], weights=of(self.weights))
 
     def timed(self) -> Timed | None:
         """The decisions by arm and step. None unless all participants share each step's terms."""
         if not all((terms == terms[..., :1]).all() for terms in (self.moderators, self.controls)):
             return None
-        probs = [1 - self.prob, self.prob] if self.prob.ndim == 2 else list(self.prob)
         usable, outcome = self.usable(), _by_trial(self.outcome, self.trials)
         weights = np.zeros((self.trials, self.arms, *outcome.shape[1:]))
-        for arm, prob in enumerate(probs):
+        for arm, prob in enumerate(self.prob):
             weighted = self.weights * (usable & (self.action == arm)) / np.maximum(prob, 1e-300)
             weights[:, arm] = _by_trial(weighted, self.trials)
         return Timed(self.controls[..., 0], self.moderators[..., 0], weights, outcome)

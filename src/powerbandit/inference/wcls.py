@@ -19,7 +19,7 @@ from powerbandit.inference.variances import Variance
 
 def numerator_weights(rows: Rows) -> Floats:
     """W, which makes the trial look as if it had given each treatment with probability p̃; times the rows' weights."""
-    wanted = chance_of(rows.action, rows.reference) if rows.arms == 2 else rows.reference
+    wanted = np.where(rows.action, rows.reference, 1 - (rows.arms - 1) * rows.reference)
     return np.asarray(rows.weights * wanted / chance_of(rows.action, rows.prob))
 
 

@@ -30,6 +30,7 @@ from powerbandit.study.model import Support, analysis_tables, declared_supports,
 from powerbandit.study.past import remembered
 from powerbandit.study.spec import RESERVED, Study
 from powerbandit.study.tables import PilotTable
+from powerbandit.study.terms import TIME
 from powerbandit.world.world import PilotSample
 
 
@@ -104,7 +105,7 @@ def _calibrate(study: Study, path: Path) -> Calibration:
     declared, supplies_effect, tables = declared_supports(study), _supplies_effect(study), analysis_tables(study)
     texts = [text for table in tables.values() for text in (table.moderators, table.controls, table.missing_model)]
     formulas = [Formula(text) for text in (*texts, moderator_formula(study), *learner_formulas(study)) if text]
-    contexts = sorted(_variables(study, formulas) - {"day", "decision", "hidden", "action", *declared})
+    contexts = sorted(_variables(study, formulas) - {*TIME, "hidden", "action", *declared})
     if reserved := set(contexts) & set(RESERVED):
         raise InputError(
             f"'{min(reserved)}' cannot be a context, as the trial's log needs that name. Rename the column."
@@ -125,9 +126,7 @@ def _calibrate(study: Study, path: Path) -> Calibration:
     log.refuse(np.isfinite(log.outcome) & ~kind.possible(log.outcome), fault, "Check pilot.outcome and outcome.type.")
     fitted = fit(sample, "centered" if study.effect.scale == "difference" else "emee", "cluster")
 
-    values = {
-        name: _filled(source.variable(name), sample) for name in {*contexts, *moderators.variables, "day", "decision"}
-    }
+    values = {name: _filled(source.variable(name), sample) for name in {*contexts, *moderators.variables, *TIME}}
     available, notes = availability_before_rules(source, timeline, study)
     availability = float(available.mean())
     warnings += [*notes, *replaced_warnings(source, study), *personal_effects_warning(sample, fitted.effects, study)]

@@ -57,7 +57,7 @@ def personal_effects_warning(sample: Sample, effects: Floats, study: Study) -> l
     untreated = sample.outcome * np.exp(-effect) if ratio else sample.outcome - effect
     who = np.repeat(np.arange(len(sample.ids)), sample.counts)
     residual = untreated - (np.bincount(who, untreated) / sample.counts)[who]
-    prob = np.atleast_2d(sample.prob)[1 - sample.log.arms :].sum(axis=0)  # of any treatment
+    prob = sample.prob[1:].sum(axis=0)  # of any treatment
     scores = ((sample.action > 0) - prob) / (prob * (1 - prob)) * residual
     means, people, rows = np.bincount(who, scores) / sample.counts, len(sample.ids), len(scores)
     within = np.sum((scores - means[who]) ** 2) / max(rows - people, 1)

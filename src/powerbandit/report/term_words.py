@@ -17,8 +17,8 @@ from powerbandit.study.formula import Column
 from powerbandit.study.model import Model
 from powerbandit.study.past import ACTION, HABITUATION, LAG_ACTION, LAG_OUTCOME
 from powerbandit.study.syntax import Syntax
+from powerbandit.study.terms import TIME
 
-TIME = frozenset({"day", "decision"})
 _ONE = Syntax("number", "1")
 _RELATIONS = {"<": "is below", "<=": "is at most", ">": "is above", ">=": "is at least", "==": "is", "!=": "is not"}
 _FUNCTIONS = {"log": "log", "log2": "base-2 log", "log10": "base-10 log", "sqrt": "square root", "abs": "magnitude"}

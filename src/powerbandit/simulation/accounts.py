@@ -3,7 +3,6 @@
 import numpy as np
 
 from powerbandit.compiler.batch import stack
-from powerbandit.policies.forms import treatment_rows
 from powerbandit.simulation.engines import Engine
 from powerbandit.simulation.job import Job
 from powerbandit.simulation.records import BatchState, Happening
@@ -17,7 +16,7 @@ def add_returns(job: Job, state: BatchState, happening: Happening, size: int) ->
         baseline=job.model.sign * np.positive(encounter.situation.baseline),
         gains=foresight.gains,
         advantages=foresight.advantages,
-        prob=treatment_rows(happening.prob),
+        prob=happening.prob[1:],
         floors=happening.floors,
         present=encounter.present,
         available=happening.randomized,
@@ -33,4 +32,4 @@ def record_log(job: Job, engine: Engine, happening: Happening) -> None:
     flags = encounter.present, happening.randomized, encounter.offered - happening.randomized
     outcome = np.where(response.recorded, response.outcome, np.nan)
     engine.record("log", stack([*flags, happening.action, outcome, *encounter.context.values()], engine.size))
-    engine.record("probabilities", np.reshape(happening.prob.T, (-1, engine.size)))
+    engine.record("probabilities", stack(happening.prob, engine.size))

@@ -16,7 +16,7 @@ from powerbandit.simulation.records import BatchState, Happening
 from powerbandit.study.formula import INTERCEPT
 from powerbandit.study.model import Model, PlannedAnalysis
 from powerbandit.study.past import ACTION, NO_LAG
-from powerbandit.study.terms import Terms
+from powerbandit.study.terms import TIME, Terms
 
 FIRST_WEIGHT = 2
 """A replay's source has the availability, the outcome, and then each `missing_model`'s weights."""
@@ -67,12 +67,12 @@ def add_to_sums(job: Job, state: BatchState, happening: Happening, size: int) ->
         if analysis.name in state.sums:
             b, z = analysis.controls(encounter.values, size), analysis.moderators(encounter.values, size)
             used = eligible(analysis, happening) * response.recorded * encounter.weights.get(analysis.name, 1.0)
-            rows, weights = centered_row(b, z, happening.action, happening.prob.T, row(response.outcome, size), used)
+            rows, weights = centered_row(b, z, happening.action, happening.prob, row(response.outcome, size), used)
             state.sums[analysis.name] = added(state.sums[analysis.name], rows, weights)
 
 
 def of_time_alone(terms: Terms) -> bool:
-    return terms.variables <= {"day", "decision"}
+    return terms.variables <= TIME
 
 
 def record_rows(job: Job, engine: Engine, happening: Happening) -> None:
@@ -82,7 +82,7 @@ def record_rows(job: Job, engine: Engine, happening: Happening) -> None:
         return
     values, response = {**happening.encounter.values, ACTION: happening.action}, happening.response
     engine.record("action and outcome", stack([happening.action, response.outcome], size))
-    engine.record("prob", np.reshape(happening.prob.T, (-1, size)))
+    engine.record("prob", stack(happening.prob, size))
     if reweighted(job.model):
         engine.record("recorded and randomized", stack([response.recorded, happening.randomized], size))
     for analysis in analyses:
@@ -122,9 +122,7 @@ class Tape:
             self._give_replays(FIRST_WEIGHT + reweighted(self.model).index(analysis.name), inverse_chances)
             weights = weights * inverse_chances
         controls, moderators = self.terms(analysis, "controls"), self.terms(analysis, "moderators")
-        return Decisions(
-            self.trials, controls, moderators, action, prob[0] if len(prob) == 1 else prob, outcome, weights
-        )
+        return Decisions(self.trials, controls, moderators, action, prob, outcome, weights)
 
     def _give_replays(self, position: int, values: Floats) -> None:
         if (source := self._recorded.get("replay")) is None:

@@ -82,7 +82,7 @@ def assemble(model: Model, recorded: Mapping[str, Floats], entry: Ints, p_value:
     return Logs(
         present=present > 0,
         available=available > 0,
-        prob=prob[0] if len(prob) == 1 else np.moveaxis(prob, 0, -1),
+        prob=prob[1] if model.arms == 2 else np.moveaxis(prob, 0, -1),
         action=action,
         outcome=outcome,
         context=dict(zip(model.supports, contexts, strict=True)),

@@ -83,6 +83,6 @@ class Happening(NamedTuple):
     floors: Array
     randomized: ArrayLike
     action: Array
-    prob: Array
-    """In the form of `Assignment.prob`."""
+    prob: list[Array]
+    """Each arm's, control first."""
     response: Response

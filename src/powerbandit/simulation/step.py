@@ -11,7 +11,7 @@ import numpy as np
 from powerbandit.arrays import Array, ArrayLike, Floats
 from powerbandit.compiler.batch import lookup, row, stack
 from powerbandit.policies.base import Decision, Feedback
-from powerbandit.policies.forms import as_effect, effect_rows, of_action
+from powerbandit.policies.forms import arm_rows, as_effect, effect_rows, of_action
 from powerbandit.simulation import accounts, evidence
 from powerbandit.simulation.engines import Engine
 from powerbandit.simulation.estimand import add_to_estimand, empty_estimand
@@ -109,7 +109,8 @@ class Step:
         choice = choose(job, presented, proposal, self._uniform(state, engine, index), randomized)
 
         response = self._respond(state, engine, encounter, choice.action)
-        happening = Happening(encounter, foresight, floors, randomized, choice.action, choice.assignment.prob, response)
+        prob = arm_rows(choice.assignment.prob)
+        happening = Happening(encounter, foresight, floors, randomized, choice.action, prob, response)
         self._account(state, engine, happening)
         disclosure = self._disclosure(state, happening, presented._replace(decision=shown), choice)
         self._take_in(state, engine, happening, *engine.delayed(disclosure, self.model.study.outcome.delay))

@@ -23,7 +23,7 @@ from powerbandit.study.hypotheses import Hypothesis, hypotheses_of
 from powerbandit.study.past import ACTION, HABITUATION, LAG_ACTION, LAG_OUTCOME, Past, remembered
 from powerbandit.study.spec import Study
 from powerbandit.study.tables import SecondaryTable
-from powerbandit.study.terms import INDEX, Terms
+from powerbandit.study.terms import INDEX, TIME, Terms
 
 MAX_TERMS = 50
 
@@ -185,7 +185,7 @@ class Model:
         return self._tabulate(expression, key) or expression
 
     def _check_names(self, variables: frozenset[str], where: str, extra: Sequence[str] = ()) -> None:
-        known = {"day", "decision", LAG_OUTCOME, LAG_ACTION, *self.supports, *extra}
+        known = {*TIME, LAG_OUTCOME, LAG_ACTION, *self.supports, *extra}
         for name in sorted(variables - known - remembered(variables)):
             raise InputError(
                 f"{where} uses '{name}', which is unknown. {suggest(name, known)} "
@@ -193,7 +193,7 @@ class Model:
             )
 
     def _tabulate(self, source: Expression | Column, name: str) -> Tabulated | None:
-        if not source.variables <= {"day", "decision"}:
+        if not source.variables <= TIME:
             return None
         table = np.broadcast_to(source(self.clock(np.arange(self.decisions))), self.decisions).astype(float)
         if not np.isfinite(table).all():
@@ -205,8 +205,8 @@ class Model:
 
     def _grid(self, variables: frozenset[str], continuous_ok: bool) -> Values:
         """Every combination of the values that these variables can take."""
-        axes: dict[str, Any] = {INDEX: np.arange(self.decisions if variables & {"day", "decision"} else 1)}
-        for name in sorted(variables - {"day", "decision"}):
+        axes: dict[str, Any] = {INDEX: np.arange(self.decisions if variables & TIME else 1)}
+        for name in sorted(variables - TIME):
             support = list(range(self.arms)) if name in (ACTION, LAG_ACTION) else self.supports.get(name)
             if name == LAG_OUTCOME:
                 support = self.outcome.support

@@ -19,6 +19,8 @@ from powerbandit.study.past import LAG_OUTCOME, NO_LAG
 
 INDEX = "(index)"
 """The variable that holds the decision's number as an integer."""
+TIME = frozenset({"day", "decision"})
+"""The variables that follow from that number alone."""
 
 
 class Terms:

@@ -20,7 +20,7 @@ from powerbandit.design.bounds import Bounds
 from powerbandit.policies.base import Decision, Feedback
 from powerbandit.policies.wrappers import Assignment
 from powerbandit.study.expression import Values
-from powerbandit.study.terms import INDEX, Terms
+from powerbandit.study.terms import INDEX, TIME, Terms
 from powerbandit.trial.scheme import Scheme
 
 LARGEST_TERM = 1e100
@@ -102,7 +102,7 @@ def _computed(terms: Terms) -> tuple[int, ...]:
     return tuple(
         at
         for at, column in enumerate(terms.columns)
-        if column.name not in column.variables and not column.variables <= {"day", "decision"}
+        if column.name not in column.variables and not column.variables <= TIME
     )
 
 
