@@ -13,15 +13,16 @@ app: .venv/.app
 install: .venv/.core
 
 test: .venv/.dev
-	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow and not long"
 
+# Many of these wait for a server or a browser, so a third worker keeps two cores busy.
 test-slow: .venv/.dev
-	$(BIN)/pytest -q -n 2 --dist loadfile -m slow
+	$(BIN)/pytest -q -n 3 --dist worksteal -m "slow and not long"
 
 # The lowest versions that pyproject.toml allows, with the newest of whatever they need in turn. Use Python 3.11, as
 # old releases have no wheels for a newer one. TESTS picks some of the tests.
 test-lowest: $(LOWEST)/.installed
-	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba $(LOWEST)/bin/pytest -q $(or $(TESTS),-n 2 --dist loadfile)
+	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba $(LOWEST)/bin/pytest -q $(or $(TESTS),-n 2 --dist loadfile -m "not long")
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -35,6 +36,7 @@ portability: .venv/.dev
 	$(BIN)/python .ci/wheels.py
 
 benchmark: .venv/.dev
+	$(BIN)/pytest -q -n 2 -m long
 	for script in benchmarks/[a-z]*.py; do $(BIN)/python $$script || exit 1; done
 
 $(BIN)/python:

@@ -106,6 +106,7 @@ def test_only_monte_carlo_differences_are_allowed(real, same):
     assert agrees("Power is 80.0% at 0.182, in 2,000 trials: ….", real) == same
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
     "path", [path for path in sorted(SOURCE.rglob("*.py")) if ">>> " in text_of(path)], ids=lambda path: path.name
@@ -146,6 +147,7 @@ def test_the_reference_has_each_commands_options():
         assert listed == {flag for each in command.params for flag in each.opts if flag.startswith("--")}, name
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_reference_has_every_field_and_json_key():
     study, log = small_study(), {"data": DATA / "adaptive.csv", "id": "id", "time": "day"}
@@ -192,6 +194,7 @@ def test_the_readme_lists_every_page():
     assert [page.name for page in PAGES[1:] if f"{page.name}) |" not in text_of(PAGES[0])] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("study", sorted(EXAMPLES.glob("*.toml")), ids=lambda study: study.name)
 def test_example_studies_are_feasible(study):
     assert 0 < powerbandit.closed_form(study).pi_min < 0.3

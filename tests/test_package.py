@@ -24,6 +24,7 @@ main()
 """
 
 
+@pytest.mark.slow
 def test_imports_point_down():
     depth = {name: at for at, names in enumerate(LAYERS) for name in names}
     assert depth.keys() == {path.parent.name for path in SOURCE.glob("*/__init__.py")}
@@ -44,6 +45,7 @@ def test_every_public_name_exists_and_is_documented():
     assert all(getattr(powerbandit, name) and f"`{name}" in text for name in powerbandit.__all__)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arguments", [["--help"], ["design", DATA / "mobile.toml"]])
 def test_design_and_help_compile_nothing(tmp_path, arguments):
     assert run(*arguments, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}).returncode == 0
@@ -64,6 +66,7 @@ def test_a_saved_trial_gives_back_its_p_value(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_bad_input_and_ctrl_c_leave_earlier_output(tmp_path):
     (tmp_path / "report.html").write_text("earlier")
     assert "Did you mean 'days'" in refusal("plan", DATA / "mobile.toml", "--out", tmp_path, "--set", "trial.dayz=3")

@@ -171,6 +171,7 @@ def test_a_bad_log_is_refused_and_the_page_goes_on(app, tmp_path):
     expect(app.locator("iframe")).to_have_count(0)
 
 
+@pytest.mark.slow
 def test_errors_show_beside_their_fields_and_hide_the_answer(app):
     open_example(app, "secondary")
     for label, wrong, right, words in (
@@ -248,6 +249,7 @@ def test_designs_are_compared_while_a_plan_runs_until_it_is_cancelled(app, tmp_p
     expect(field(app, "Participants")).to_have_value("20")
 
 
+@pytest.mark.slow
 def test_a_design_by_keyboard_alone(app):
     def tab_to(target):
         for _ in range(80):

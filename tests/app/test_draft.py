@@ -130,6 +130,7 @@ def test_bounds_are_rounded_inward(low, high, text):
     assert bounds_text({"pi_min": low, "pi_max": high}) == text
 
 
+@pytest.mark.slow
 def test_a_plans_figures_are_shown_for_comparing():
     plan = shared_plan(small_study(trial={"participants": 30}), trials=20).to_dict()
     shown = {label: words(plan) for label, words in BY_SIMULATION.items()}

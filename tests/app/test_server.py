@@ -23,6 +23,7 @@ from powerbandit.app.uploads import MAX_UPLOAD_BYTES, Folder, file_name
 from powerbandit.cli.app import app as app_command
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "headers", "status"),
     [
@@ -43,6 +44,7 @@ def test_only_the_apps_own_page_is_answered(address, method, headers, status):
     assert "frame-ancestors 'none'" in response.headers["content-security-policy"]
 
 
+@pytest.mark.slow
 def test_only_the_apps_own_page_opens_a_session(address):
     socket = f"{address.replace('http', 'ws')}websocket/"
     with connect(socket, origin=address.rstrip("/"), proxy=None) as own:

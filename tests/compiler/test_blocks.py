@@ -39,6 +39,7 @@ def test_a_value_cannot_leave_its_block():
         Loop(step, {"x": np.zeros(3)}, 1)
 
 
+@pytest.mark.slow
 def test_a_condition_cannot_differ_within_the_batch():
     def step(state, tracer):
         with tracer.when(state["x"] > 0):

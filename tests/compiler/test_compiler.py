@@ -2,6 +2,8 @@
 
 import copy
 import os
+import subprocess
+import sys
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -10,7 +12,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
-from support import DATA, run
 
 from powerbandit.compiler import hashing
 from powerbandit.compiler.batch import (
@@ -253,17 +254,33 @@ def test_a_state_that_would_be_frozen_is_refused(extra, change):
         compiled(lambda state, tracer: change(state), {"x": np.zeros(5), "extra": extra})
 
 
+SMALL_KERNEL = """
+def run(code, f, tables, state, keys, tape, source, windows, first, stop, stride, group, participants):
+    f[0] = first + stop
+"""
+USE_OF_IT = """
+import kernel, numpy as np, powerbandit.compiler.kernel
+from powerbandit.compiler.loading import compiled_kernel
+
+powerbandit.compiler.kernel.run, f, reals, wholes = kernel.run, np.zeros(1), np.zeros((1, 1)), np.zeros((1, 1), int)
+compiled_kernel()(wholes, f, f, reals, np.zeros(1, np.uint64), reals, reals, wholes, 2, 3, 0, 0, 0)
+print(f[0])
+"""
+
+
 @pytest.mark.slow
 def test_a_first_run_says_that_it_compiles_and_a_damaged_cache_is_renewed(tmp_path):
-    def simulate():
-        done = run("simulate", DATA / "mobile.toml", "--trials", 5, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)})
-        assert done.returncode == 0, done.stderr
-        return done
+    """The real kernel would take most of a minute to compile twice."""
 
-    first = simulate()
-    assert "Compiling the simulator, which happens once" in first.stderr
-    assert simulate().stderr == ""
+    def use():
+        command, environment = [sys.executable, "-c", USE_OF_IT], os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+        done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=False)
+        assert (done.returncode, done.stdout) == (0, "5.0\n"), done.stderr
+        return done.stderr
+
+    (tmp_path / "kernel.py").write_text(SMALL_KERNEL)
+    assert "Compiling the simulator, which happens once" in use()
+    assert use() == ""
     (path,) = tmp_path.rglob("*.nbc")
     path.write_bytes(path.read_bytes()[:-5000] + bytes(5000))
-    again = simulate()
-    assert ("damaged" in again.stderr, again.stdout) == (True, first.stdout)
+    assert "damaged" in use()

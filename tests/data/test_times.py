@@ -106,6 +106,7 @@ def check_spelling(zones, start, spelling, told, folder=None):
         pd.testing.assert_frame_equal(result.effects, expected)
 
 
+@pytest.mark.slow
 @settings(max_examples=40, derandomize=True, deadline=None)
 @given(
     zones=st.lists(st.sampled_from(ZONES), min_size=1, max_size=2, unique=True).map(tuple),

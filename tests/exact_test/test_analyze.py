@@ -195,6 +195,7 @@ def test_a_saved_trial_gives_back_its_exact_p_value(tmp_path):
     assert found["joint"]["p_value"] == simulated["first_trial_p_value"] != found["joint"]["wald_p_value"]
 
 
+@pytest.mark.slow
 def test_a_wald_analysis_loads_none_of_this():
     code = f"import sys, powerbandit; powerbandit.analyze({str(DATA / 'adaptive.csv')!r}, id='id', time='day'); "
     code += "assert not any(name.startswith(('numba', 'powerbandit.planning')) for name in sys.modules)"

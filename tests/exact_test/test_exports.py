@@ -47,6 +47,7 @@ def assert_replays_are_the_servers(tmp_path, protocol, calls, policy=None):
     return runner, export, again
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_a_replay_is_the_server_with_other_draws(tmp_path, name):
     changes, operated = CASES[name]
@@ -61,6 +62,7 @@ def test_a_replay_is_the_server_with_other_draws(tmp_path, name):
         assert (export.pi_min == again.pi_min).all()
 
 
+@pytest.mark.slow
 def test_an_amendment_teaches_every_learner_again(tmp_path):
     study = study_of(SMALL, POOLED, BUSY, REPLAN)
     changed = {"policy": {"temperature": 0.5, "update_days": 2}, "effect": {"between_sd": 0.4}, "trial": {"days": 7}}
@@ -97,6 +99,7 @@ class Uncopyable(PooledThompson):
         super().update(state, decision, feedback)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", [Fussy(1.0), Uncopyable(1.0)], ids=["fails", "cannot be copied"])
 def test_a_users_policy_is_replayed_as_it_was_served(tmp_path, policy):
     study = study_of(SMALL, {"trial": {"availability": 1}, "analysis": {"controls": "1 + x"}})
@@ -119,6 +122,7 @@ def served(tmp_path_factory):
     return folder, study, serve(folder / "protocol.json", folder / "trial.db", calls, cache(lambda *_: random.random()))
 
 
+@pytest.mark.slow
 def test_the_command_tests_an_exported_file(served):
     folder, study, export = served
     assert run("export", folder / "protocol.json", "--out", folder / "log.csv").returncode == 0
@@ -144,6 +148,7 @@ def test_the_statistic_has_the_final_outcomes_and_the_learner_those_of_the_time(
         assert words in analyze(damaged, study=protocol).rerandomization.problem
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", [POOLED, {}], ids=["pooled", "alone"])
 def test_an_erasure_ends_exactness(tmp_path, policy):
     study = study_of(SMALL, policy)

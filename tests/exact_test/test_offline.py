@@ -66,6 +66,7 @@ def assert_a_replay_is_another_trial(tmp_path, protocol, study, operated):
     return export, again
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_a_replay_is_the_phones_ledger_under_other_draws(tmp_path, name):
     changes, operated = CASES[name]
@@ -80,6 +81,7 @@ def test_a_replay_is_the_phones_ledger_under_other_draws(tmp_path, name):
         assert (export.held_back != again.held_back)[export.offline == 1].any()
 
 
+@pytest.mark.slow
 def test_reports_may_straddle_an_amendment(tmp_path):
     study = study_of(SMALL, POOLED, SHORT_RULES)
     second = capped(study, 0.4)

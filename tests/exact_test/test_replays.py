@@ -76,6 +76,7 @@ def plain_statistics(frame, shift=0.0):
     return np.array([statistic(own.participant.values, *each, weights, own.outcome - shift * c * x) for each in splits])
 
 
+@pytest.mark.slow
 def test_p_values_and_intervals_follow_from_the_same_replays_made_plainly():
     study = study_of(POOLED, RULES, DOSE, {"outcome": {"missing": 0.1}})
     protocol, frame, frames = simulated_replays(study, 19)
@@ -88,6 +89,7 @@ def test_p_values_and_intervals_follow_from_the_same_replays_made_plainly():
         assert plain_statistics(frame, end)[1] == pytest.approx(np.sort(replayed[:, 1])[-2], rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cooldown", [0, 1])
 def test_a_tiny_trial_agrees_with_a_full_enumeration(cooldown):
     """ACTS, written out again for one constant effect, over all 4,096 sequences of actions."""
@@ -123,6 +125,7 @@ def test_a_tiny_trial_agrees_with_a_full_enumeration(cooldown):
         assert within(joint["p_value"], chances[values >= value * (1 - 1e-9)].sum(), 99_999)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", [[MESSY, RULES, DOSE], [ARMS]], ids=["rules", "arms"])
 def test_p_values_agree_with_the_simulators_own_replays(changes):
     study = study_of(POOLED, *changes)
@@ -143,6 +146,7 @@ def test_p_values_are_uniform_under_the_null_where_walds_are_not_to_be_trusted()
         assert within(np.mean(np.array(p_values) <= level), level, len(frames), errors=3)
 
 
+@pytest.mark.slow
 def test_threads_batches_and_the_compiler_change_nothing(monkeypatch):
     study = study_of(POOLED, MESSY, RULES, DOSE, REPLAN)
     frame, protocol = logs_of(study, effect_scale=0.3)[0].frame(), protocol_for(study)

@@ -54,6 +54,7 @@ def test_the_oracle_finds_a_price_far_beyond_the_planned_gain(scale, carried, be
     assert run.benefit_share == pytest.approx(0.3 / (best - 0.5), abs=4 * run.benefit_share_se)
 
 
+@pytest.mark.slow
 def test_a_policy_that_does_harm_is_called_worse_with_what_would_do_better():
     result = shared_plan(BURDEN, trials=100)
     warning = result.serious_warnings[0]

@@ -13,11 +13,12 @@ from powerbandit.trial.protocol import load_protocol
 UNTESTABLE = small_study(trial={"participants": 8, "days": 20}, analysis={"variance": "asymptotic"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "study",
     [
-        pytest.param(DATA / "mobile.toml", marks=pytest.mark.slow),
-        pytest.param(small_study(**ARMS, trial={"participants": 16}), marks=pytest.mark.slow),
+        DATA / "mobile.toml",
+        small_study(**ARMS, trial={"participants": 16}),
         small_study(secondary={"slope": {"terms": ["x"]}}),
     ],
     ids=["mobile", "arms", "secondary"],
@@ -32,6 +33,7 @@ def test_planned_bounds_hold_on_other_draws(study, tmp_path):
     assert max(simulate(study, effect_scale=0, **options).rejection_rates.values()) < 0.05 + 4 * 0.0022
 
 
+@pytest.mark.slow
 def test_a_schedule_lowers_regret_and_travels_in_the_protocol():
     study = small_study(
         trial={"participants": 20}, effect={"moderators": "1", "coefficients": [1]}, outcome={"sd": "1 + 0.3 * day"}
@@ -52,6 +54,7 @@ def test_an_infeasible_plan_gives_a_size_that_works():
     assert 0.8 - 3 * check.rejection_rate_se < check.rejection_rate < 0.87
 
 
+@pytest.mark.slow
 def test_a_test_that_no_bounds_make_valid_is_the_headline():
     result = shared_plan(UNTESTABLE, trials=500)
     assert not result.valid
@@ -98,6 +101,7 @@ def test_bounds_are_narrowed_towards_even_odds(floors, nearest):
     assert nearest_even_odds(Bounds(np.array([floors]))).floors[0] == pytest.approx(nearest)
 
 
+@pytest.mark.slow
 def test_more_treatment_is_not_passed_off_as_personalizing():
     study = small_study(effect={"moderators": "1", "coefficients": [0.7]}, policy={"name": "pooled_thompson"})
     result = plan(study, trials=50)
@@ -105,6 +109,7 @@ def test_more_treatment_is_not_passed_off_as_personalizing():
     assert any("no better than a constant rule" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 def test_a_fixed_probability_that_is_clipped_is_a_serious_warning():
     result = plan(small_study(policy={"name": "fixed", "prob": 0.99}), trials=20)
     assert f"it averages {result.pi_max:.3g}" in result.serious_warnings[0]
@@ -132,6 +137,7 @@ def test_stored_studies_and_protocols_of_format_2_open():
     assert run.rejection_rate == pytest.approx(stored.document["evidence"]["power"], abs=6 * run.rejection_rate_se)
 
 
+@pytest.mark.slow
 def test_a_new_plan_does_not_lose_a_running_trials_protocol(tmp_path):
     (tmp_path / "protocol.json").write_text("earlier", encoding="utf-8")
     (tmp_path / "trial.db").touch()

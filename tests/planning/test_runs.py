@@ -45,6 +45,7 @@ def test_a_run_that_stops_is_the_shorter_run_on_any_workers(test):
         assert run.benefit_share == pytest.approx(shorter.benefit_share, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_only_a_plan_without_a_number_of_trials_stops_early_and_it_says_so():
     study = small_study(
         trial={"participants": 20, "days": 4}, effect={"coefficients": [2, 0]}, bounds={"lowest": 0.3, "highest": 0.7}

@@ -80,6 +80,7 @@ def test_a_participant_learns_alone(name):
     np.testing.assert_allclose(few.prob, more.prob[:, :7], atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrapper", ["clip", "drop", "flip"])
 def test_an_adversary_cannot_lose_the_power(wrapper):
     study = small_study(

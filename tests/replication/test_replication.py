@@ -13,6 +13,7 @@ def test_the_scb_draws_have_the_papers_sums():
         assert [effect.sum(), abs(effect).sum()] == pytest.approx([-0.417, 7.091], abs=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", ["fixed", "linucb"])
 def test_further_rounds_measure_the_same_thing_as_the_first(policy):
     cell = experiments.Cell("scb", policy, "clip", "dropped_feature")

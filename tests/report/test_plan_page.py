@@ -36,6 +36,7 @@ def test_the_heartsteps_report_in_a_browser(tmp_path, page, opened):
     assert "normal noise" not in page.inner_text("#methods")
 
 
+@pytest.mark.slow
 def test_the_report_opens_offline_and_text_stays_text(tmp_path, page):
     name = "<img src=x onerror=alert(1)> $a_$"
     result = plan(small_study(policy={"name": "pooled_thompson"}, scenario={name: {"effect_scale": 0.5}}), trials=40)
@@ -80,6 +81,7 @@ def test_the_methods_hold_every_assumption(page, opened):
     assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 5
 
 
+@pytest.mark.slow
 def test_an_invalid_plan_says_so_first_and_not_by_colour_alone(page, opened):
     result = opened(small_study(trial={"participants": 8, "days": 20}, analysis={"variance": "asymptotic"}), 500)
     assert not result.valid
@@ -92,6 +94,7 @@ def test_an_invalid_plan_says_so_first_and_not_by_colour_alone(page, opened):
     assert page.inner_text(".warning").startswith("Note.")
 
 
+@pytest.mark.slow
 def test_a_benefit_that_is_only_more_treatment_is_called_that(page, opened):
     """The effect is always good and very large, so the bounds reach the floor and the best policy is a constant."""
     study = small_study(
@@ -106,6 +109,7 @@ def test_a_benefit_that_is_only_more_treatment_is_called_that(page, opened):
     assert "takes in" not in page.inner_text("#methods")
 
 
+@pytest.mark.slow
 def test_harm_and_a_steered_effect_are_in_the_summary_and_the_methods(page, opened):
     result = opened(DATA / "steered_dose.toml")
     for place in (".answer", "#methods"):
@@ -118,6 +122,7 @@ def test_harm_and_a_steered_effect_are_in_the_summary_and_the_methods(page, open
     assert page.locator("#guesses tr:has-text('next few outcomes worse') td").nth(3).inner_text().startswith("✗ −")
 
 
+@pytest.mark.slow
 def test_each_arm_has_its_own_effect_in_words_and_so_has_each_test(page, opened):
     secondary = {"which": {"contrast": "a - b", "moderators": "1 + x", "terms": ["x"], "alternative": "benefit"}}
     opened(small_study(**ARMS, trial={"participants": 20}, secondary=secondary))

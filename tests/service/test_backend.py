@@ -127,6 +127,7 @@ def check_against_the_phones(protocol, record):
     return log
 
 
+@pytest.mark.slow
 def test_the_export_equals_the_phones_record(tmp_path, monkeypatch):
     protocol = protocol_file(tmp_path, 8, 5)
     with Trial(protocol) as trial, TestClient(create_app(trial, TOKEN)) as client:
@@ -212,7 +213,8 @@ def caddy(folder, upstream):
 
 
 @pytest.mark.slow
-def test_sixty_days_through_caddy(commands, tmp_path, monkeypatch):
+@pytest.mark.parametrize("phones", [5, pytest.param(10, marks=pytest.mark.long)])
+def test_sixty_days_through_caddy(commands, tmp_path, monkeypatch, phones):
     """With five time zones, phones offline, lost answers, a change of token, a backup and a restore."""
     protocol, clock_file, new_token = protocol_file(tmp_path, 10, 60), tmp_path / "clock", "the-token-from-day-twenty"
 
@@ -244,7 +246,7 @@ def test_sixty_days_through_caddy(commands, tmp_path, monkeypatch):
     set_clock(day(-1))
     with commands.port_held() as handover, caddy(tmp_path, commands.port) as client:
         serve()
-        codes, field = [], Field(client, 10, 60, set_clock)
+        codes, field = [], Field(client, phones, 60, set_clock)
         client.event_hooks["response"] = [lambda response: codes.append(response.status_code)]
         client.headers["Authorization"] = f"Bearer {TOKEN}"
         field.run(day(20))
@@ -265,7 +267,7 @@ def test_sixty_days_through_caddy(commands, tmp_path, monkeypatch):
         assert (set(codes), status["refusals"]) == ({200}, [])
         assert client.get("/v1/status", headers={"Authorization": f"Bearer {TOKEN}"}).status_code == 401
     log = check_against_the_phones(protocol, record)
-    assert (len(log), np.mean(field.was_offline)) == (1800, 0.2)
+    assert (len(log), np.mean(field.was_offline)) == (180 * phones, 0.2)
     assert {alert["kind"] for alert in status["alert_details"]} <= {"silent"}
     print(f"{len(codes):,} requests, {field.lost} answers lost, {np.mean(field.was_offline):.1%} of times offline,")
     print(f"{log.offline.sum()} offline decisions, {log.unused_answer.notna().sum()} unused answers")

@@ -19,6 +19,7 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
+@pytest.mark.slow
 def test_a_backup_is_private_and_whole_and_restores_to_either_database(protocol, db, postgres, tmp_path):
     (folder := tmp_path / "backups ? 100%").mkdir()
     backup, other = folder / "monday.db", postgres.new_database()

@@ -46,8 +46,8 @@ def state(trial):
     return status["day"], status["bounds"], status["review"]["power"]
 
 
-@pytest.mark.parametrize(("late", "dated"), [(1, False), pytest.param(2, False, marks=pytest.mark.slow), (1, True)])
-@postgres_is_slow
+@pytest.mark.slow
+@pytest.mark.parametrize(("late", "dated"), [(1, False), (2, False), (1, True)])
 def test_a_first_sync_with_a_backlog_moves_no_one(reviewed, db, without_backlog, late, dated):
     with Trial(reviewed, db) as trial:
         for who in PEOPLE:
@@ -130,7 +130,7 @@ def review_after(protocol, db, slow, enrolment=lambda who: {"entry_day": 0}):
         return trial.status()["review"] | trial.status()["bounds"]
 
 
-@postgres_is_slow
+@pytest.mark.slow
 def test_someone_who_is_still_sending_has_not_left(reviewed, db, tmp_path):
     def behind(trial, who, day):
         send(trial, who, [day // 2])
@@ -165,6 +165,7 @@ def test_a_skipped_number_counts_as_unavailable(reviewed, db, tmp_path):
     assert (skipped["pi_min"], skipped["noise"]) == (pytest.approx(sent["pi_min"], abs=0.012), sent["noise"])
 
 
+@pytest.mark.slow
 def test_someone_who_never_began_has_left_once_their_start_is_past(reviewed, tmp_path):
     def power(name, slow=lambda trial, who, day: None, delay=0):
         def enrolment(who):

@@ -56,7 +56,8 @@ def counts(client, state):
     return [each["participants"][state] for each in client.get("/v1/status").json()["components"].values()]
 
 
-@pytest.mark.parametrize("on_postgres", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("on_postgres", [False, True])
 def test_a_withdrawal_that_is_killed_halfway_is_seen_and_completed(commands, protocols, request, on_postgres):
     template = ""
     if on_postgres:

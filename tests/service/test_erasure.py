@@ -57,6 +57,7 @@ def test_an_erasure_hides_no_edit(trial, tmp_path):
     assert problems == ["1 of the rows from here on were deleted", "the row was changed after it was stored"]
 
 
+@pytest.mark.slow
 def test_an_erasure_that_a_reader_holds_up_is_finished_later(protocol, db, monkeypatch):
     monkeypatch.setattr("powerbandit.service.managing.erasure.SCRUB_SECONDS", 0)
     with Trial(protocol, db) as trial:
@@ -89,6 +90,7 @@ def is_in_files(text, db, request):
     return any(text.encode() in path.read_bytes() for path in files_of(db, request))
 
 
+@pytest.mark.slow
 def test_a_role_that_cannot_rewrite_the_tables_does_not_report_success(protocol, postgres, request):
     with Trial(protocol, db := postgres.new_database()) as owner:
         fill(owner, ["zelda-4471", "b"], [0])
@@ -121,6 +123,7 @@ def test_a_transaction_in_another_database_keeps_the_alert(protocol, postgres, r
         assert (is_in_files("zelda-4471", db, request), alerts(trial, "erasure")) == (False, [])
 
 
+@pytest.mark.slow
 def test_an_anonymized_participant_keeps_only_their_numbers(protocol, db, request, tmp_path):
     who, traces = "zelda-4471", ("zelda-4471", "Zelda-4471", "12 Acacia Avenue", "3 Elm Road", "She is in hospital")
     with Trial(protocol, db) as server, twin(server, protocol, tmp_path / "twin.db") as named:

@@ -52,6 +52,7 @@ def stuck():
     policy.released.set()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["probability", "update"])
 def test_a_policy_that_hangs_falls_back_and_holds_up_no_stored_answer(db, stuck, method):
     with Trial(protocol_for(small_study(), policy=Stuck()), db, policy=stuck, policy_timeout=0.5) as trial:
@@ -80,6 +81,7 @@ def test_a_policy_that_keeps_hanging_is_rested(tmp_path, stuck, monkeypatch):
         assert stuck.calls <= 2
 
 
+@pytest.mark.slow
 def test_a_frozen_writer_bounds_every_wait(commands, protocol, db):
     """PostgreSQL cuts it off. Nothing can take SQLite's lock from it, so there requests are refused in time."""
     client = commands.serve(protocol, db, "--policy-timeout", 0.01)
@@ -104,6 +106,7 @@ def _lost(transaction):
         transaction.__exit__(None, None, None)
 
 
+@pytest.mark.slow
 def test_a_database_restart_fails_no_request(protocol, postgres):
     with Trial(protocol, postgres.new_database()) as trial, ThreadPoolExecutor(2) as pool:
         fill(trial)
@@ -149,6 +152,7 @@ def lost_afterwards(db, request):
             replica.backup(live)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("overtaken", [False, True])
 def test_a_failover_that_loses_rows_is_noticed_and_leaves_the_learner_sound(protocol, db, request, overtaken):
     with Trial(protocol, db) as trial:
@@ -177,6 +181,7 @@ def test_two_processes_raise_no_false_alarm(protocol, db):
         assert (alerts(one, "rollback"), one.audit().mismatches, len(one.export())) == ([], 0, 7)
 
 
+@pytest.mark.slow
 def test_what_a_restore_undid_is_applied_again(commands, protocol, db, request, tmp_path):
     people = ["'gone", "back", "fraud", "erased", "stays"]
     with Trial(protocol, db) as trial:

@@ -73,6 +73,7 @@ def test_a_withdrawal_can_be_undone_and_made_again(trial):
     assert trial.audit().mismatches == 0
 
 
+@pytest.mark.slow
 def test_an_amendment_reaches_a_running_server(protocol, db, tmp_path):
     new = pooled(0.35, trial={"days": 12, "participants": 20}, outcome={"baseline": 4}, policy={"temperature": 0.01})
     with Trial(protocol, db) as server, Trial(protocol, db) as console:
@@ -128,7 +129,8 @@ def test_a_change_that_would_split_the_log_is_refused(trial, tables, named):
     assert trial.status()["events"] == []
 
 
-@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.slow), 1])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1])
 def test_any_course_of_events_passes_its_audit(tmp_path, seed):
     draw, nightly = random.Random(seed), {"policy": {"update_days": 1}} if seed % 2 else {}
     protocols = [pooled(**nightly), pooled(0.3, outcome={"baseline": 4}), pooled(0.1, policy={"update_days": 2})]
@@ -160,6 +162,7 @@ def test_any_course_of_events_passes_its_audit(tmp_path, seed):
         assert (len(audit.events) > 5, one.export().unused_answer.notna().any()) == (True, True)
 
 
+@pytest.mark.slow
 def test_one_trial_with_everything(commands, other_commands, protocol, tmp_path):
     """A glitch, a pause, an amendment, an exclusion and an erasure, through HTTP and the command line."""
     db, draw = tmp_path / "trial.db", random.Random(0)

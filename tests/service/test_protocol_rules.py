@@ -33,6 +33,7 @@ def test_an_implausible_outcome_is_kept_and_teaches_nothing(protocol, db, tmp_pa
         assert (alerts(trial, "implausible_outcome"), trial.audit().mismatches) == ([], 0)
 
 
+@pytest.mark.slow
 def test_an_implausible_context_is_a_fallback_that_teaches_nothing(protocol, db, tmp_path):
     with Trial(protocol, db) as trial, twin(trial, protocol, tmp_path / "twin.db") as clean:
         for each, context in ((trial, {"x": 1.766e12}), (clean, {})):
@@ -119,7 +120,7 @@ def run_with_noise(trial, sd, days=4):
     return trial.status()
 
 
-@postgres_is_slow
+@pytest.mark.slow
 def test_a_review_follows_the_noise_and_says_what_would_reach_the_power(db, tmp_path):
     tables = {"trial": {"participants": 20, "availability": 1}, "bounds": {"replan_days": 4}}
     protocol = pooled(**tables, outcome={"autocorrelation": 0}, effect={"coefficients": [0.35, -0.25]})

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from service.harness import postgres_is_slow, sql
+from service.harness import sql
 from support import ARMS, EXAMPLES, MESSY, protocol_for, small_study
 
 from powerbandit import Trial, load_study, rehearsal
@@ -36,7 +36,7 @@ LEARNERS = [(name, {}) for name in POLICIES] + [
 @pytest.mark.parametrize(
     ("name", "tables", "wrapper"),
     [
-        pytest.param(name, tables, wrapper, marks=[] if wrapper == WRAPPERS[at % 3] else [pytest.mark.slow])
+        pytest.param(name, tables, wrapper, marks=[] if wrapper == WRAPPERS[at % 3] else [pytest.mark.long])
         for at, (name, tables) in enumerate(LEARNERS)
         for wrapper in WRAPPERS
     ],
@@ -52,10 +52,10 @@ def test_every_policy_and_wrapper(tmp_path, name, tables, wrapper):
         drive(protocol, live)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "wrapper", "arms"), [("pooled_thompson", "flip", {}), ("hierarchical_thompson", "drop", ARMS)]
 )
-@postgres_is_slow
 def test_every_feature_at_once(db, name, wrapper, arms):
     study = small_study(
         **arms,
@@ -84,12 +84,14 @@ SHRUNKEN = {
 
 
 OTHERS = {"trial.participants": 16, "trial.days": 4}
+IN_CI = ("mobile", "brushing", "messages", "notifications")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(path.stem, marks=[] if path.stem == "mobile" else [pytest.mark.slow])
+        pytest.param(path.stem, marks=[] if path.stem in IN_CI else [pytest.mark.long])
         for path in sorted(EXAMPLES.glob("*.toml"))
     ],
 )

@@ -45,6 +45,7 @@ def lost(tmp_path_factory):
     return (folder := tmp_path_factory.mktemp("lost")), *backed_up(folder, *operated)
 
 
+@pytest.mark.slow
 def test_every_lost_row_is_put_back(lost, db, tmp_path):
     folder, protocol, events, export = lost
     load(folder / "backup.db", db)

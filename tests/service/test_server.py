@@ -30,7 +30,8 @@ def client(commands, protocol, tmp_path):
     return commands.serve(protocol, tmp_path / "trial.db")
 
 
-@pytest.mark.parametrize("kills", [5, pytest.param(50, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("kills", [10, pytest.param(50, marks=pytest.mark.long)])
 def test_kills_lose_nothing(commands, other_commands, protocol, db, kills):
     counts = kills_under_load([commands, other_commands] if "://" in db else [commands], protocol, db, kills)
     assert min(counts.pop("decisions"), counts.pop("retries")) >= kills
@@ -57,6 +58,7 @@ def test_the_file_is_whole_though_another_process_has_it_open(trial, protocol, t
         ]
 
 
+@pytest.mark.slow
 def test_it_says_whether_the_trial_is_new(commands, protocol, db):
     refused = commands.run("serve", protocol, "--db", db, "--port", 0, "--resume")
     assert (refused.returncode, "--db" in refused.stderr, os.path.exists(db)) == (2, True, False)
@@ -181,6 +183,7 @@ def test_the_monitor_sees_only_the_status_and_the_metrics(client):
     assert "0071" not in {label for each in samples for label in each.labels.values()}
 
 
+@pytest.mark.slow
 def test_the_pages_in_a_browser_and_text_stays_text(client, commands, protocol, tmp_path, page):
     ids, db = ["=1+1", "'=1+1", "<img src=x onerror=alert(1)>'; DROP TABLE trial;--"], str(tmp_path / "trial.db")
     for who in ids:
@@ -221,6 +224,7 @@ timid = Follower(0.9)
 """
 
 
+@pytest.mark.slow
 def test_a_users_policy_from_the_command_line(commands, tmp_path, db):
     (tmp_path / "mine.py").write_text(OWN_POLICY, "utf-8")
     exec(OWN_POLICY, own := {"__name__": "mine"})

@@ -5,7 +5,7 @@ import socket
 
 import pytest
 from exact_test.plainly import analyze
-from service.harness import alerts, fill, pooled, postgres_is_slow
+from service.harness import alerts, fill, pooled
 
 from powerbandit import InputError, Trial
 from powerbandit.cli.live import export, serve
@@ -45,8 +45,8 @@ def test_reapplying_finds_participants_whose_ids_became_numbers(protocol, tmp_pa
     assert "does not hold: 99" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("remedy", ["exclude", "erase"])
-@postgres_is_slow
 def test_a_calendar_that_a_test_ran_ahead_is_reported_and_taken_back(db, remedy):
     protocol, people = pooled(policy={"update_days": 2}, bounds={"replan_days": 2}), list("abcdefgh")
     with Trial(protocol, db) as trial, Trial(protocol, db) as console:

@@ -79,6 +79,7 @@ def without_breaches(status):
     return status | {"alert_details": kept, "alerts": [alert["message"] for alert in kept]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("study", range(len(STUDIES)))
 @settings(FEW, max_examples=2)
 @given(steps=STEPS)

@@ -99,6 +99,7 @@ def test_both_agree_under_a_schedule_and_a_scenario(monkeypatch):
     assert_both_engines_agree(monkeypatch, STUDIES["messy"], policy="oful", **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", ["oracle", "pooled_thompson"])
 def test_both_agree_on_replays(monkeypatch, policy):
     assert_both_engines_agree(monkeypatch, STUDIES["rules"], policy=policy, pi_min=0.2, replays=19)
@@ -109,6 +110,7 @@ def test_both_agree_on_a_pilot(monkeypatch):
     assert_both_engines_agree(monkeypatch, study, policy="pooled_thompson", pi_min=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("study", [*sorted(EXAMPLES.glob("*.toml")), DATA / "lagged.toml"], ids=lambda path: path.stem)
 def test_every_shipped_study_is_compiled(monkeypatch, study):
     monkeypatch.setattr(engines.PlainRun, "advance", None)

@@ -185,6 +185,7 @@ def test_a_users_streams_are_apart_from_the_simulators_and_from_each_other():
     assert abs(np.corrcoef(np.hstack(seen))[0, 1]) < 4 / np.sqrt(500 * 40 * 20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["centered", "emee"])
 def test_coverage_is_of_the_average_effect_when_that_is_what_is_tested(estimator):
     study = small_study(

@@ -30,12 +30,14 @@ def test_the_statistic_and_its_interval_against_a_plain_fit(tested):
         assert plain(rows[4] - end * rows[tested[0]]) == pytest.approx(3.5)
 
 
+@pytest.mark.slow
 def test_it_keeps_its_level_where_the_wald_test_does_not():
     options = {"pi_min": 0.03, "effect_scale": 0, "trials": 2000}
     assert simulate(RARE, **options).rejection_rate > 0.05 + 4 * 0.005
     assert within(simulate(RARE, replays=39, **options).rejection_rate, 0.05, 2000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "tables",
     [

@@ -91,8 +91,8 @@ def test_all_four_agree_on_random_studies_with_glitches(study, glitch):
         run_everywhere(study, glitch, folder)
 
 
-@pytest.mark.slow
-@settings(max_examples=15)
+@pytest.mark.long
+@settings(max_examples=40)
 @given(st.data())
 def test_all_four_agree_on_many_more(data):
     with tempfile.TemporaryDirectory() as folder:

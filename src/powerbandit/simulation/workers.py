@@ -80,14 +80,14 @@ def chunks(job: Job, trials: int, start: int = 0) -> Iterator[tuple[int, int]]:
     """(first trial, count) for each chunk. They depend on the job alone, so sums round the same way on any workers."""
     numbers = _numbers_held(job.model, job.collect is not None, job.exact)
     members = min(getattr(job.randomizer.policy, "batch", BATCH), BATCH_NUMBERS // numbers)
-    if Step(job).traceable:
+    if traceable := Step(job).traceable:
         members = min(
             members, max(LEAST_BATCH, CACHED_NUMBERS // numbers) if job.randomizer.built_in else OWN_POLICY_BATCH
         )
     if job.alone:
         members = min(members, LEAST_BATCH)
     count = -(-trials // max(1, members // job.model.participants))
-    count = min(trials, count + count % 2)
+    count = min(trials, count + count % 2) if traceable else count  # two threads share compiled work evenly
     for chunk in range(count):
         first = trials * chunk // count
         yield start + first, trials * (chunk + 1) // count - first
