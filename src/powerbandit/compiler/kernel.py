@@ -45,7 +45,7 @@ def run(
     then the same for held values. At the first step those are worked out for everyone.
     """
     scratch, places = np.empty(2 * stride), np.empty(stride, np.uint32)
-    columns, group_keys = np.empty(stride, np.uint32), np.empty(stride, np.uint64)
+    columns, homes, group_keys = np.empty(stride, np.uint32), np.empty(stride, np.uint32), np.empty(stride, np.uint64)
     for start in range(0, len(keys), group):
         count = min(group, len(keys) - start)
         wide, trials = uint64((count + VECTOR - 1) // VECTOR * VECTOR), uint64(count // max(participants, 1))
@@ -53,8 +53,9 @@ def run(
         _find_columns(columns, start, count, participants)
         for i in range(count):
             group_keys[i] = keys[columns[i]]
+            homes[columns[i] - start] = i
         for row in range(len(state)):
-            _read(f, uint64(row * stride), state[row], columns[:count], mixed)
+            _fetch(f, uint64(row * stride), state[row, start : start + count], homes, mixed)
         for step in range(first, stop):
             present = near = uint64(0), uint64(count)
             if len(windows):
@@ -194,7 +195,7 @@ def run(
                     for i in range(n):
                         f[t + i] = _rare(operation, f[a + i], f[b + i] if operation >= Operation.power else 0.0)
         for row in range(len(state)):
-            _write(state[row], columns[:count], f, uint64(row * stride), mixed)
+            _put_back(state[row, start : start + count], f, uint64(row * stride), homes, mixed)
 
 
 @helper
@@ -210,6 +211,25 @@ def _find_columns(columns: Any, start: int, count: int, participants: int) -> No
 def _move(target: Floats, to: Any, source: Floats, origin: Any, count: Any) -> None:
     for i in range(count):
         target[to + i] = source[origin + i]
+
+
+@helper
+def _fetch(f: Floats, t: Any, row: Floats, homes: Any, mixed: bool) -> None:
+    """A group's row of the state is read in its own order, as it is not in the cache."""
+    if mixed:
+        for i in range(uint64(len(row))):
+            f[t + homes[i]] = row[i]
+    else:
+        _move(f, t, row, uint64(0), uint64(len(row)))
+
+
+@helper
+def _put_back(row: Floats, f: Floats, a: Any, homes: Any, mixed: bool) -> None:
+    if mixed:
+        for i in range(uint64(len(row))):
+            row[i] = f[a + homes[i]]
+    else:
+        _move(row, uint64(0), f, a, uint64(len(row)))
 
 
 @helper
