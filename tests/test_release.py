@@ -22,7 +22,10 @@ NOISIER_BOUND = dict.fromkeys(
     ("/pi_m??", "/floors/*", "/tests/0/power_at_bounds"),
     "The worst case now takes the noisier bound at each decision, which here depends on the day or the context.",
 )
-WIDER_INTERVAL = {"*": "The cautious effect is the end of a pilot's interval, which was too narrow with several terms."}
+WIDER_INTERVAL = dict.fromkeys(
+    ("*_return*", "*regret*", "*/benefit_share*", "/p_values/*", "*/prob", "*/action", "*/outcome"),
+    "The cautious effect is the end of a pilot's interval, which was too narrow with several terms.",
+)
 CORRECTED = {
     ("1", "simulate heartsteps cautious"): WIDER_INTERVAL,
     ("2", "closed_form notifications"): NOISIER_BOUND,

@@ -19,7 +19,9 @@ from powerbandit.data import cells
 from powerbandit.data.arms import default_probabilities, given_probabilities, probability_columns
 from powerbandit.data.categorical import Categorical, is_missing
 from powerbandit.data.covariates import covariate
-from powerbandit.data.log import DEFAULT_COLUMNS, LogOptions, check_options, ordered_rows, read_roles, time_columns
+from powerbandit.data.log import DEFAULT_COLUMNS, LogOptions, check_options, time_columns
+from powerbandit.data.ordering import ordered_rows
+from powerbandit.data.randomization import read_roles
 from powerbandit.data.read import read_table
 from powerbandit.data.table import Request, Table
 from powerbandit.errors import InputError

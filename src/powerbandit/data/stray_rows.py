@@ -1,7 +1,8 @@
 """Rows of units, totals or notes, which people add above and below a table."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,16 @@ def _kind(cell: Any) -> str:
     return "value" if text in FLAGS or not re.search(r"[^\W\d_e]|^\D+$", text) else "words"
 
 
-def refuse_stray_rows(table: Table, names: Mapping[str, str]) -> None:
+@contextmanager
+def blaming_stray_rows(table: Table, names: Mapping[str, str]) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        _refuse_stray_rows(table, names)
+        raise
+
+
+def _refuse_stray_rows(table: Table, names: Mapping[str, str]) -> None:
     """Called where a log cannot be read, to name the cause if it is such a row. `names` has each role's column."""
     size = len(table.rows)
     columns = {role: table.column(name) for role, name in names.items() if table.find(name) is not None}

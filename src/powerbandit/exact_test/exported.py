@@ -12,7 +12,8 @@ from powerbandit.analysis import edits
 from powerbandit.analysis.events import TrialRecord, column_in, took_data
 from powerbandit.arrays import Flags, Floats, Ints
 from powerbandit.data import cells
-from powerbandit.data.log import Log, read_log
+from powerbandit.data.log import Log
+from powerbandit.data.randomization import read_log
 from powerbandit.errors import InputError
 from powerbandit.exact_test import history, offline
 from powerbandit.exact_test.history import Arrival, DecisionArrays, Exclusion, History, NotReplayableError, Phase

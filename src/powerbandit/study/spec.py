@@ -19,7 +19,7 @@ from powerbandit.study.tables import (
     PolicyTable,
     Scenario,
     SecondaryTable,
-    Table,
+    StudyTable,
     TrialTable,
 )
 
@@ -42,7 +42,7 @@ RESERVED = (
 )
 
 
-class Study(Table):
+class Study(StudyTable):
     """A validated study. Get one from `load_study`."""
 
     format: int = 1

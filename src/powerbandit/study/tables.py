@@ -88,7 +88,7 @@ Alternative = Literal["two_sided", "benefit"]
 Changes = Annotated[dict[str, Any], PlainValidator(_dotted)]
 
 
-class Table(BaseModel):
+class StudyTable(BaseModel):
     model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False, extra="forbid")
 
     @model_validator(mode="before")
@@ -109,15 +109,15 @@ class Table(BaseModel):
         return {key for key in self.model_fields_set if getattr(self, key) is not None}
 
 
-def _with_keys_of(records: Iterable[Any]) -> type[Table]:
+def _with_keys_of(records: Iterable[Any]) -> type[StudyTable]:
     """A table that has every record's own keys, each optional."""
     keys: Any = {key: (kind | None, None) for record in records for key, kind in record.keys.items()}
-    return create_model("OwnKeys", __base__=Table, **keys)
+    return create_model("OwnKeys", __base__=StudyTable, **keys)
 
 
 if TYPE_CHECKING:
-    _OutcomeKeys = Table
-    _PolicyKeys = Table
+    _OutcomeKeys = StudyTable
+    _PolicyKeys = StudyTable
 else:
     _OutcomeKeys, _PolicyKeys = _with_keys_of(OUTCOMES.values()), _with_keys_of(POLICIES.values())
 
@@ -127,7 +127,7 @@ def _check_order(low: float | None, high: float | None, names: str) -> None:
         raise ValueError(f"{names} are the wrong way round, as {low:g} is above {high:g}")
 
 
-class TrialTable(Table):
+class TrialTable(StudyTable):
     participants: int = Field(ge=1)
     days: int = Field(ge=1)
     decisions_per_day: int = Field(default=1, ge=1)
@@ -146,7 +146,7 @@ class TrialTable(Table):
         return self
 
 
-class BoundsTable(Table):
+class BoundsTable(StudyTable):
     lowest: Proportion | None = None
     highest: Proportion | None = None
     replan_days: int | None = Field(default=None, ge=1, le=MAX_DECISIONS)
@@ -157,7 +157,7 @@ class BoundsTable(Table):
         return self
 
 
-class EffectTable(Table):
+class EffectTable(StudyTable):
     moderators: FormulaText | None = None
     coefficients: list[Number] | None = None
     shape: Literal["constant", "linear", "quadratic"] | None = None
@@ -181,7 +181,7 @@ class EffectTable(Table):
         return self
 
 
-class ArmTable(Table):
+class ArmTable(StudyTable):
     coefficients: list[Number] | None = None
     """Only a study with a pilot may leave them out."""
 
@@ -223,7 +223,7 @@ class OutcomeTable(_OutcomeKeys):
         return self
 
 
-class ContextTable(Table):
+class ContextTable(StudyTable):
     distribution: Literal["normal", "bernoulli", "categorical"]
     mean: Number = 0.0
     sd: Positive = 1.0
@@ -256,13 +256,13 @@ class ContextTable(Table):
         return self
 
 
-class HabituationTable(Table):
+class HabituationTable(StudyTable):
     levels: int = Field(default=3, ge=2, le=10)
     rise: float = Field(default=0.5, ge=0, le=1)
     recovery: float = Field(default=0.5, ge=0, le=1)
 
 
-class PilotTable(Table):
+class PilotTable(StudyTable):
     file: str
     id: str = "participant"
     time: Annotated[Any, PlainValidator(_time_columns)] = "decision"
@@ -279,7 +279,7 @@ class PilotTable(Table):
     sheet: str | None = None
 
 
-class AnalysisTable(Table):
+class AnalysisTable(StudyTable):
     moderators: FormulaText | None = None
     controls: FormulaText = "1"
     estimator: Literal["centered", "emee"] = "centered"
@@ -298,7 +298,7 @@ class AnalysisTable(Table):
         return self.test == "rerandomization"
 
 
-class SecondaryTable(Table):
+class SecondaryTable(StudyTable):
     """What is left out is as in the primary analysis."""
 
     moderators: FormulaText | None = None
@@ -312,7 +312,7 @@ class SecondaryTable(Table):
     missing_model: FormulaText | None = None
 
 
-class Scenario(Table):
+class Scenario(StudyTable):
     """How the truth differs from the plan. Each scale or extra is a number or an expression."""
 
     effect_scale: Quantity | None = None
@@ -347,7 +347,7 @@ class PolicyTable(_PolicyKeys):
         return self
 
 
-_HOMES: dict[str, type[Table]] = {
+_HOMES: dict[str, type[StudyTable]] = {
     "trial": TrialTable,
     "bounds": BoundsTable,
     "effect": EffectTable,
