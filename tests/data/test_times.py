@@ -51,6 +51,8 @@ LOCAL = {
     "military": lambda time: f"{time:%d %b %Y %H%M}",
     "military, with slashes": lambda time: f"{time:%m/%d/%y %H%M%S}",
     "with units": lambda time: f"{time:%Y-%m-%d %Hh%Mm%Ss}",
+    "French": lambda time: f"{time:%d.%m.%Y %Hh %M}",
+    "dotted, with a unit": lambda time: f"{time:%d.%m.%Y %H.%M h}",
     "the hour alone": lambda time: f"{time:%Y-%m-%d %Hh}",
     "digits": lambda time: int(f"{time:%Y%m%d%H%M}"),
     "typed with no zone": lambda time: time.replace(tzinfo=None),
@@ -138,6 +140,17 @@ def test_the_hour_that_comes_twice():
         source(["2026-11-01 01:10", "2026-11-01 01:10"])
 
 
+def test_an_evenings_clock_time_is_not_taken_for_a_year():
+    for times in (["31 Dec 2026 2030", "01 Jan 2027 2027"], ["31 Dec 26 2030", "01 Jan 27 2027"]):
+        assert [source(times).variable(name).tolist() for name in ("day", "hour")] == [[0, 1], [20, 20]]
+
+
+@pytest.mark.parametrize("times", [[2603011030, 2603021030, 2603051030], [10**9, 10**9 + 1, 10**9 + 2]])
+def test_large_numbers_that_are_no_instants_say_nothing_of_the_day(times):
+    opened = source({"sent": times, "day": [0, 1, 4]}, time="sent")
+    assert (opened.variable("day").tolist(), opened.warnings) == ([0, 1, 4], [])
+
+
 def test_a_date_is_not_moved_by_a_zone():
     for dates in (["2026-02-28", "2026-03-02"], [20260228, 20260302], ["28-Feb-26", "2nd March 2026"]):
         for zone in (None, "America/Denver"):
@@ -190,6 +203,10 @@ def test_a_day_and_a_slot(slots):
         (["2026-02-30 10:00", "2026-03-01 10:00"], {}, r"nor a date in 1 row \(row 1\)"),
         (["2026-03-01 13:00 AM", "2026-03-01 25:00"], {}, "nor a date in 2 rows"),
         (["2026-03-01 10:00 or so", "10:00"], {}, "nor a date in 2 rows"),
+        (["27.02.2026 20-13", "2026-03-01_08-00", "2026-03-01 08:00-23"], {}, "nor a date in 3 rows"),
+        (["Sun Mar 01 1030 2026", "1400 Mar 02 2026"], {}, "nor a date in 2 rows"),
+        (["08 Mar 01, 2026", "09 Mar 14, 2026"], {}, "nor a date in 2 rows"),
+        (["27 Feb 20:23 h"], {}, "nor a date in 1 row"),
         (["2026-03-01 10:00", ""], {}, r"is blank in 1 row \(row 2\)"),
         (["2026-03-01 10:00 IST"], {"timezone": "Europe/Paris"}, "'IST' does not tell which zone"),
         (["2026-03-01 10:00Z"], {"timezone": "New York"}, "Did you mean 'America/New_York'"),

@@ -15,6 +15,13 @@ LATE_START = 1_000
 NIGHT_HOURS = 5
 SLACK_DAYS = 0.15
 """For clocks that change, and for travel."""
+RECENT = (1.1e9, 2.4e9)
+"""From 2004 to 2046, in seconds since 1970. That leaves out a counter from 1e9, and a time written as 2603011030."""
+
+
+def _are_recent_instants(numbers: Floats) -> bool:
+    first, last = epoch_seconds(np.array([numbers.min(), numbers.max()]))
+    return bool(RECENT[0] < first < last < RECENT[1])
 
 
 class Calendar:
@@ -130,7 +137,7 @@ class Calendar:
             return
         if log.times.dates is not None:
             clock, zone = log.times.dates.local, ""
-        elif log.times.day is None and seems_since_1970(log.times.moment):
+        elif log.times.day is None and _are_recent_instants(log.times.moment):
             clock, zone = epoch_seconds(log.times.moment), " and --timezone"
         else:
             return

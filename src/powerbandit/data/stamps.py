@@ -36,21 +36,22 @@ _DATES = [
 ]
 _HALF = r"(?: ?(?P<half>[ap])\.? ?m\b\.?)"
 _REST = r"(?:[:.](?P<seconds>00)(?:[.,:](?P<fraction>0+))?)?"
+_UNITS = r"m(?:in)?(?![a-z])(?: ?(?P<seconds>00?)s)?"
 _CLOCKS = [
     re.compile(pattern, re.I)
     for pattern in (
-        r"(?:(?<=0)T|(?<!0))(?P<hour>00?) ?h(?: ?(?P<minute>00?)(?:m(?:in)?(?![a-z])(?: ?(?P<seconds>00?)s)?)|\b(?!0))",
+        rf"(?:(?<=0)T|(?<![0:.]))(?P<hour>00?) ?h(?: ?(?P<minute>00?)(?:{_UNITS}|$)|\b(?!0))",
         rf"(?:(?<=0)T|(?<!0)(?<!0[a-z]{{3}}))(?P<hour>00?)[:h](?P<minute>00?)(?!0){_REST}(?:{_HALF}| ?h\b)?",
         rf"(?:(?<=0)T|(?<![0./-]))(?P<hour>00?){_HALF}",
-        rf"(?<=00)(?:T|,? +)(?P<hour>00?)\.(?P<minute>00)(?!0){_REST}{_HALF}?",
+        rf"(?<=00)(?:T|,? +)(?P<hour>00?)\.(?P<minute>00)(?!0){_REST}(?:{_HALF}| ?h\b)?",
     )
 ]
 _BARE_CLOCK = re.compile(
     r"(?:(?<=0{8})(?=0000)|(?<=0)(?:T|[ ,_-]*[ _]))"
-    rf"(?P<hour>00)(?:(?P<minute>00)(?:(?P<seconds>00)(?:[.,](?P<fraction>0+))?)?)?(?![0:]){_HALF}?",
+    rf"(?P<hour>00)(?:(?P<minute>00)(?:(?P<seconds>00)(?:[.,](?P<fraction>0+))?)?|(?!-00(?![0:])))(?![0:]){_HALF}?",
     re.I,
 )
-"""Digits with no mark, as in 0830. They are a clock time only after a whole date."""
+"""Digits with no mark, as in 0830. They are a clock time only after a whole date. 08-30 could have an offset."""
 _OFFSET = re.compile(r" *(?:GMT|UTC?)? ?(?P<sign>[+-])(?P<hours>00?)(?::?(?P<minutes>00))?(?!0)", re.I)
 _ZONE = re.compile(
     r" *[\[(]?(?P<zone>[A-Za-z]+(?:/[\w+-]+)+|(?:[A-Z][a-z]+ )+Time|[A-Z]{1,4}T|UTC|utc|gmt|MSK|WIB|[Zz])\b[\])]?"
@@ -155,7 +156,9 @@ def read_stamps(texts: Sequence[str], column: str) -> Stamps:
             zone[rows] = zones.setdefault(named, len(zones))
     note = _settle_order(fields, dotted, short_year, texts, column)
     day = days_since_1970(fields["year"] + 2000 * short_year, fields["month"], fields["day"])
-    unreadable |= (np.isnan(day) & ~np.isnan(fields["year"])) | (fields["clock"] < 0) | (abs(fields["offset"]) > DAY)
+    unreadable |= (
+        (np.isnan(day) & ~np.isnan(fields["year"])) | (fields["clock"] < 0) | (abs(fields["offset"]) > 14 * HOUR)
+    )
     return Stamps(day, fields["clock"], fields["offset"], zone, tuple(zones), unreadable, note)
 
 
@@ -180,10 +183,18 @@ def _numbers(shape: _Shape, characters: NDArray[np.uint8], starts: Ints) -> dict
             afternoon = words["half"].lower() == "p"
             hour = np.where(hour <= 12, hour % 12 + 12 * afternoon, hour if afternoon else np.inf)
         clock = HOUR * hour + 60 * minute + seconds + digits("fraction") / 10 ** len(words.get("fraction", ""))
-        numbers["clock"] = np.where((minute < 60) & (seconds <= 60) & (clock <= DAY), clock, -1)
+        possible = (minute < 60) & (seconds <= 60) & (clock <= DAY)
+        unmarked = "minute" in words and shape.spans["hour"][1] == shape.spans["minute"][0]
+        if unmarked and "name" in words and (hour == 20).all():  # in Mar 01 1030 2026, what comes last is the year
+            possible &= _are_one_trials(digits("year") + 2000 * (words["year"] == "00"))
+        numbers["clock"] = np.where(possible, clock, -1)
     if "sign" in words:
         numbers["offset"] = (HOUR * digits("hours") + 60 * digits("minutes")) * (-1 if words["sign"] == "-" else 1)
     return numbers
+
+
+def _are_one_trials(years: Floats) -> bool:
+    return bool(years.min() >= 2000 and years.max() < 2060 and np.ptp(years) <= 5)
 
 
 def days_since_1970(year: Floats, month: Floats, day: Floats) -> Floats:
