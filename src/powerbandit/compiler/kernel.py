@@ -179,6 +179,8 @@ def run(
                     _move(held, place, f, a, members)
                 elif operation == Operation.load:
                     _read(f, t, tape[int(f[a]) + code[at, 4]], columns[origin : origin + members], mixed)
+                elif operation == Operation.store and members == count:
+                    _put_back(tape[int(f[b]) + code[at, 5], start : start + count], f, a, homes, mixed)
                 elif operation == Operation.store:
                     _write(tape[int(f[b]) + code[at, 5]], columns[origin : origin + members], f, a, mixed)
                 elif operation == Operation.accumulate:
@@ -344,8 +346,10 @@ def _normals(f: Floats, t: Any, keys: Any, origin: Any, n: Any, shift: Any, bits
     for i in range(n):
         bits[i] = hashing.mix(keys[origin + i] + shift)
     for i in range(n):
+        f[t + i] = 2.0 * hashing.fraction(bits[i]) - 1.0
+    for i in range(n):  # the one loop that is not vectorised
         layer = bits[i] & uint64(255)
-        x = (2.0 * hashing.fraction(bits[i]) - 1.0) * EDGES[layer]
+        x = f[t + i] * EDGES[layer]
         f[t + i] = x if abs(x) < EDGES[layer + uint64(1)] else _outside(bits[i])
 
 

@@ -15,7 +15,7 @@ from powerbandit.compiler.program import Program, assemble
 from powerbandit.compiler.symbols import Symbol
 from powerbandit.compiler.trees import leaves, mapped, tracing
 
-GROUP = 416
+GROUP = 512
 """Participants who go through the steps together: enough to pay for an instruction, few enough for the cache."""
 WINDOW_STEP = 8
 """A window begins and ends at a multiple of this many participants, so that its loops have little remainder."""
@@ -209,5 +209,5 @@ class Pausing(Running):
 
 def _whole_trials(participants: int) -> int:
     """A group of about the usual size, with the least padding."""
-    sizes = range(max(1, GROUP // participants) * participants, max(participants, 2 * GROUP) + 1, participants)
+    sizes = range(max(1, GROUP // participants) * participants, max(participants, 3 * GROUP // 2) + 1, participants)
     return min(sizes, key=lambda size: padded(size) / size)

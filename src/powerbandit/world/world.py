@@ -271,6 +271,8 @@ class World:
     ) -> Any:
         low, high = limits
         if self.strict and not excused:
+            if low <= np.minimum.reduce(value, None) and np.maximum.reduce(value, None) <= high:
+                return value
             outside = ~((np.asarray(value) >= low - 1e-9) & (np.asarray(value) <= high + 1e-9))
             if outside.mean() > TOLERATED_SHARE:
                 remedy = f"Keep it between {low:g} and {high:g}" if high < np.inf else f"It cannot be below {low:g}"
