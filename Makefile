@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 LOWEST := .venv/lowest
 
+# Container images often set this. Each process that the tests start would then compile the whole source again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo app install test test-slow test-lowest lint portability benchmark
 
 demo: .venv/.core

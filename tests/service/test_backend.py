@@ -213,7 +213,7 @@ def caddy(folder, upstream):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("phones", [5, pytest.param(10, marks=pytest.mark.long)])
+@pytest.mark.parametrize("phones", [6, pytest.param(10, marks=pytest.mark.long)])
 def test_sixty_days_through_caddy(commands, tmp_path, monkeypatch, phones):
     """With five time zones, phones offline, lost answers, a change of token, a backup and a restore."""
     protocol, clock_file, new_token = protocol_file(tmp_path, 10, 60), tmp_path / "clock", "the-token-from-day-twenty"
