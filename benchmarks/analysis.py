@@ -59,7 +59,7 @@ def peak_bytes(log):
 
 def speed():
     log, larger = large_log(10**6), large_log(10**7)
-    (time, own_time), (more_time, more_own_time) = cost(log, 7), cost(larger, 3)
+    (time, own_time), (more_time, more_own_time) = cost(log, 5), cost(larger, 5)
     peak = peak_bytes(log)
     print(f"A million rows: {time:.2f} s, {peak / 1e6:.0f} MB")
     print(

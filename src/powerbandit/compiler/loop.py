@@ -17,7 +17,7 @@ from powerbandit.compiler.trees import leaves, mapped, tracing
 
 GROUP = 512
 """Participants who go through the steps together: enough to pay for an instruction, few enough for the cache."""
-WINDOW_STEP = 8
+WINDOW_STEP = 2
 """A window begins and ends at a multiple of this many participants, so that its loops have little remainder."""
 Callback = Callable[[int, Floats], Floats]
 """From the step and the rows that a `Tracer.call` gives, to the rows that it returns."""

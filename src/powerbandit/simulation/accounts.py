@@ -17,7 +17,7 @@ def add_returns(job: Job, state: BatchState, happening: Happening, size: int) ->
         gains=foresight.gains,
         advantages=foresight.advantages,
         prob=happening.prob[1:],
-        floors=happening.floors,
+        floors=encounter.floors,
         present=encounter.present,
         available=happening.randomized,
     )

@@ -145,6 +145,8 @@ def record_for_replays(job: Job, engine: Engine, happening: Happening) -> None:
     rows = [encounter.offered, np.where(response.recorded, response.outcome, np.nan)]
     rows += [1.0 for _ in reweighted(job.model)]
     rows += encounter.context.values()
+    if job.replanning:
+        rows += list(encounter.floors)
     if job.randomizer.sees_truth:
         rows += foresight.preference or foresight.effects
     engine.record("replay", stack(rows, engine.size))

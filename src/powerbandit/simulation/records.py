@@ -48,6 +48,8 @@ class Encounter(NamedTuple):
     """The clock, the past and the contexts, as formulas see them."""
     weights: dict[str, Array]
     """In a replay, by analysis: the trial's own weights for missing outcomes."""
+    floors: Array
+    """The bounds in force: each arm's least probability, control first."""
 
 
 class Advantages(NamedTuple):
@@ -80,7 +82,6 @@ class Happening(NamedTuple):
 
     encounter: Encounter
     foresight: Foresight
-    floors: Array
     randomized: ArrayLike
     action: Array
     prob: list[Array]

@@ -1,8 +1,11 @@
 """A replay of a simulated trial, for the re-randomization test."""
 
+from itertools import islice
+
 import numpy as np
 
 from powerbandit.arrays import Array, ArrayLike, Ints
+from powerbandit.compiler.batch import stack
 from powerbandit.policies.forms import as_effect, effect_rows
 from powerbandit.simulation import evidence
 from powerbandit.simulation.engines import Engine
@@ -22,12 +25,7 @@ class Replay(Step):
     def __init__(self, original: Step) -> None:
         super().__init__(original.job)
         self.past, self.traceable = self._logged_past(), isinstance(self.randomizer.wrapper, str)
-        self.reviewed = original.reviewed
-
-    def review(self, state: BatchState, step: int) -> None:
-        """Reviews read no action, so they set the same bounds as in the trial itself."""
-        assert state.floors is not None and state.column is not None
-        state.floors[:] = self.reviewed[step][:, state.column.astype(np.intp)]
+        self.review_steps = []  # reviews read no action, so the log has the bounds that they would set
 
     def start_from(self, original: BatchState, columns: Ints, draws: KeyedDraws) -> BatchState:
         """`columns` gives each member's place in the batch that is replayed."""
@@ -41,16 +39,19 @@ class Replay(Step):
         assert state.column is not None
         model, reweighted = self.model, evidence.reweighted(self.model)
         truths = model.arms - 1 if self.randomizer.sees_truth else 0
-        height = evidence.FIRST_WEIGHT + len(reweighted) + len(model.supports) + truths
+        floor_rows = model.arms if self.job.replanning else 0
+        height = evidence.FIRST_WEIGHT + len(reweighted) + len(model.supports) + floor_rows + truths
         logged = iter(engine.replayed(height, state.column))
         offered, outcome = in_trial * (next(logged) > 0), next(logged)
         weights, context = ({name: next(logged) for name in names} for names in (reweighted, model.supports))
+        floors = (
+            stack(islice(logged, floor_rows), engine.size) if floor_rows else self._floors(state, index, engine.size)
+        )
         situation = Situation(outcome, as_effect(list(logged) or [0.0] * (model.arms - 1), engine.size))
-        return Encounter(index, in_trial, offered, situation, context, {**known, **model.typed(context)}, weights)
+        values = {**known, **model.typed(context)}
+        return Encounter(index, in_trial, offered, situation, context, values, weights, floors)
 
-    def _preference(
-        self, state: BatchState, engine: Engine, encounter: Encounter, floors: Array
-    ) -> list[ArrayLike] | None:
+    def _preference(self, engine: Engine, encounter: Encounter) -> list[ArrayLike] | None:
         logged = effect_rows(encounter.situation.effect, self.model.arms, engine.size)
         return None if self.job.preference is None else logged
 

@@ -107,7 +107,7 @@ def _run(
         if compiled is None
         else CompiledRun(compiled, job, start(), draws, source)
     )
-    for first, following in pairwise([0, *job.timetable.review_steps(step.steps), step.steps]):
+    for first, following in pairwise([0, *step.review_steps, step.steps]):
         if first:
             step.review(run.state, first)
         for now in range(first, following, run.longest):

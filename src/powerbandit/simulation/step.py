@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from powerbandit.arrays import Array, ArrayLike, Floats
-from powerbandit.compiler.batch import lookup, row, stack
+from powerbandit.compiler.batch import lookup, row, stack, sum_by_trial
 from powerbandit.policies.base import Decision, Feedback
 from powerbandit.policies.forms import arm_rows, as_effect, effect_rows, of_action
 from powerbandit.simulation import accounts, evidence
@@ -51,6 +51,7 @@ class Step:
         self.steps = job.model.decisions + int(self.entry.max())
         self.past = world.past if isinstance(world, World) else self._logged_past(LAG_OUTCOME, LAG_ACTION)
         self.learners_lag = Past(job.model.learner_variables & {LAG_OUTCOME} if OUTCOME in job.plausible else ())
+        self.review_steps = job.timetable.review_steps(self.steps)
         self.reviewed: dict[int, Floats] = {}
         """The floors that each review set, (arms, batch), by its step."""
 
@@ -69,6 +70,7 @@ class Step:
             state.last = np.searchsorted(-retention(model), -draws.uniform("dropout")) - 1.0
         if job.replanning is not None:
             state.review = np.zeros((job.replanning.height(model.blind_width), size))
+            state.floors = np.repeat(job.bounds.floors.T, size, axis=1)
         if job.uniforms is not None:
             state.column = np.arange(size, dtype=float)
         return state
@@ -80,8 +82,6 @@ class Step:
             state.price = np.full(size, job.price)
         if self.entry.any():
             state.entry = np.tile(self.entry, draws.trials).astype(float)
-        if job.replanning is not None:
-            state.floors = np.repeat(job.bounds.floors.T, size, axis=1)
         return state
 
     def review(self, state: BatchState, step: int) -> None:
@@ -90,7 +90,7 @@ class Step:
         model, shape = self.model, (state.floors.shape[1] // self.model.participants, self.model.participants)
         stays_for = np.full(shape, model.decisions) if state.last is None else state.last.reshape(shape) + 1
         cohort = Cohort.on_timetable(step, self.entry, stays_for.astype(np.int64), model.decisions)
-        floors = review(self.job, state.review.reshape(-1, *shape).sum(axis=2), cohort).floors
+        floors = review(self.job, sum_by_trial(state.review, shape[0]), cohort).floors
         state.floors[:] = np.repeat(floors.T, model.participants, axis=1)
         self.reviewed[step] = state.floors.copy()
 
@@ -99,18 +99,17 @@ class Step:
         index, in_trial = self._whereabouts(state, engine.step)
         known = self.model.clock(index) | self.past.variables(state.past, index, job.stand_in)
         encounter = self._encounter(state, engine, index, in_trial, known)
-        floors = self._floors(state, index, engine.size)
-        foresight = self._foresight(state, engine, encounter, floors)
+        foresight = self._foresight(state, engine, encounter)
 
         learners_lag = self.learners_lag.variables(state.learners_lag, index, job.stand_in)
-        presented = present(job, known | learners_lag, encounter.context, floors)
+        presented = present(job, known | learners_lag, encounter.context, encounter.floors)
         shown, proposal = engine.propose(state, self._for_oracles(presented.decision, foresight, engine.size))
         randomized = encounter.offered * (1.0 - known[HELD_BACK])
         choice = choose(job, presented, proposal, self._uniform(state, engine, index), randomized)
 
         response = self._respond(state, engine, encounter, choice.action)
         prob = arm_rows(choice.assignment.prob)
-        happening = Happening(encounter, foresight, floors, randomized, choice.action, prob, response)
+        happening = Happening(encounter, foresight, randomized, choice.action, prob, response)
         self._account(state, engine, happening)
         disclosure = self._disclosure(state, happening, presented._replace(decision=shown), choice)
         self._take_in(state, engine, happening, *engine.delayed(disclosure, self.model.study.outcome.delay))
@@ -129,7 +128,8 @@ class Step:
         situation = self.job.environment.observe(state.world, known, engine.draws)
         context = {name: row(situation.context[name], engine.size) for name in self.model.supports}
         offered = in_trial * _happens(engine, "available", situation.availability)
-        return Encounter(index, in_trial, offered, situation, context, {**known, **self.model.typed(context)}, {})
+        values, floors = {**known, **self.model.typed(context)}, self._floors(state, index, engine.size)
+        return Encounter(index, in_trial, offered, situation, context, values, {}, floors)
 
     def _floors(self, state: BatchState, index: ArrayLike, size: int) -> Array:
         """Each arm's least probability, control first."""
@@ -138,7 +138,7 @@ class Step:
         bounds = self.job.bounds
         return stack([lookup(table, index if bounds.scheduled else 0) for table in bounds.floors.T], size)
 
-    def _foresight(self, state: BatchState, engine: Engine, encounter: Encounter, floors: Array) -> Foresight:
+    def _foresight(self, state: BatchState, engine: Engine, encounter: Encounter) -> Foresight:
         job, model = self.job, self.model
         effects = effect_rows(encounter.situation.effect, model.arms, engine.size)
         gains = [model.sign * effect - model.cost(encounter.values) for effect in effects]
@@ -147,13 +147,11 @@ class Step:
         if job.carryover is not None:
             at = encounter.number * job.carryover.shape[2] + encounter.context[HABITUATION]
             advantages = Advantages(*([priced[0] + lookup(table.ravel(), at)] for table in job.carryover))
-        return Foresight(effects, gains, advantages, self._preference(state, engine, encounter, floors))
+        return Foresight(effects, gains, advantages, self._preference(engine, encounter))
 
-    def _preference(
-        self, state: BatchState, engine: Engine, encounter: Encounter, floors: Array
-    ) -> list[ArrayLike] | None:
+    def _preference(self, engine: Engine, encounter: Encounter) -> list[ArrayLike] | None:
         preference = self.job.preference
-        return None if preference is None else list(preference(encounter.values, encounter.situation, floors))
+        return None if preference is None else list(preference(encounter.values, encounter.situation, encounter.floors))
 
     def _for_oracles(self, decision: Decision, foresight: Foresight, size: int) -> Decision:
         advantages = foresight.advantages
@@ -189,7 +187,7 @@ class Step:
         sums, size = None, len(choice.action)
         if state.review is not None:
             counts = encounter.offered * presented.context_passes * plausible
-            sums = review_sums(job, encounter.values, encounter.present, counts, outcome, happening.floors)
+            sums = review_sums(job, encounter.values, encounter.present, counts, outcome, encounter.floors)
         return Disclosure(presented.decision, lesson, outcome, row(recorded, size), row(plausible, size), sums)
 
     def _take_in(

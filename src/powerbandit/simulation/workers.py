@@ -41,7 +41,7 @@ def _numbers_held(model: Model, logged: bool, exact: bool) -> int:
         sum(2 * each.k + 6 for each in again)
         + sum(3 * terms + 8 for terms in weighting)
         + 2 * (5 + model.arms + contexts) * logged
-        + (1 + model.arms + contexts) * exact
+        + (1 + model.arms * (2 if study.bounds.replan_days else 1) + contexts) * exact
     )
     steps = (study.trial.days + study.trial.entry_days) * study.trial.decisions_per_day
     learned = model.controls.width + model.moderators.width
