@@ -10,7 +10,7 @@ from powerbandit.analysis.missing import row_weights
 from powerbandit.analysis.sample import Sample
 from powerbandit.arrays import Floats
 from powerbandit.errors import InputError
-from powerbandit.inference.cholesky import positions, triangle
+from powerbandit.inference.cholesky import submatrix
 from powerbandit.inference.collinear import redundancy
 from powerbandit.inference.estimator import Estimator, Rows
 from powerbandit.inference.estimators import estimator_named
@@ -100,7 +100,7 @@ def _with_checked_design(
     sums, k = design_sums(estimator.design, rows), len(rows.controls) + len(effects)
     marker = range(len(controls), len(rows.controls))  # that of missing lags, which may be empty
     named = np.delete(np.arange(k), marker)
-    packed = sums[positions(k)[np.ix_(named, named)][triangle(len(named))]]
+    packed = sums[submatrix(k, *named.tolist())]
     identify.check_sums(sample, packed, controls + effects, each_unit=not variance.by_decision)
     return replace(rows, sums=sums)
 

@@ -26,6 +26,12 @@ def triangle(k: int) -> tuple[Ints, ...]:
     return tuple(np.tril_indices(k))
 
 
+@cache
+def submatrix(k: int, *columns: int) -> Ints:
+    """Where a packed k × k matrix holds the packed matrix of these columns."""
+    return positions(k)[np.ix_(columns, columns)][triangle(len(columns))]
+
+
 def diagonal(k: int) -> Ints:
     return np.diagonal(positions(k))
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from powerbandit.arrays import Floats
-from powerbandit.inference.cholesky import factor
+from powerbandit.inference.cholesky import factor, triangle
 from powerbandit.inference.hypothesis import Hypothesis
 from powerbandit.inference.variances import Variance
 
@@ -17,7 +17,7 @@ def quadratic_form(values: Floats, covariance: Floats) -> Floats:
     with np.errstate(all="ignore"):
         scale = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
         correlation = covariance / (scale[:, :, None] * scale[:, None, :])
-        cholesky = factor(correlation[:, *np.tril_indices(p)].T, p, np.full(p, 1e-14))
+        cholesky = factor(correlation[:, *triangle(p)].T, p, np.full(p, 1e-14))
         form = np.square(cholesky.forward((values / scale).T)).sum(axis=0)
     return np.where(np.all(cholesky.inverse_diagonal, axis=0), form, np.nan)
 

@@ -8,7 +8,7 @@ import numpy as np
 from powerbandit.arrays import Floats
 from powerbandit.compiler.batch import per_participant
 from powerbandit.compiler.trees import Constants
-from powerbandit.inference.cholesky import Cholesky, diagonal, factor
+from powerbandit.inference.cholesky import Cholesky, diagonal, factor, triangle
 from powerbandit.inference.sums import empty_sums, products
 from powerbandit.policies.base import Decision, Feedback, Setting
 from powerbandit.policies.built_in import Belief
@@ -60,7 +60,7 @@ class PooledThompson(BayesianLearner):
     def start(self, setting: Setting, size: int) -> PooledState:
         mean, covariance = self.prior(setting)
         precision, k = inverse(covariance), len(mean)
-        prior = Prior(np.concatenate([precision[np.tril_indices(k)], precision @ mean])[:, None], k)
+        prior = Prior(np.concatenate([precision[triangle(k)], precision @ mean])[:, None], k)
         return PooledState(empty_sums(k + (setting.between_sd > 0), size), prior, Scales.of(setting))
 
     def contribution(self, state: PooledState) -> Floats:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from powerbandit.arrays import Floats
-from powerbandit.inference.cholesky import positions
+from powerbandit.inference.cholesky import positions, triangle
 from powerbandit.inference.collinear import solve_scaled
 
 
@@ -28,7 +28,7 @@ class Ridge:
 
     @classmethod
     def start(cls, covariance: Floats, size: int, mean: Floats | None = None) -> "Ridge":
-        columns = np.zeros(len(covariance)) if mean is None else mean, covariance[np.tril_indices(len(covariance))]
+        columns = np.zeros(len(covariance)) if mean is None else mean, covariance[triangle(len(covariance))]
         return cls(*(np.repeat(column[:, None], size, axis=1) for column in columns))
 
     def block(self, rows: slice, columns: slice) -> Floats:

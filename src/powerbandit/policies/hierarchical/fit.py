@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from powerbandit.arrays import Array, ArrayLike, Ints
-from powerbandit.inference.cholesky import Cholesky, diagonal, factor, positions
+from powerbandit.inference.cholesky import Cholesky, diagonal, factor, positions, submatrix, triangle
 from powerbandit.policies.hierarchical.layout import Layout
 from powerbandit.policies.hierarchical.mixture import Likelihood
 from powerbandit.policies.hierarchical.rows import Pool
@@ -76,7 +76,7 @@ def _noise(pool: Pool, layout: Layout) -> Noise:
     rows. To whiten an autocorrelation φ, (1 − φ)² `within` + φ `steps` takes the place of `within`.
     """
     k, q, planned = layout.width, len(layout.controls), PLANNED_ROWS * layout.setting.noise_sd**2
-    inner, outer = _block(k, *layout.baseline_columns), _block(k + 1, 0, *layout.baseline_columns + 1)
+    inner, outer = submatrix(k, *layout.baseline_columns), submatrix(k + 1, 0, *layout.baseline_columns + 1)
     within, between, participants = pool.within[inner], pool.between[outer], pool.participants[0]
     ordinary = between + _with_constant(within, q + 1) + layout.prior_sums[outer] * layout.setting.noise_sd**2
     level = _coefficients(_factor(ordinary, q + 2))
@@ -102,7 +102,7 @@ def _support_for_burden(pool: Pool, layout: Layout, noise: Noise) -> Array:
     q = len(layout.controls)
     with_reward, squared = pool.build_up[q:]
     if q:  # take out the controls
-        controls = _block(layout.width, *range(q))
+        controls = submatrix(layout.width, *range(q))
         root = _factor(pool.within[controls] + layout.slope_prior * layout.setting.noise_sd**2, q)
         dose, reward = root.forward(pool.build_up[:q]), root.forward(pool.within[positions(layout.width)[-1, :q]])
         with_reward, squared = with_reward - dot(dose, reward), squared - dot(dose, dose)
@@ -165,10 +165,4 @@ def _with_constant(within: Array, k: int) -> Array:
 
 @cache
 def _shifted(k: int) -> Ints:
-    return np.pad(positions(k), (1, 0), constant_values=-1)[np.tril_indices(k + 1)]
-
-
-@cache
-def _block(k: int, *columns: int) -> Ints:
-    """Where a packed k × k matrix holds the packed matrix of these columns."""
-    return positions(k)[np.ix_(columns, columns)][np.tril_indices(len(columns))]
+    return np.pad(positions(k), (1, 0), constant_values=-1)[triangle(k + 1)]

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 from powerbandit.arrays import Array, ArrayLike, Floats, Ints
 from powerbandit.compiler.batch import lookup, per_participant, stack
 from powerbandit.errors import InputError
-from powerbandit.inference.cholesky import Cholesky
+from powerbandit.inference.cholesky import Cholesky, triangle
 from powerbandit.policies.arms import by_contests
 from powerbandit.policies.base import Decision, Feedback, Setting
 from powerbandit.policies.built_in import Belief
@@ -206,7 +206,7 @@ def _baseline_precision(setting: Setting, controls: Ints) -> Floats:
 
 
 def _packed(matrix: Floats) -> Floats:
-    return matrix[np.tril_indices(len(matrix))][:, None]
+    return matrix[triangle(len(matrix))][:, None]
 
 
 def _personal_effect(state: RunningSums, fit: Posterior, mean: list[Array]) -> Belief:
